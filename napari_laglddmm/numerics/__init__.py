@@ -1,0 +1,1 @@
+"""Internal. Arrays in, arrays out: the discrete problem and its solvers."""

@@ -1,0 +1,1 @@
+"""Distances between the transported template and the reference, listed in `numerics.parts`."""

@@ -1,0 +1,32 @@
+"""What every distance provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+from napari_laglddmm.numerics.blocks import Array
+
+
+class Mismatch(NamedTuple):
+    """A distance at one image: a sum over cells, never negative, with derivatives on request."""
+
+    value: float
+    gradient: Callable[[], Array]
+    hessian: Callable[[Array], Array]
+    """Multiplies by a symmetric, positive semi-definite Gauss-Newton approximation."""
+
+
+class Distance(ABC):
+    """Compares images with `reference`, each cell counting by `weight`."""
+
+    weakest_alpha: ClassVar[float]
+    """Where the search for alpha ends, for intensities in [0, 1]. Below it, noise is fitted."""
+    across_contrasts: ClassVar[bool] = False
+    """Whether bright in one image may be dark in the other."""
+
+    def __init__(self, reference: Array, weight: Array, spacing: Array) -> None:
+        self.reference, self.weight, self.spacing = reference, weight, spacing
+
+    @abstractmethod
+    def __call__(self, image: Array) -> Mismatch:
+        """Measure `image`."""

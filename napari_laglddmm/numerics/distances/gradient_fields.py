@@ -1,0 +1,54 @@
+"""Normalised gradient fields: edges should be parallel, whatever their contrast."""
+
+import numpy as np
+
+from napari_laglddmm.numerics.blocks import Array
+from napari_laglddmm.numerics.distances.base import Distance, Mismatch
+from napari_laglddmm.numerics.vectors import dot
+
+# Changes of intensity per cell well below this are noise, not edges.
+EDGE = 0.02
+
+
+class GradientFields(Distance):
+    """`sum(w (1 - c^2)) / 2`, with `c = (|grad u . grad R| + e^2) / (|grad u|_e |grad R|_e)`."""
+
+    weakest_alpha = 0.3
+    across_contrasts = True
+
+    def __init__(self, reference: Array, weight: Array, spacing: Array) -> None:
+        super().__init__(reference, weight, spacing)
+        self._scales = [float(spacing.min() / (2 * h)) for h in spacing]
+        self._edges = self._gradient(reference)
+        self._edge_energy = (self._edges**2).sum(0) + EDGE**2
+
+    def __call__(self, image: Array) -> Mismatch:
+        edges = self._gradient(image)
+        energy = (edges**2).sum(0) + EDGE**2
+        overlap = (edges * self._edges).sum(0)
+        overlap += np.copysign(image.dtype.type(EDGE**2), overlap)
+        slope = overlap / (energy * self._edge_energy)
+
+        def gradient() -> Array:
+            return self._transpose(self.weight * slope * (overlap / energy * edges - self._edges))
+
+        def hessian(change: Array) -> Array:
+            return self._transpose(self.weight * overlap * slope / energy * self._gradient(change))
+
+        return Mismatch(dot(self.weight, 1 - overlap * slope) / 2, gradient, hessian)
+
+    def _gradient(self, image: Array) -> Array:
+        """Take central differences, and none across the border."""
+        out = np.zeros((image.ndim, *image.shape), image.dtype)
+        for axis, scale in enumerate(self._scales):
+            along = np.moveaxis(image, axis, 0)
+            np.moveaxis(out[axis], axis, 0)[1:-1] = (along[2:] - along[:-2]) * scale
+        return out
+
+    def _transpose(self, field: Array) -> Array:
+        out = np.zeros(field.shape[1:], field.dtype)
+        for axis, scale in enumerate(self._scales):
+            inner, along = np.moveaxis(field[axis], axis, 0)[1:-1] * scale, np.moveaxis(out, axis, 0)
+            along[2:] += inner
+            along[:-2] -= inner
+        return out

@@ -1,0 +1,133 @@
+"""Normalised cross-correlation in a window around each cell."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+from napari_laglddmm.numerics.blocks import Array, kernel, run_blocks
+from napari_laglddmm.numerics.distances.base import Distance, Mismatch
+
+RADIUS = 2
+VARIANCE_FLOOR = 1e-4
+_WIDTH = 2 * RADIUS + 1
+
+
+class LocalNcc(Distance):
+    """`sum(w (1 - c^2)) / 2`, with `c^2 = (|cov| + e)^2 / ((var u + e) (var R + e))`.
+
+    With the floor `e` above the line as well as below, equal images are an exact minimum.
+    """
+
+    weakest_alpha = 0.05
+
+    def __call__(self, image: Array) -> Mismatch:
+        # A 2D image is a stack of one-row planes.
+        shape = (len(image), -1, image.shape[-1])
+        u, r, weight = (array.reshape(shape) for array in (image, self.reference, self.weight))
+        factors = np.empty((3, *u.shape), u.dtype)
+        cost = 10.0 * u[0].size
+        value = sum(run_blocks(lambda a, b: _correlate(u, r, weight, factors, a, b), len(u), cost))
+
+        def gradient() -> Array:
+            out = np.empty_like(u)
+            run_blocks(lambda a, b: _differentiate(u, r, factors, out, a, b), len(u), cost)
+            return out.reshape(image.shape)
+
+        def hessian(change: Array) -> Array:
+            # Each window weighs the change, less its mean there, by the inverse variance.
+            stiffness = factors[0].reshape(image.shape)
+            means = _window_sum(change) / _window_sum(np.ones_like(change))
+            return _window_sum(stiffness) * change - _window_sum(stiffness * means)
+
+        return Mismatch(value / 2, gradient, hessian)
+
+
+def _window_sum(values: Array) -> Array:
+    return uniform_filter(values, _WIDTH, mode="constant") * _WIDTH**values.ndim
+
+
+@kernel
+def _sum_in_plane(plane: Array, spare: Array, rows: int, width: int) -> None:
+    """Turn a flat plane with a rim of zeros into window sums, each at its window's first cell."""
+    count, step = rows * width, np.uint64(width)
+    for i in range(np.uint64(count)):
+        total = plane[i]
+        for tap in range(1, _WIDTH):
+            total += plane[i + np.uint64(tap) * step]
+        spare[i] = total
+    for i in range(count - 2 * RADIUS):
+        total = spare[i]
+        for tap in range(1, _WIDTH):
+            total += spare[i + tap]
+        plane[i] = total
+
+
+@kernel
+def _cells_in_window(index: int, length: int) -> int:
+    return min(index + RADIUS + 1, length) - max(index - RADIUS, 0)
+
+
+@kernel
+def _correlate(u: Array, r: Array, weight: Array, factors: Array, start: int, stop: int) -> float:
+    """Return twice the distance of some planes, and write the factors that its gradient sums."""
+    planes, rows, length = u.shape
+    width, floor, one = length + 2 * RADIUS, u.dtype.type(VARIANCE_FLOOR), u.dtype.type(1)
+    sums = np.empty((5, (rows + 2 * RADIUS) * width), u.dtype)
+    spare, along_row = np.empty(rows * width, u.dtype), np.empty(length, u.dtype)
+    for k in range(length):
+        along_row[k] = 1 / _cells_in_window(k, length)
+    total = 0.0
+    for i in range(start, stop):
+        sums[:] = 0
+        for j in range(rows):
+            first = np.uint64((j + RADIUS) * width + RADIUS)
+            for near in range(max(i - RADIUS, 0), min(i + RADIUS + 1, planes)):
+                for k in range(np.uint64(length)):
+                    a, b = u[near, j, k], r[near, j, k]
+                    sums[0, first + k] += a
+                    sums[1, first + k] += b
+                    sums[2, first + k] += a * a
+                    sums[3, first + k] += b * b
+                    sums[4, first + k] += a * b
+        for moment in range(5):
+            _sum_in_plane(sums[moment], spare, rows, width)
+        for j in range(rows):
+            first = np.uint64(j * width)
+            across = u.dtype.type(1 / (_cells_in_window(i, planes) * _cells_in_window(j, rows)))
+            row_total = u.dtype.type(0)
+            for k in range(np.uint64(length)):
+                share = across * along_row[k]
+                mean_u, mean_r = sums[0, first + k] * share, sums[1, first + k] * share
+                over_u = one / (sums[2, first + k] * share - mean_u * mean_u + floor)
+                over_r = one / (sums[3, first + k] * share - mean_r * mean_r + floor)
+                covariance = sums[4, first + k] * share - mean_u * mean_r
+                covariance += floor if covariance >= 0 else -floor
+                slope = covariance * over_u * over_r
+                row_total += weight[i, j, k] * (one - covariance * slope)
+                on_r = weight[i, j, k] * share * slope
+                on_u = on_r * covariance * over_u
+                factors[0, i, j, k], factors[1, i, j, k] = on_u, on_r
+                factors[2, i, j, k] = on_r * mean_r - on_u * mean_u
+            total += row_total
+    return total
+
+
+@kernel
+def _differentiate(u: Array, r: Array, factors: Array, out: Array, start: int, stop: int) -> None:
+    planes, rows, length = u.shape
+    width = length + 2 * RADIUS
+    sums = np.empty((3, (rows + 2 * RADIUS) * width), u.dtype)
+    spare = np.empty(rows * width, u.dtype)
+    for i in range(start, stop):
+        sums[:] = 0
+        for which in range(3):
+            for j in range(rows):
+                first = np.uint64((j + RADIUS) * width + RADIUS)
+                for near in range(max(i - RADIUS, 0), min(i + RADIUS + 1, planes)):
+                    for k in range(np.uint64(length)):
+                        sums[which, first + k] += factors[which, near, j, k]
+            _sum_in_plane(sums[which], spare, rows, width)
+        for j in range(rows):
+            first = np.uint64(j * width)
+            for k in range(np.uint64(length)):
+                pull = u[i, j, k] * sums[0, first + k] - r[i, j, k] * sums[1, first + k]
+                out[i, j, k] = pull + sums[2, first + k]

@@ -1,0 +1,18 @@
+"""The sum of squared differences."""
+
+from functools import partial
+
+from napari_laglddmm.numerics.blocks import Array
+from napari_laglddmm.numerics.distances.base import Distance, Mismatch
+from napari_laglddmm.numerics.vectors import add_scaled, dot, multiply
+
+
+class Ssd(Distance):
+    """`sum(w (u - R)^2) / 2`."""
+
+    weakest_alpha = 3e-4
+
+    def __call__(self, image: Array) -> Mismatch:
+        residual = add_scaled(image, -1.0, self.reference)
+        weighted = multiply(residual, self.weight)
+        return Mismatch(dot(residual, weighted) / 2, lambda: weighted, partial(multiply, self.weight))

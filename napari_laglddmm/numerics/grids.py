@@ -1,0 +1,196 @@
+"""Cell-centred grids, affine matrices, and points in the four-lane layout of the kernels."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+from scipy.optimize import linear_sum_assignment
+
+from napari_laglddmm.numerics.blocks import Array, kernel, run_blocks, run_rows
+from napari_laglddmm.numerics.simd import LANES, linear, load, store
+
+Region = tuple[slice, ...]
+
+
+def affine_matrix(linear_part: ArrayLike, offset: ArrayLike = 0.0) -> Array:
+    """Return the homogeneous matrix of `x -> linear_part @ x + offset`; a vector is a diagonal."""
+    part = np.asarray(linear_part, dtype=float)
+    matrix = np.eye(len(part) + 1)
+    matrix[:-1, :-1] = np.diag(part) if part.ndim == 1 else part
+    matrix[:-1, -1] = offset
+    return matrix
+
+
+def apply_affine(matrix: Array, points: ArrayLike) -> Array:
+    """Map points of shape (..., d)."""
+    return np.einsum("ij,...j->...i", matrix[:-1, :-1], np.asarray(points)) + matrix[:-1, -1]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A shape, and the matrix that takes the index of a cell to its centre in world space."""
+
+    shape: tuple[int, ...]
+    to_world: Array
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def to_index(self) -> Array:
+        return np.linalg.inv(self.to_world)
+
+    @property
+    def spacing(self) -> Array:
+        return np.linalg.norm(self.to_world[:-1, :-1], axis=0)
+
+    @property
+    def extent(self) -> Array:
+        return self.spacing * self.shape
+
+    @property
+    def cell_volume(self) -> float:
+        return abs(float(np.linalg.det(self.to_world)))
+
+    @property
+    def centre(self) -> Array:
+        return apply_affine(self.to_world, (np.array(self.shape) - 1) / 2)
+
+    @property
+    def corners(self) -> Array:
+        """The outer corners of the domain, in world space."""
+        return apply_affine(self.to_world, list(product(*((-0.5, n - 0.5) for n in self.shape))))
+
+    @property
+    def whole(self) -> Region:
+        return tuple(slice(0, n) for n in self.shape)
+
+    def resized(self, shape: Sequence[int] | Array, padding: ArrayLike = 0.0) -> "Grid":
+        """Return the same domain, plus `padding` world units a side, cut into `shape` cells."""
+        margin = np.asarray(padding) / self.spacing
+        scale = (self.shape + 2 * margin) / shape
+        change = affine_matrix(scale, scale / 2 - 0.5 - margin)
+        return Grid(tuple(int(n) for n in shape), self.to_world @ change)
+
+    def cropped(self, region: Region) -> "Grid":
+        """Return the cells in `region`, which may reach outside this grid."""
+        shift = affine_matrix(np.ones(self.ndim), [part.start for part in region])
+        return Grid(tuple(part.stop - part.start for part in region), self.to_world @ shift)
+
+    def moved(self, matrix: Array) -> "Grid":
+        """Return this grid carried by an affine map of world space."""
+        return Grid(self.shape, matrix @ self.to_world)
+
+    def matches(self, other: "Grid") -> bool:
+        """Tell whether both have the same cells, to a thousandth of one."""
+        return self.shape == other.shape and bool(
+            np.abs(self.corners - other.corners).max() <= 1e-3 * self.spacing.min()
+        )
+
+    def nearest_world_axes(self) -> Array:
+        """Return, for each array axis, the world axis that it runs along most nearly."""
+        return linear_sum_assignment(-np.abs(self.to_world[:-1, :-1] / self.spacing).T)[1]
+
+    def points(self, matrix: Array, dtype: DTypeLike) -> Array:
+        """Return the cell centres, taken from world space through `matrix`, as (n, 4) rows."""
+        points = np.empty((self.size, LANES), dtype)
+        columns = lane_columns(matrix @ self.to_world, np.float64)
+        # 2D grids run along the last two of the kernel's three axes.
+        steps = np.roll(columns[:3], 3 - self.ndim, axis=0)
+        _, rows, row_length = (1, *self.shape)[-3:]
+        run_blocks(
+            lambda start, stop: _fill_lattice(points, columns[3], steps, rows, row_length, start, stop),
+            self.size // row_length,
+            2 * row_length,
+        )
+        return points
+
+    def sample_points(self, count: int) -> Array:
+        """Return up to `count` cell centres in world space, scattered evenly and repeatably."""
+        chosen = np.random.default_rng(0).choice(self.size, min(count, self.size), replace=False)
+        return apply_affine(self.to_world, np.stack(np.unravel_index(np.sort(chosen), self.shape), 1))
+
+
+def grown(region: Region, margin: int | Sequence[int] | Array, shape: tuple[int, ...]) -> Region:
+    """Return `region` widened by `margin` cells, as far as `shape` allows."""
+    return tuple(
+        slice(max(part.start - int(extra), 0), min(part.stop + int(extra), n))
+        for part, extra, n in zip(region, np.broadcast_to(margin, len(shape)), shape, strict=True)
+    )
+
+
+def within(region: Region, outer: Region) -> Region:
+    """Return the slices that take `region` from an array that holds `outer`."""
+    return tuple(
+        slice(part.start - around.start, part.stop - around.start)
+        for part, around in zip(region, outer, strict=True)
+    )
+
+
+def bounding_region(points: Array, margin: ArrayLike, shape: tuple[int, ...]) -> Region:
+    """Return the cells within `margin` of the points' box: at least one an axis, inside `shape`."""
+    low, high = np.full(LANES, np.inf), np.full(LANES, -np.inf)
+    _bounds(points, low, high)
+    last = np.array(shape) - 1
+    first = np.clip(np.floor(low[: len(shape)] - margin), 0, last)
+    final = np.clip(np.ceil(high[: len(shape)] + margin), first, last)
+    return tuple(slice(int(a), int(b) + 1) for a, b in zip(first, final, strict=True))
+
+
+def to_lanes(points: ArrayLike, dtype: DTypeLike) -> Array:
+    """Pad (n, d) points with zeros to (n, 4)."""
+    points = np.asarray(points)
+    rows = np.zeros((len(points), LANES), dtype)
+    rows[:, : points.shape[1]] = points
+    return rows
+
+
+def lane_columns(matrix: Array, dtype: DTypeLike) -> Array:
+    """Return an affine matrix as the kernels read it: three columns, then the offset."""
+    ndim = len(matrix) - 1
+    columns = np.zeros((4, LANES), dtype)
+    columns[:ndim, :ndim] = matrix[:-1, :-1].T
+    columns[3, :ndim] = matrix[:-1, -1]
+    return columns
+
+
+def move_points(matrix: Array, points: Array) -> Array:
+    """Map (n, 4) points in place, and return them."""
+    columns = lane_columns(matrix, points.dtype)
+    run_rows(lambda block: _move(columns, block), points, nanoseconds=2)
+    return points
+
+
+@kernel
+def _fill_lattice(
+    points: Array, origin: Array, steps: Array, rows: int, row_length: int, start: int, stop: int
+) -> None:
+    for row in range(start, stop):
+        i, j = row // rows, row % rows
+        for k in range(row_length):
+            for c in range(LANES):
+                position = origin[c] + i * steps[0, c] + j * steps[1, c] + k * steps[2, c]
+                points[np.uint64(row * row_length + k), c] = position
+
+
+@kernel
+def _move(columns: Array, points: Array) -> None:
+    for p in range(len(points)):
+        store(points, p, linear(columns, 0, load(points, p)) + load(columns, 3))
+
+
+@kernel
+def _bounds(points: Array, low: Array, high: Array) -> None:
+    for c in range(3):
+        least, most = points[0, c], points[0, c]
+        for p in range(len(points)):
+            least, most = min(least, points[p, c]), max(most, points[p, c])
+        low[c], high[c] = least, most

@@ -1,0 +1,128 @@
+"""The two transport models: what a velocity does to the template, and the derivatives of that."""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from napari_laglddmm.numerics.blocks import Array
+from napari_laglddmm.numerics.characteristics import BACKWARD, FORWARD, Flow, Velocity
+from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.jacobian import JacobianRange, determinant_range
+from napari_laglddmm.numerics.splines import QUADRATIC, Outside, SplineGrid
+from napari_laglddmm.numerics.vectors import row_dots
+
+
+class Transported(Protocol):
+    """The template `u` on the reference grid at one velocity."""
+
+    image: Array
+
+    @property
+    def jacobian(self) -> JacobianRange:
+        """The range of the flow's determinant, from reference to template."""
+
+    def tangent(self, direction: Velocity) -> Array:
+        """Return `du/dv` times `direction`."""
+
+    def adjoint(self, residual: Array) -> Array:
+        """Return the transpose of `du/dv` times `residual`."""
+
+
+class Transport(Protocol):
+    """A transport model on one level. All grids share one world space."""
+
+    def __call__(self, velocity: Velocity, steps: int) -> Transported:
+        """Carry the template along the velocity."""
+
+
+class _ReferenceCells:
+    """The reference's cell centres among the velocity's cells."""
+
+    def __init__(self, reference: Grid, velocity: Grid, like: Array) -> None:
+        self.shape = reference.shape
+        self.starts = reference.points(velocity.to_index, like.dtype)
+        self._scale = float(np.linalg.det(velocity.to_world) / np.linalg.det(reference.to_world))
+
+    def jacobian(self, ends: Array) -> JacobianRange:
+        return determinant_range(ends, self.shape, self._scale)
+
+
+class IntensityTransport:
+    """Traces back from each reference cell and samples the template's spline there."""
+
+    def __init__(
+        self, coefficients: Array, width: int, outside: Outside, template: Grid, reference: Grid, velocity: Grid
+    ) -> None:
+        self.cells = _ReferenceCells(reference, velocity, coefficients)
+        to_template = template.to_index @ velocity.to_world
+        self.splines = SplineGrid(template.shape, width, to_template, coefficients.dtype)
+        self.table = self.splines.table(coefficients, outside)
+
+    def __call__(self, velocity: Velocity, steps: int) -> Transported:
+        return _Advected(self, Flow(velocity, steps, BACKWARD))
+
+
+class _Advected:
+    def __init__(self, model: IntensityTransport, flow: Flow) -> None:
+        self._flow, self._starts = flow, model.cells.starts
+        ends = flow.ends(self._starts)
+        self.jacobian = model.cells.jacobian(ends)
+        values, self._slopes = model.splines.gather(model.table, ends)
+        self.image = values.reshape(model.cells.shape)
+
+    @cached_property
+    def _on_slopes(self) -> tuple[Array, Array, Array]:
+        """The particles that end where the template is not flat: no other changes the image."""
+        which = np.flatnonzero(row_dots(self._slopes, self._slopes))
+        return which, self._starts.take(which, 0), self._slopes.take(which, 0)
+
+    def tangent(self, direction: Velocity) -> Array:
+        which, starts, slopes = self._on_slopes
+        change = np.zeros_like(self.image)
+        change.reshape(-1)[which] = row_dots(slopes, self._flow.tangent(starts, direction))
+        return change
+
+    def adjoint(self, residual: Array) -> Array:
+        return self._flow.adjoint(self._starts, self._slopes, residual.reshape(-1))
+
+
+class MassTransport:
+    """Traces the template's cells forward and deposits their mass, as in particle-in-cell."""
+
+    def __init__(self, density: Array, template: Grid, reference: Grid, velocity: Grid) -> None:
+        self.cells = _ReferenceCells(reference, velocity, density)
+        loaded = np.flatnonzero(density)
+        self.starts = template.points(velocity.to_index, density.dtype).take(loaded, 0)
+        self.masses = density.reshape(-1)[loaded] * (template.cell_volume / reference.cell_volume)
+        to_reference = reference.to_index @ velocity.to_world
+        self.splines = SplineGrid(reference.shape, QUADRATIC, to_reference, density.dtype)
+
+    def __call__(self, velocity: Velocity, steps: int) -> Transported:
+        return _Deposited(self, velocity, steps)
+
+    def at_rest(self) -> Array:
+        """Return the image at zero velocity, with the blur that deposition brings."""
+        return self.splines.deposit(self.starts, self.masses)
+
+
+class _Deposited:
+    def __init__(self, model: MassTransport, velocity: Velocity, steps: int) -> None:
+        self._model, self._steps = model, steps
+        self._flow = Flow(velocity, steps, FORWARD)
+        self._ends = self._flow.ends(model.starts)
+        self.image = model.splines.deposit(self._ends, model.masses)
+
+    @cached_property
+    def jacobian(self) -> JacobianRange:
+        cells = self._model.cells
+        return cells.jacobian(Flow(self._flow.velocity, self._steps, BACKWARD).ends(cells.starts))
+
+    def tangent(self, direction: Velocity) -> Array:
+        moves = self._flow.tangent(self._model.starts, direction)
+        return self._model.splines.deposit_change(self._ends, self._model.masses, moves)
+
+    def adjoint(self, residual: Array) -> Array:
+        model = self._model
+        _, slopes = model.splines.gather(model.splines.table(residual, "zero"), self._ends.copy())
+        return self._flow.adjoint(model.starts, slopes, model.masses)

@@ -1,0 +1,1 @@
+"""Internal. Images in world space: settings, pre-alignment, the level loop, transforms."""

@@ -1,0 +1,196 @@
+"""Resampling through a chain of maps, region by region. Whole arrays and dask chunks share it."""
+
+import math
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise, product
+from typing import Any, Literal
+
+import dask
+import dask.array as da
+import numpy as np
+from scipy.ndimage import spline_filter
+
+from napari_laglddmm.numerics.blocks import Array, run_blocks, single_threaded
+from napari_laglddmm.numerics.grids import Grid, Region, affine_matrix, bounding_region, grown, within
+from napari_laglddmm.numerics.jacobian import determinants
+from napari_laglddmm.numerics.remap import remap
+from napari_laglddmm.numerics.splines import CUBIC, LINEAR, SplineGrid
+from napari_laglddmm.registration.maps import Map, inverted, trace_cells
+
+Method = Literal["nearest", "linear", "cubic", "mass"]
+
+CHUNK_SIDE = {2: 1024, 3: 128}
+_CELLS_PER_SLAB = 2**19
+# The cubic prefilter's influence falls below single precision over this many cells.
+_PREFILTER_REACH = 14
+
+
+@dataclass(frozen=True)
+class Field:
+    """Values on a grid that can be computed for any region. Leading axes come whole."""
+
+    compute: Callable[[Region], Array]
+    grid: Grid
+    leading: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def whole(self) -> Array:
+        """Compute everything, in slabs that keep the scratch small."""
+        shape = self.grid.shape
+        out = np.empty(self.leading + shape, self.dtype)
+        plane = math.prod(shape[1:])
+
+        def fill(start: int, stop: int) -> None:
+            slabs = -(-(stop - start) // max(_CELLS_PER_SLAB // plane, 16))
+            for first, last in pairwise(start + (stop - start) * i // slabs for i in range(slabs + 1)):
+                region = (slice(first, last), *self.grid.whole[1:])
+                out[(..., *region)] = self.compute(region)
+
+        run_blocks(fill, shape[0], 60.0 * plane)
+        return out
+
+    def lazy(self, chunks: tuple[int, ...] | None = None) -> da.Array:
+        """Return a dask array whose chunks are computed on request."""
+        chunks = chunks or (CHUNK_SIDE[self.grid.ndim],) * self.grid.ndim
+        sizes = da.core.normalize_chunks(self.leading + tuple(chunks), self.leading + self.grid.shape)
+        # napari caches chunks by name, and hashing the inputs would read them.
+        name = f"laglddmm-{uuid.uuid4().hex}"
+        # One node holds the inputs, so a cluster is sent them once and not with each chunk.
+        shared = dask.delayed(self, name=f"{name}-inputs", traverse=False)
+        meta = np.empty((0,) * len(sizes), self.dtype)
+        return da.map_blocks(_chunk, shared, chunks=sizes, dtype=self.dtype, meta=meta, name=name)
+
+
+def _chunk(field: Field, block_info: Any = None) -> Array:
+    bounds = block_info[None]["array-location"][len(field.leading) :]
+    with single_threaded():
+        return field.compute(tuple(slice(*pair) for pair in bounds))
+
+
+def read_region(data: Any, region: Region) -> Array:
+    """Read part of the last axes. Inside a task, a lazy array is computed on that task's thread."""
+    part = data[(..., *region)]
+    return np.asarray(part.compute(scheduler="synchronous") if isinstance(part, da.Array) else part)
+
+
+@dataclass(frozen=True)
+class Warp:
+    """Carries `data`, whose last axes lie on `source`, to `target`. `maps` go from target to source."""
+
+    maps: tuple[Map, ...]
+    data: Any
+    source: Grid
+    target: Grid
+    method: Method
+    dtype: np.dtype[Any]
+    fill: float | None = None
+
+    @property
+    def field(self) -> Field:
+        return Field(self._compute, self.target, self._leading, self.dtype)
+
+    @property
+    def _leading(self) -> tuple[int, ...]:
+        return tuple(self.data.shape[: -self.source.ndim])
+
+    @cached_property
+    def _background(self) -> Array:
+        """Each channel's value outside the image: the middle one of its corners."""
+        if self.fill is not None:
+            return np.full(self._leading, self.fill)
+        ends = [(slice(0, 1), slice(n - 1, n)) for n in self.source.shape]
+        corners = [read_region(self.data, corner).reshape(self._leading) for corner in product(*ends)]
+        middle = np.ma.median(np.ma.masked_invalid(np.array(corners, float)), axis=0)
+        return np.ma.filled(middle, 0.0)
+
+    def _compute(self, region: Region) -> Array:
+        part = self.target.cropped(region)
+        warp = {"nearest": self._nearest, "mass": self._conserving}.get(self.method, self._interpolated)
+        values = warp(part).reshape(self._leading + part.shape)
+        if self.dtype.kind in "iu" and values.dtype.kind == "f":
+            limits = np.iinfo(self.dtype)
+            values = np.clip(np.rint(values), limits.min, limits.max, dtype=np.float64 if limits.bits > 16 else None)
+        return values.astype(self.dtype, copy=False)
+
+    def _places(self, part: Grid) -> tuple[Array, Array]:
+        """Return where the cells of `part` fall in the source, and which fall outside it."""
+        places = trace_cells(self.maps, part, self.source.to_index, np.result_type(np.float32, self._precision))
+        outside = np.zeros(len(places), bool)
+        for axis, n in enumerate(self.source.shape):
+            outside |= np.abs(places[:, axis] - (n - 1) / 2) > n / 2
+        return places, outside
+
+    @property
+    def _precision(self) -> type:
+        return np.float64 if self.dtype == np.float64 and self.method != "nearest" else np.float32
+
+    def _nearest(self, part: Grid) -> Array:
+        places, outside = self._places(part)
+        # The nudge sends exact ties upward, as ITK does, whatever the rounding.
+        cells = np.floor(places[:, : part.ndim] + np.float32(0.5005)).astype(np.int64)
+        window = bounding_region(places, 1, self.source.shape)
+        block = read_region(self.data, window)
+        offsets = np.ravel_multi_index(tuple((cells - [w.start for w in window]).T), block.shape[-part.ndim :], mode="clip")
+        values = block.reshape(*self._leading, -1)[..., offsets]
+        values[..., outside] = self.fill or 0
+        return values
+
+    def _interpolated(self, part: Grid) -> Array:
+        places, outside = self._places(part)
+        cubic = self.method == "cubic"
+        window = bounding_region(places, _PREFILTER_REACH if cubic else 0, self.source.shape)
+        block = read_region(self.data, window)
+        rim = _PREFILTER_REACH if cubic else 0
+        shift = affine_matrix(np.ones(part.ndim), [rim - w.start for w in window])
+        shape = tuple(n + 2 * rim for n in block.shape[-part.ndim :])
+        splines = SplineGrid(shape, CUBIC if cubic else LINEAR, shift, places.dtype)
+        out = np.empty((*self._leading, len(places)), places.dtype)
+        for channel in np.ndindex(self._leading):
+            values = block[channel]
+            if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
+                values = np.where(finite, values, self._background[channel])
+            if cubic:
+                values = spline_filter(np.pad(values.astype(np.float64), rim, mode="edge"), mode="mirror")
+            out[channel] = splines.gather(splines.table(values, "edge"), places.copy() if self._leading else places)[0]
+        if outside.any():
+            out[..., outside] = self._background[..., None]
+        return out
+
+    def _conserving(self, part: Grid) -> Array:
+        places = trace_cells(self.maps, _corner_lattice(part), self.source.to_index)
+        # The margin covers the difference between the flow and its reverse, and the slopes' reach.
+        window = bounding_region(places, 4, self.source.shape)
+        corners = trace_cells(inverted(self.maps), _corner_lattice(self.source.cropped(window)), part.to_index, np.float64)
+        block = np.nan_to_num(read_region(self.data, window).astype(np.float64), nan=0, posinf=0, neginf=0)
+        masses = [remap(block[channel], corners, part.shape) for channel in np.ndindex(self._leading)]
+        return np.array(masses) * (self.source.cell_volume / part.cell_volume)
+
+
+def _corner_lattice(grid: Grid) -> Grid:
+    return Grid(tuple(n + 1 for n in grid.shape), grid.to_world @ affine_matrix(np.ones(grid.ndim), -0.5))
+
+
+def jacobian_field(maps: tuple[Map, ...], grid: Grid) -> Field:
+    """Return the determinant of the chain's derivative in world space."""
+    return Field(partial(_jacobian, maps, grid), grid, (), np.dtype(np.float32))
+
+
+def _jacobian(maps: tuple[Map, ...], grid: Grid, region: Region) -> Array:
+    halo = grown(region, 1, grid.shape)
+    halo = tuple(slice(-1, 2) if n == 1 else part for part, n in zip(halo, grid.shape, strict=True))
+    part = grid.cropped(halo)
+    return determinants(trace_cells(maps, part, grid.to_index), part.shape, 1.0)[within(region, halo)]
+
+
+def displacement_field(maps: tuple[Map, ...], grid: Grid) -> Field:
+    """Return where the chain moves each cell centre, less that centre, as (d, *shape) world lengths."""
+    return Field(partial(_displacement, maps, grid), grid, (grid.ndim,), np.dtype(np.float64))
+
+
+def _displacement(maps: tuple[Map, ...], grid: Grid, region: Region) -> Array:
+    part, identity = grid.cropped(region), np.eye(grid.ndim + 1)
+    moves = trace_cells(maps, part, identity, np.float64) - part.points(identity, np.float64)
+    return moves[:, : grid.ndim].T.reshape(grid.ndim, *part.shape)
