@@ -21,15 +21,23 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Handing a block to another thread costs about a third of this.
 _SMALLEST_BLOCK_NANOSECONDS = 500_000
-# NaN and infinity keep their meaning, so a diverged step is seen and refused.
-_FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "cache": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # NaN and infinity keep their meaning, so a diverged step is seen and refused.
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+}
 _this_thread = threading.local()
 
 
 def kernel(function: F) -> F:
-    """Compile `function` without the GIL, cached on disk."""
-    options = {"nogil": True, "cache": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
-    compiled: F = numba.jit(nopython=True, no_cfunc_wrapper=True, **options)(function)
+    """Compile `function` without the GIL, cached on disk. It may not allocate.
+
+    Without numba's reference counts, threads that share an array do not fight over its counter.
+    """
+    compiled: F = numba.njit(_nrt=False, **_OPTIONS)(function)
     return compiled
 
 

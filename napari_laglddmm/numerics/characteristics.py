@@ -68,7 +68,7 @@ class Flow:
         """Return where the particles end. `out` may be `starts` itself."""
         ends = np.empty_like(starts) if out is None else out
         run_rows(
-            lambda *block: rk4.trace(self._sweep, *self._scratch(), *block),
+            lambda *block: rk4.trace(self._sweep, self._scratch(), *block),
             starts,
             ends,
             nanoseconds=self._nanoseconds,
@@ -79,7 +79,7 @@ class Flow:
         """Return `d ends / d velocity` times `direction`."""
         moves, change = np.empty_like(starts), direction.interleaved
         run_rows(
-            lambda *block: rk4.tangent(self._sweep, *self._scratch(), change, *block),
+            lambda *block: rk4.tangent(self._sweep, self._scratch(), change, *block),
             starts,
             moves,
             nanoseconds=3 * self._nanoseconds,
@@ -102,7 +102,7 @@ class Flow:
                 rows = slice(min(rows.start, cells[0] - 2), max(rows.stop, 2))
             slab = np.zeros((len(values), (rows.stop - rows.start) * plane, LANES), values.dtype)
             target = (slab, slab.shape[1], rows.start * plane)
-            rk4.reverse(self._sweep, *self._scratch(), target, block, *forces)
+            rk4.reverse(self._sweep, self._scratch(), target, block, *forces)
             return rows.start * plane, slab
 
         slabs = run_rows(spread, starts, vectors, scales, nanoseconds=3 * self._nanoseconds)
@@ -115,10 +115,8 @@ class Flow:
         run_blocks(collect, planar.shape[2], 4 * len(values))
         return gradient
 
-    def _scratch(self) -> tuple[Array, Array]:
-        dtype = self.velocity.values.dtype
-        path = np.empty(((self._stages + 1) * rk4.TILE, LANES), dtype)
-        return path, np.empty((3 * rk4.TILE, LANES), dtype)
+    def _scratch(self) -> rk4.Scratch:
+        return rk4.scratch(self._stages, self.velocity.values.dtype)
 
 
 def integration_error(velocity: Velocity, steps: int, points: Array, voxel: Array) -> float:

@@ -13,8 +13,10 @@ this file or an `@unrolled` function.
 import inspect
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Annotated, Any
 
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
 from llvmlite import ir
 from numba import types
 from numba.core.imputils import lower_builtin
@@ -22,23 +24,32 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, models, register_model
 
 LANES = 4
+GROUP = 4
+_CACHE_LINE = 64
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _FLAGS = ("contract",)
 
 
-class VectorType(types.Type):
-    """numba's type for four floats in a register."""
+def aligned_rows(count: int, dtype: DTypeLike) -> NDArray[Any]:
+    """Return (count, 4) zeros that start on a cache line, so that no group straddles two."""
+    flat = np.zeros((count + GROUP) * LANES, dtype)
+    first = -flat.ctypes.data % _CACHE_LINE // flat.itemsize
+    return flat[first : first + count * LANES].reshape(count, LANES)
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Vector({dtype})")
+
+class VectorType(types.Type):
+    """numba's type for floats in a register."""
+
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Vector({dtype}, {width})")
 
 
 @register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: VectorType) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, LANES))
+        super().__init__(manager, vector, ir.VectorType(element, vector.width))
 
 
 class Lanes:
@@ -83,34 +94,19 @@ class Lanes:
         """Return the lane-wise minimum."""
         return self.where_less(other, self, other)
 
-    def clamp(self, upper: "Lanes") -> "Lanes":
-        """Limit each lane to [0, upper]. NaN becomes 0, so an index made from it is safe."""
-        return self.constant([0.0] * len(self)).where_less(self, self, 0.0).minimum(upper)
-
-    def floor_and_offset(self, strides: Sequence["Index"]) -> tuple["Lanes", "Index"]:
-        """Round non-negative coordinates down, and give their offset in a C-ordered array."""
-        builder = self.builder
-        whole = builder.fptosi(self.value, ir.VectorType(_INT32, len(self)))
-        *outer, offset = (
-            Index(builder, builder.zext(builder.extract_element(whole, _INT32(axis)), _INT64))
-            for axis in range(len(strides))
-        )
-        for index, stride in zip(outer, strides, strict=False):
-            offset = offset + index * stride
-        return Lanes(builder, builder.sitofp(whole, self.value.type)), offset
-
     def _spread(self, other: "Lanes | float") -> Any:
+        """Repeat a number or a shorter vector to this one's width."""
         if not isinstance(other, Lanes):
             return self.constant([other] * len(self)).value
-        return other.value if len(other) == len(self) else other.pick([0] * len(self)).value
+        return other.pick([i % len(other) for i in range(len(self))]).value
 
     def _apply(self, name: str, other: "Lanes | float") -> "Lanes":
-        left = self.value
-        if isinstance(other, Lanes) and len(other) > len(self):
-            left, right = other._spread(self), other.value
-        else:
-            right = self._spread(other)
-        return Lanes(self.builder, getattr(self.builder, name)(left, right, flags=_FLAGS))
+        operation = getattr(self.builder, name)
+        return Lanes(self.builder, operation(self.value, self._spread(other), flags=_FLAGS))
+
+
+Group = Annotated[Lanes, GROUP]
+"""Four points side by side."""
 
 
 class Index:
@@ -137,6 +133,10 @@ class Memory:
     def load(self, offset: Index, width: int = LANES) -> Lanes:
         """Read `width` neighbouring elements."""
         return Lanes(self.builder, self.builder.load(self._pointer(offset, width), align=4))
+
+    def numbers(self, row: Index, count: int) -> list[Lanes]:
+        """Read the first lanes of a row one by one, which spares a shuffle to spread them."""
+        return [self.load(row * LANES + lane, 1) for lane in range(count)]
 
     def store(self, offset: Index, values: Lanes) -> None:
         """Overwrite neighbouring elements."""
@@ -172,14 +172,17 @@ def _symbol(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> An
         ]
     if isinstance(kind, types.Integer):
         return Index(builder, context.cast(builder, value, kind, types.int64))
-    scalar = context.cast(builder, value, kind, dtype)
+    return _single(builder, context.cast(builder, value, kind, dtype))
+
+
+def _single(builder: Any, scalar: Any) -> Lanes:
     empty = ir.Constant(ir.VectorType(scalar.type, 1), None)
     return Lanes(builder, builder.insert_element(empty, scalar, _INT32(0)))
 
 
 def unrolled(function: Callable[..., Lanes | None]) -> Any:
     """Make `function` callable from kernels. Its first argument sets the precision."""
-    returns_vector = function.__annotations__["return"] is not None
+    width = {None: 0, Lanes: LANES, Group: GROUP * LANES}[function.__annotations__["return"]]
 
     def typer(typing_context: Any, *kinds: Any) -> Any:
         if any(isinstance(kind, types.Array) and kind.layout != "C" for kind in kinds):
@@ -191,7 +194,7 @@ def unrolled(function: Callable[..., Lanes | None]) -> Any:
             result = function(*(_symbol(context, builder, *pair, dtype) for pair in pairs))
             return context.get_dummy_value() if result is None else result.value
 
-        return (VectorType(dtype) if returns_vector else types.none)(*kinds), generate
+        return (VectorType(dtype, width) if width else types.none)(*kinds), generate
 
     first = inspect.Parameter("typing_context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
     parameters = [first, *inspect.signature(function).parameters.values()]
@@ -234,7 +237,7 @@ def load(rows: Memory, row: Index) -> Lanes:
 
 @unrolled
 def store(rows: Memory, row: Index, values: Lanes) -> None:
-    """Write a row of an (n, 4) array."""
+    """Write one row of an (n, 4) array, or four."""
     rows.store(row * LANES, values)
 
 
@@ -243,3 +246,36 @@ def linear(columns: Memory, first: Index, vector: Lanes) -> Lanes:
     """Multiply `vector` by the matrix whose three columns start at row `first`."""
     a, b, c = (columns.load((first + axis) * LANES) * vector[axis] for axis in range(3))
     return a + b + c
+
+
+@unrolled
+def load_group(rows: Memory, row: Index) -> Group:
+    """Read four rows."""
+    return rows.load(row * LANES, GROUP * LANES)
+
+
+@unrolled
+def inside(points: Lanes, last: Lanes) -> Group:
+    """Return 1 in the lanes of four points that lie in [0, last), and 0 in the rest."""
+    return points.where_less(0.0, 0.0, points.where_less(last, 1.0, 0.0))
+
+
+@unrolled
+def locate(
+    fractions: Memory, cells: Memory, row: Index, points: Lanes, last: Lanes, strides: list[Index]
+) -> None:
+    """Clamp four points to [0, last], and store each one's cell and its place within that.
+
+    NaN is clamped to 0, so the cell is always safe to read.
+    """
+    builder = points.builder
+    clamped = points.constant([0.0] * len(points)).where_less(points, points, 0.0).minimum(last)
+    whole = builder.fptosi(clamped.minimum(last - 1.0).value, ir.VectorType(_INT32, len(points)))
+    fractions.store(row * LANES, clamped - Lanes(builder, builder.sitofp(whole, points.value.type)))
+    *outer, offsets = (
+        Lanes(builder, whole).pick(range(axis, len(points), LANES)).value for axis in range(len(strides))
+    )
+    for indices, stride in zip(outer, strides, strict=False):
+        spread = _single(builder, builder.trunc(stride.value, _INT32)).pick([0] * GROUP)
+        offsets = builder.add(offsets, builder.mul(indices, spread.value))
+    cells.store(row, Lanes(builder, offsets))

@@ -37,6 +37,7 @@ class SplineGrid:
         frame = np.zeros((8, LANES), dtype)
         frame[:4] = lane_columns(self._to_table, dtype)
         frame[4:7, :3] = frame[:3, :3].T
+        frame[7] = 1
         frame[7, :ndim] = np.array(self._padded) - width
         self._stencil = (element_strides(self._padded), tuple(range(width)), frame)
         self._nanoseconds = 3.0 * width ** (ndim - 1)
@@ -57,7 +58,7 @@ class SplineGrid:
         """Return the spline's values and gradients. The gradients overwrite `points`."""
         values = np.empty(len(points), self._dtype)
         run_rows(
-            lambda block, out: spline_kernels.gather(table, self._stencil, block, out, block),
+            lambda block, out: spline_kernels.gather(spline_kernels.scratch(table), table, self._stencil, block, out),
             points,
             values,
             nanoseconds=self._nanoseconds,
@@ -82,7 +83,7 @@ class SplineGrid:
                 rows = bounding_region(places, 1, tuple(n - self._width + 1 for n in self._padded))[0]
                 rows = slice(rows.start, rows.stop + self._width - 1)
             slab = np.zeros((rows.stop - rows.start) * plane + LANES, self._dtype)
-            add(slab, rows.start * plane, self._stencil, block, *rest)
+            add(spline_kernels.scratch(slab), slab, rows.start * plane, self._stencil, block, *rest)
             return rows, slab[:-LANES].reshape(-1, *self._padded[1:])
 
         table = np.zeros(self._padded, self._dtype)

@@ -57,16 +57,20 @@ def _row_dots(a: Array, b: Array, out: Array) -> None:
 
 def moments(vectors: Array, scales: Array, points: Array) -> Array:
     """Return the (4, 4) sum of `scales * outer(vectors, points)`, the points' last lane being 1."""
-    return np.sum(run_rows(_moments, vectors, scales, points, nanoseconds=4), axis=0)
+
+    def of_block(*block: Array) -> Array:
+        total = np.zeros((4, 4))
+        _add_moments(total, *block)
+        return total
+
+    return np.sum(run_rows(of_block, vectors, scales, points, nanoseconds=4), axis=0)
 
 
 @kernel
-def _moments(vectors: Array, scales: Array, points: Array) -> Array:
-    total = np.zeros((4, 4))
+def _add_moments(total: Array, vectors: Array, scales: Array, points: Array) -> None:
     for p in range(len(points)):
         for i in range(3):
             force = np.float64(vectors[p, i] * scales[p])
             for j in range(3):
                 total[i, j] += force * points[p, j]
             total[i, 3] += force
-    return total

@@ -1,8 +1,7 @@
-"""Linear interpolation of a velocity at one point: its value, its derivatives, its transpose.
+"""Linear interpolation of a velocity at one point: its value, its tangent, its transpose.
 
-A field is a C-ordered array of nodes, four lanes each. `strides` are counted in nodes, `first` is
-the node at which the wanted time starts, and `last` holds the largest index along each axis.
-Beyond the outer nodes the velocity stays constant.
+A field is a C-ordered array of nodes, four lanes each. `node` is the first corner of the point's
+cell and `strides` are counted in nodes. Row `row` of `fractions` is the place within the cell.
 """
 
 from itertools import product
@@ -10,17 +9,19 @@ from itertools import product
 from napari_laglddmm.numerics.simd import LANES, Index, Lanes, Memory, lane_sums, unrolled
 
 
-def _locate(first: Index, strides: list[Index], last: Lanes, point: Lanes) -> tuple[list[Index], Lanes]:
-    """Return where each pair of neighbours along the last axis starts, and the place in the cell."""
-    inside = point.clamp(last)
-    corner, offset = inside.minimum(last - 1.0).floor_and_offset(strides)
-    pairs = []
+def _pair_offsets(node: Index, strides: list[Index]) -> list[Index]:
+    """Return where each pair of neighbours along the last axis starts."""
+    offsets = []
     for steps in product((0, 1), repeat=len(strides) - 1):
-        node = first + offset
+        corner = node
         for step, stride in zip(steps, strides, strict=False):
-            node = node + stride * step
-        pairs.append(node * LANES)
-    return pairs, inside - corner
+            corner = corner + stride * step
+        offsets.append(corner * LANES)
+    return offsets
+
+
+def _corners(field: Memory, node: Index, strides: list[Index]) -> list[Lanes]:
+    return [field.load(offset, 2 * LANES) for offset in _pair_offsets(node, strides)]
 
 
 def _halves(values: list[Lanes]) -> list[tuple[Lanes, Lanes]]:
@@ -30,67 +31,65 @@ def _halves(values: list[Lanes]) -> list[tuple[Lanes, Lanes]]:
     return list(zip(values[: len(values) // 2], values[len(values) // 2 :], strict=True))
 
 
+def _differences(values: list[Lanes]) -> list[Lanes]:
+    return [high - low for low, high in _halves(values)]
+
+
 def _blend(values: list[Lanes], fraction: Lanes) -> list[Lanes]:
     return [low + (high - low) * fraction for low, high in _halves(values)]
 
 
-def _partials(
-    field: Memory, first: Index, strides: list[Index], last: Lanes, point: Lanes
-) -> tuple[list[Lanes], Lanes]:
-    """Return the derivative along each axis, and 1 in the lanes of axes along which it holds."""
-    pairs, fraction = _locate(first, strides, last, point)
-    values = [field.load(pair, 2 * LANES) for pair in pairs]
-    partials: list[list[Lanes]] = []
-    for axis in range(len(strides)):
-        partials = [_blend(partial, fraction[axis]) for partial in partials]
-        partials.append([high - low for low, high in _halves(values)])
-        values = _blend(values, fraction[axis])
-    unclamped = point.where_less(0.0, 0.0, point.where_less(last, 1.0, 0.0))
-    return [partial[0] for partial in partials], unclamped
-
-
 @unrolled
-def velocity_at(field: Memory, first: Index, strides: list[Index], last: Lanes, point: Lanes) -> Lanes:
-    """Return `v(point)`."""
-    pairs, fraction = _locate(first, strides, last, point)
-    values = [field.load(pair, 2 * LANES) for pair in pairs]
-    for axis in range(len(strides)):
-        values = _blend(values, fraction[axis])
+def velocity_at(field: Memory, node: Index, strides: list[Index], fractions: Memory, row: Index) -> Lanes:
+    """Return `v(y)`."""
+    values = _corners(field, node, strides)
+    for fraction in fractions.numbers(row, len(strides)):
+        values = _blend(values, fraction)
     return values[0]
 
 
 @unrolled
 def velocity_change(
-    field: Memory, first: Index, strides: list[Index], last: Lanes, point: Lanes, move: Lanes
+    field: Memory,
+    direction: Memory,
+    node: Index,
+    strides: list[Index],
+    fractions: Memory,
+    row: Index,
+    moves: Memory,
+    move_row: Index,
 ) -> Lanes:
-    """Return `grad v(point) @ move`."""
-    partials, unclamped = _partials(field, first, strides, last, point)
-    move = move * unclamped
-    change = partials[0] * move[0]
-    for axis in range(1, len(strides)):
-        change = change + partials[axis] * move[axis]
-    return change
+    """Return `direction(y) + grad v(y) @ move`."""
+    values, changes = _corners(field, node, strides), _corners(direction, node, strides)
+    ndim = len(strides)
+    for fraction, move in zip(fractions.numbers(row, ndim), moves.numbers(move_row, ndim), strict=True):
+        slopes = zip(_blend(changes, fraction), _differences(values), strict=True)
+        changes, values = [change + slope * move for change, slope in slopes], _blend(values, fraction)
+    return changes[0]
 
 
 @unrolled
-def pull_and_spread(
-    field: Memory,
-    first: Index,
-    strides: list[Index],
-    last: Lanes,
-    point: Lanes,
-    force: Lanes,
-    gradient: Memory,
-    gradient_first: Index,
+def velocity_pull(
+    field: Memory, node: Index, strides: list[Index], fractions: Memory, row: Index, force: Lanes
 ) -> Lanes:
-    """Share `force` among the nodes of `gradient`, and return `grad v(point).T @ force`."""
-    partials, unclamped = _partials(field, first, strides, last, point)
-    pairs, fraction = _locate(gradient_first, strides, last, point)
-    shares = [force]
-    for axis in range(len(strides)):
-        uppers = [share * fraction[axis] for share in shares]
-        shares = [part for whole, upper in zip(shares, uppers, strict=True) for part in (whole - upper, upper)]
-    # One node at a time: a wide store that half overlaps the next particle's load would stall it.
-    for i, share in enumerate(shares):
-        gradient.add(pairs[i // 2] + LANES * (i % 2), share)
-    return lane_sums([partial * force for partial in partials]) * unclamped
+    """Return `grad v(y).T @ force`."""
+    values = _corners(field, node, strides)
+    partials: list[list[Lanes]] = []
+    for fraction in fractions.numbers(row, len(strides)):
+        partials = [*(_blend(partial, fraction) for partial in partials), _differences(values)]
+        values = _blend(values, fraction)
+    return lane_sums([partial[0] * force for partial in partials])
+
+
+@unrolled
+def spread_force(
+    gradient: Memory, node: Index, strides: list[Index], fractions: Memory, row: Index, force: Lanes
+) -> None:
+    """Share `force` among the cell's corners: the transpose of `velocity_at`."""
+    *outer, inner = fractions.numbers(row, len(strides))
+    upper = force * inner
+    shares = [(force - upper).pick(range(2 * LANES), upper)]
+    for fraction in outer:
+        shares = [part for share in shares for part in (share - share * fraction, share * fraction)]
+    for offset, share in zip(_pair_offsets(node, strides), shares, strict=True):
+        gradient.add(offset, share)

@@ -25,11 +25,16 @@ class LocalNcc(Distance):
         u, r, weight = (array.reshape(shape) for array in (image, self.reference, self.weight))
         factors = np.empty((3, *u.shape), u.dtype)
         cost = 10.0 * u[0].size
-        value = sum(run_blocks(lambda a, b: _correlate(u, r, weight, factors, a, b), len(u), cost))
+        shares = (1 / _window_sum(np.ones(u.shape[2]))).astype(u.dtype)
+
+        def scratch() -> Array:
+            return np.empty((6, (u.shape[1] + 2 * RADIUS) * (u.shape[2] + 2 * RADIUS)), u.dtype)
+
+        value = sum(run_blocks(lambda a, b: _correlate(u, r, weight, shares, factors, scratch(), a, b), len(u), cost))
 
         def gradient() -> Array:
             out = np.empty_like(u)
-            run_blocks(lambda a, b: _differentiate(u, r, factors, out, a, b), len(u), cost)
+            run_blocks(lambda a, b: _differentiate(u, r, factors, out, scratch(), a, b), len(u), cost)
             return out.reshape(image.shape)
 
         def hessian(change: Array) -> Array:
@@ -62,22 +67,25 @@ def _sum_in_plane(plane: Array, spare: Array, rows: int, width: int) -> None:
 
 
 @kernel
+def _clear(planes: Array, count: int) -> None:
+    for which in range(count):
+        for i in range(planes.shape[1]):
+            planes[which, i] = 0
+
+
+@kernel
 def _cells_in_window(index: int, length: int) -> int:
     return min(index + RADIUS + 1, length) - max(index - RADIUS, 0)
 
 
 @kernel
-def _correlate(u: Array, r: Array, weight: Array, factors: Array, start: int, stop: int) -> float:
+def _correlate(u: Array, r: Array, weight: Array, along_row: Array, factors: Array, sums: Array, start: int, stop: int) -> float:
     """Return twice the distance of some planes, and write the factors that its gradient sums."""
     planes, rows, length = u.shape
     width, floor, one = length + 2 * RADIUS, u.dtype.type(VARIANCE_FLOOR), u.dtype.type(1)
-    sums = np.empty((5, (rows + 2 * RADIUS) * width), u.dtype)
-    spare, along_row = np.empty(rows * width, u.dtype), np.empty(length, u.dtype)
-    for k in range(length):
-        along_row[k] = 1 / _cells_in_window(k, length)
     total = 0.0
     for i in range(start, stop):
-        sums[:] = 0
+        _clear(sums, 5)
         for j in range(rows):
             first = np.uint64((j + RADIUS) * width + RADIUS)
             for near in range(max(i - RADIUS, 0), min(i + RADIUS + 1, planes)):
@@ -89,7 +97,7 @@ def _correlate(u: Array, r: Array, weight: Array, factors: Array, start: int, st
                     sums[3, first + k] += b * b
                     sums[4, first + k] += a * b
         for moment in range(5):
-            _sum_in_plane(sums[moment], spare, rows, width)
+            _sum_in_plane(sums[moment], sums[5], rows, width)
         for j in range(rows):
             first = np.uint64(j * width)
             across = u.dtype.type(1 / (_cells_in_window(i, planes) * _cells_in_window(j, rows)))
@@ -112,20 +120,18 @@ def _correlate(u: Array, r: Array, weight: Array, factors: Array, start: int, st
 
 
 @kernel
-def _differentiate(u: Array, r: Array, factors: Array, out: Array, start: int, stop: int) -> None:
+def _differentiate(u: Array, r: Array, factors: Array, out: Array, sums: Array, start: int, stop: int) -> None:
     planes, rows, length = u.shape
     width = length + 2 * RADIUS
-    sums = np.empty((3, (rows + 2 * RADIUS) * width), u.dtype)
-    spare = np.empty(rows * width, u.dtype)
     for i in range(start, stop):
-        sums[:] = 0
+        _clear(sums, 3)
         for which in range(3):
             for j in range(rows):
                 first = np.uint64((j + RADIUS) * width + RADIUS)
                 for near in range(max(i - RADIUS, 0), min(i + RADIUS + 1, planes)):
                     for k in range(np.uint64(length)):
                         sums[which, first + k] += factors[which, near, j, k]
-            _sum_in_plane(sums[which], spare, rows, width)
+            _sum_in_plane(sums[which], sums[5], rows, width)
         for j in range(rows):
             first = np.uint64(j * width)
             for k in range(np.uint64(length)):
