@@ -8,34 +8,25 @@ from napari_laglddmm.numerics.blocks import Array, kernel, run_blocks
 from napari_laglddmm.numerics.simd import lane, load
 
 
-class JacobianRange(NamedTuple):
-    """The least and the greatest determinant, and how many are not above zero."""
+class Determinants(NamedTuple):
+    """The determinants, the least and the greatest, and how many are not above zero."""
 
+    values: Array
     low: float
     high: float
     folds: int
 
 
-def determinants(points: Array, shape: tuple[int, ...], scale: float) -> Array:
+def determinants(points: Array, shape: tuple[int, ...], scale: float = 1.0) -> Determinants:
     """Return `scale * det(d points / d index)`, by central differences, one-sided at the border."""
-    out = np.empty(shape, points.dtype)
-    _run(points, shape, scale, out.reshape(-1))
-    return out
-
-
-def determinant_range(points: Array, shape: tuple[int, ...], scale: float) -> JacobianRange:
-    """Return the range of `determinants` without storing them."""
-    lows, highs, folds = zip(*_run(points, shape, scale, np.empty(0, points.dtype)), strict=True)
-    return JacobianRange(float(min(lows)), float(max(highs)), sum(folds))
-
-
-def _run(points: Array, shape: tuple[int, ...], scale: float, out: Array) -> list[tuple[float, float, int]]:
-    volume = (1, *shape)[-3:]
-    return run_blocks(
-        lambda start, stop: _determinants(points, volume, len(shape) == 2, scale, out, start, stop),
+    out, volume, flat = np.empty(len(points), points.dtype), (1, *shape)[-3:], len(shape) == 2
+    blocks = run_blocks(
+        lambda start, stop: _determinants(points, volume, flat, scale, out, start, stop),
         volume[0] * volume[1],
         4 * volume[2],
     )
+    lows, highs, folds = zip(*blocks, strict=True)
+    return Determinants(out.reshape(shape), min(lows), max(highs), sum(folds))
 
 
 @kernel
@@ -61,6 +52,5 @@ def _determinants(
                 det += lane(a, 1) * (lane(b, 2) * lane(c, 0) - lane(b, 0) * lane(c, 2))
             value = det * row_scale * (0.5 if left + right == 2 else 1.0)
             low, high, folds = min(low, value), max(high, value), folds + (not value > 0)
-            if len(out):
-                out[p] = value
+            out[np.uint64(p)] = value
     return low, high, folds

@@ -13,6 +13,7 @@ from napari_laglddmm.numerics.distances.base import Distance
 from napari_laglddmm.numerics.regularizers import CosineBasis
 from napari_laglddmm.numerics.transport import Transport
 from napari_laglddmm.numerics.vectors import add_scaled, dot, multiply
+from napari_laglddmm.numerics.volume_penalty import Strained, VolumePenalty
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,25 @@ class Landmarks:
     weights: Array
 
 
+class _Missed:
+    """The landmarks' term at one flow."""
+
+    def __init__(self, landmarks: Landmarks, flow: Flow) -> None:
+        self._landmarks, self._flow = landmarks, flow
+        self._misses = flow.ends(landmarks.starts) - landmarks.targets
+        self.value = float((landmarks.weights * self._misses**2).sum()) / 2
+
+    def gradient(self) -> Array:
+        return self._pull(self._misses)
+
+    def hessian(self, change: Velocity) -> Array:
+        return self._pull(self._flow.tangent(self._landmarks.starts, change))
+
+    def _pull(self, misses: Array) -> Array:
+        ones = np.ones(len(misses), misses.dtype)
+        return self._flow.adjoint(self._landmarks.starts, self._landmarks.weights * misses, ones)
+
+
 @dataclass(frozen=True)
 class Objective:
     """One level's problem. `checkpoint` is called before each sweep, and may raise to cancel."""
@@ -39,6 +59,7 @@ class Objective:
     alpha: float
     steps: int
     landmarks: Landmarks | None = None
+    volume_penalty: VolumePenalty | None = None
     checkpoint: Callable[[], None] = lambda: None
 
     def __call__(self, coefficients: Array) -> "Evaluation":
@@ -61,17 +82,24 @@ class Evaluation:
         self._restoring = multiply(objective.stiffness, coefficients)
         self.distance = objective.cell_volume * self._mismatch.value
         self.regularization = dot(self._restoring, coefficients) / 2
+
+        self._missed: _Missed | None = None
+        self._strained: Strained | None = None
+        if objective.landmarks:
+            self._missed = _Missed(objective.landmarks, self._backward())
+            self.distance += objective.cell_volume * self._missed.value
+        if penalty := objective.volume_penalty:
+            jacobian = self.transported.jacobian
+            if jacobian.low < penalty.low or jacobian.high > penalty.high:
+                self._strained = Strained(penalty, self._backward(), jacobian.values)
+                self.regularization += objective.cell_volume * self._strained.value
         self.value = self.distance + objective.alpha * self.regularization
-        if landmarks := objective.landmarks:
-            self._landmark_flow = Flow(self.velocity, objective.steps, BACKWARD)
-            self._misses = self._landmark_flow.ends(landmarks.starts) - landmarks.targets
-            self.value += objective.cell_volume * float((landmarks.weights * self._misses**2).sum()) / 2
 
     def with_alpha(self, alpha: float) -> "Evaluation":
         """Return this point under another alpha, without tracing again."""
         other = copy.copy(self)
         other.objective = replace(self.objective, alpha=alpha)
-        other.value += (alpha - self.objective.alpha) * self.regularization
+        other.value = self.distance + alpha * self.regularization
         vars(other).pop("gradient", None)
         return other
 
@@ -79,24 +107,24 @@ class Evaluation:
     def gradient(self) -> Array:
         self.objective.checkpoint()
         pull = self.transported.adjoint(self._mismatch.gradient())
-        if self.objective.landmarks:
-            pull += self._landmark_pull(self.objective.landmarks, self._misses)
-        return self._in_basis(pull, self._restoring)
+        return self._total(pull, lambda term: term.gradient(), self._restoring)
 
     def hessian(self, direction: Array) -> Array:
         """Multiply by the Gauss-Newton Hessian."""
-        objective = self.objective
-        objective.checkpoint()
-        change = Velocity(objective.basis.velocity(direction))
+        self.objective.checkpoint()
+        change = Velocity(self.objective.basis.velocity(direction))
         pull = self.transported.adjoint(self._mismatch.hessian(self.transported.tangent(change)))
-        if landmarks := self.objective.landmarks:
-            pull += self._landmark_pull(landmarks, self._landmark_flow.tangent(landmarks.starts, change))
-        return self._in_basis(pull, multiply(objective.stiffness, direction))
+        restoring = multiply(self.objective.stiffness, direction)
+        return self._total(pull, lambda term: term.hessian(change), restoring)
 
-    def _landmark_pull(self, landmarks: Landmarks, misses: Array) -> Array:
-        ones = np.ones(len(misses), misses.dtype)
-        return self._landmark_flow.adjoint(landmarks.starts, landmarks.weights * misses, ones)
+    def _backward(self) -> Flow:
+        return Flow(self.velocity, self.objective.steps, BACKWARD)
 
-    def _in_basis(self, pull: Array, restoring: Array) -> Array:
-        total = self.objective.basis.pull_back(pull, self.objective.cell_volume)
-        return add_scaled(total, self.objective.alpha, restoring, out=total)
+    def _total(self, pull: Array, derivative: Callable[[_Missed | Strained], Array], restoring: Array) -> Array:
+        """Add the other terms to the distance's derivative, and take it to the cosine basis."""
+        objective = self.objective
+        for term, weight in ((self._missed, 1.0), (self._strained, objective.alpha)):
+            if term:
+                add_scaled(pull, weight, derivative(term), out=pull)
+        total = objective.basis.pull_back(pull, objective.cell_volume)
+        return add_scaled(total, objective.alpha, restoring, out=total)

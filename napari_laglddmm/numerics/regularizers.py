@@ -21,14 +21,14 @@ class CosineBasis:
     """Takes coefficients to velocities of shape (time nodes, d, *cells), in cells per unit time.
 
     In space it is the DCT-II. In time it is the DCT-I, which diagonalises the differences between
-    time nodes and the trapezoid weights at once.
+    time nodes and the trapezoid weights at once. In a `closed` domain nothing crosses the outer cells.
     """
 
-    def __init__(self, cells: tuple[int, ...], spacing: Array, intervals: int, dtype: DTypeLike) -> None:
+    def __init__(self, cells: tuple[int, ...], spacing: Array, intervals: int, dtype: DTypeLike, closed: bool = False) -> None:
         self.shape = (intervals + 1, len(cells), *cells)
         self.dtype = np.dtype(dtype)
         self.spacing = spacing
-        self._intervals = intervals
+        self._intervals, self._closed = intervals, closed
         nodes = np.arange(intervals + 1)
         modes = np.cos(np.pi * np.outer(nodes, nodes) / max(intervals, 1))
         weights = np.ones(intervals + 1)
@@ -38,7 +38,7 @@ class CosineBasis:
 
     def velocity(self, coefficients: Array) -> Array:
         """Return the velocity with these coefficients."""
-        return _cosine(scipy.fft.idctn, self._mix(self._modes, coefficients, 1 / self.spacing))
+        return self._walled(_cosine(scipy.fft.idctn, self._mix(self._modes, coefficients, 1 / self.spacing)))
 
     def coefficients(self, velocity: Array) -> Array:
         """Invert `velocity`."""
@@ -46,7 +46,7 @@ class CosineBasis:
 
     def pull_back(self, gradient: Array, scale: float = 1.0) -> Array:
         """Apply the transpose of `velocity`, times `scale`."""
-        return _cosine(scipy.fft.dctn, self._mix(self._modes.T, gradient, scale / self.spacing))
+        return _cosine(scipy.fft.dctn, self._walled(self._mix(self._modes.T, gradient, scale / self.spacing)))
 
     def push_forward(self, gradient: Array) -> Array:
         """Invert `pull_back`."""
@@ -63,6 +63,11 @@ class CosineBasis:
         time = (2 * intervals * np.sin(np.pi * np.arange(nodes) / (2 * max(intervals, 1)))) ** 2
         diagonal = np.add.outer(time_smoothness * time, space) * (np.prod(self.spacing) / nodes)
         return np.ascontiguousarray(np.broadcast_to(diagonal[:, None], self.shape), self.dtype)
+
+    def _walled(self, values: Array) -> Array:
+        for axis in range(self.shape[1] if self._closed else 0):
+            np.moveaxis(values[:, axis], 1 + axis, 0)[[0, -1]] = 0
+        return values
 
     def _mix(self, in_time: Array, values: Array, per_component: Array) -> Array:
         source = values.reshape(*self.shape[:2], -1)

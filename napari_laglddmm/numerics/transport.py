@@ -8,7 +8,7 @@ import numpy as np
 from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.characteristics import BACKWARD, FORWARD, Flow, Velocity
 from napari_laglddmm.numerics.grids import Grid
-from napari_laglddmm.numerics.jacobian import JacobianRange, determinant_range
+from napari_laglddmm.numerics.jacobian import Determinants, determinants
 from napari_laglddmm.numerics.splines import QUADRATIC, Outside, SplineGrid
 from napari_laglddmm.numerics.vectors import row_dots
 
@@ -19,8 +19,8 @@ class Transported(Protocol):
     image: Array
 
     @property
-    def jacobian(self) -> JacobianRange:
-        """The range of the flow's determinant, from reference to template."""
+    def jacobian(self) -> Determinants:
+        """The flow's determinant, from reference to template."""
 
     def tangent(self, direction: Velocity) -> Array:
         """Return `du/dv` times `direction`."""
@@ -32,20 +32,22 @@ class Transported(Protocol):
 class Transport(Protocol):
     """A transport model on one level. All grids share one world space."""
 
+    cells: "ReferenceCells"
+
     def __call__(self, velocity: Velocity, steps: int) -> Transported:
         """Carry the template along the velocity."""
 
 
-class _ReferenceCells:
+class ReferenceCells:
     """The reference's cell centres among the velocity's cells."""
 
     def __init__(self, reference: Grid, velocity: Grid, like: Array) -> None:
         self.shape = reference.shape
         self.starts = reference.points(velocity.to_index, like.dtype)
-        self._scale = float(np.linalg.det(velocity.to_world) / np.linalg.det(reference.to_world))
+        self.scale = float(np.linalg.det(velocity.to_world) / np.linalg.det(reference.to_world))
 
-    def jacobian(self, ends: Array) -> JacobianRange:
-        return determinant_range(ends, self.shape, self._scale)
+    def jacobian(self, ends: Array) -> Determinants:
+        return determinants(ends, self.shape, self.scale)
 
 
 class IntensityTransport:
@@ -54,7 +56,7 @@ class IntensityTransport:
     def __init__(
         self, coefficients: Array, width: int, outside: Outside, template: Grid, reference: Grid, velocity: Grid
     ) -> None:
-        self.cells = _ReferenceCells(reference, velocity, coefficients)
+        self.cells = ReferenceCells(reference, velocity, coefficients)
         to_template = template.to_index @ velocity.to_world
         self.splines = SplineGrid(template.shape, width, to_template, coefficients.dtype)
         self.table = self.splines.table(coefficients, outside)
@@ -91,7 +93,7 @@ class MassTransport:
     """Traces the template's cells forward and deposits their mass, as in particle-in-cell."""
 
     def __init__(self, density: Array, template: Grid, reference: Grid, velocity: Grid) -> None:
-        self.cells = _ReferenceCells(reference, velocity, density)
+        self.cells = ReferenceCells(reference, velocity, density)
         loaded = np.flatnonzero(density)
         self.starts = template.points(velocity.to_index, density.dtype).take(loaded, 0)
         self.masses = density.reshape(-1)[loaded] * (template.cell_volume / reference.cell_volume)
@@ -114,7 +116,7 @@ class _Deposited:
         self.image = model.splines.deposit(self._ends, model.masses)
 
     @cached_property
-    def jacobian(self) -> JacobianRange:
+    def jacobian(self) -> Determinants:
         cells = self._model.cells
         return cells.jacobian(Flow(self._flow.velocity, self._steps, BACKWARD).ends(cells.starts))
 

@@ -9,7 +9,7 @@ import numpy as np
 from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.characteristics import integration_error
 from napari_laglddmm.numerics.grids import apply_affine
-from napari_laglddmm.numerics.jacobian import JacobianRange
+from napari_laglddmm.registration.bounds import JacobianBound
 from napari_laglddmm.numerics.newton import NewtonSystem, spectral
 from napari_laglddmm.numerics.objective import Evaluation, Objective
 from napari_laglddmm.numerics.optimizers import Lbfgs, armijo
@@ -23,8 +23,9 @@ PAPER_DAMPING = 0.01
 _STIFFEN, _RELAX = P("UP", 1.4), P("DOWN", 1.15)
 # Shares of the Jacobian bound, in logarithms.
 _NEAR_BOUND, _CLEAR_OF_BOUND = P("NEAR", 0.9), P("CLEAR", 0.8)
+_STEEPEST_PER_STEP = P("ST", 1.5)
 # The preconditioner smooths over about this many velocity cells.
-_SMOOTHING_CELLS = P("SM", 8.0)
+_SMOOTHING_CELLS = P("SM", 2.0)
 
 
 @dataclass(frozen=True)
@@ -32,20 +33,10 @@ class Limits:
     """What automatic alpha and automatic time steps must keep on a level."""
 
     weakest_alpha: float
-    jacobian_bound: float
-    affine_jacobian: float
+    bound: JacobianBound
     voxel: Array
     """The voxel in which integration error is counted, in world units."""
     integration_tolerance: float
-
-    def strain(self, jacobian: JacobianRange) -> float:
-        """Return the share of the bound that a flow uses, in logarithms: above 1 breaks it."""
-        if jacobian.folds:
-            return math.inf
-        # A pre-alignment that breaks the bound by itself still leaves the flow some room.
-        room = math.log(self.jacobian_bound)
-        used = min(max(math.log(self.affine_jacobian), -0.9 * room), 0.9 * room)
-        return max(math.log(jacobian.high) / (room - used), -math.log(jacobian.low) / (room + used))
 
 
 class Descent:
@@ -98,16 +89,16 @@ class Descent:
         return self._objective.alpha * float(min(along_axes))
 
     def _admissible(self, point: Evaluation) -> bool:
-        if self._settings.alpha != "auto" or self._limits.strain(point.transported.jacobian) <= 1:
+        if self._settings.alpha != "auto" or self._limits.bound.holds(point.transported.jacobian):
             return True
         self._hit_bound = True
         return False
 
     def _alpha_factor(self, point: Evaluation, blocked: bool) -> float:
-        strain = self._limits.strain(point.transported.jacobian)
-        if blocked or (self._hit_bound and strain > _NEAR_BOUND):
+        bound, jacobian = self._limits.bound, point.transported.jacobian
+        if blocked or (self._hit_bound and not bound.holds(jacobian, _NEAR_BOUND)):
             return _STIFFEN
-        if strain < _CLEAR_OF_BOUND and self._objective.alpha > 1.001 * self._limits.weakest_alpha:
+        if bound.holds(jacobian, _CLEAR_OF_BOUND) and self._objective.alpha > 1.001 * self._limits.weakest_alpha:
             return max(1 / _RELAX, self._limits.weakest_alpha / self._objective.alpha)
         return 1.0
 
@@ -118,13 +109,19 @@ class Descent:
         self._lbfgs.add_curvature((self._objective.alpha - before) * self._objective.stiffness)
         return point
 
+    def _accurate(self, point: Evaluation, steps: int) -> bool:
+        # The sample misses a small steep spot, whose errors would then swamp the gradient.
+        if point.velocity.steepness > _STEEPEST_PER_STEP * steps:
+            return False
+        return integration_error(point.velocity, steps, self._probes, self._voxel) <= self._limits.integration_tolerance
+
     def _sound(self, point: Evaluation) -> Evaluation:
         """Add time steps until the flow is accurate, and smooth it until it is within bounds."""
         steps, intervals = self._objective.steps, max(self._settings.time_intervals, 1)
         while (
             self._settings.time_steps == "auto"
             and steps < MOST_TIME_STEPS
-            and integration_error(point.velocity, steps, self._probes, self._voxel) > self._limits.integration_tolerance
+            and not self._accurate(point, steps)
         ):
             steps = min(intervals * math.ceil(1.25 * steps / intervals), MOST_TIME_STEPS)
         if steps != self._objective.steps:

@@ -16,6 +16,8 @@ from napari_laglddmm.numerics.regularizers import CosineBasis
 from napari_laglddmm.numerics.resampling import blur, coarsen
 from napari_laglddmm.numerics.splines import CUBIC, LINEAR, QUADRATIC, Outside, SplineGrid, smoothing_spline
 from napari_laglddmm.numerics.transport import IntensityTransport, MassTransport, Transport
+from napari_laglddmm.numerics.volume_penalty import VolumePenalty
+from napari_laglddmm.registration.bounds import JacobianBound
 from napari_laglddmm.registration.budget import axes_to_halve, halved
 from napari_laglddmm.registration.pair import Pair, Side, normal_length
 from napari_laglddmm.registration.settings import Settings, distance_name
@@ -25,6 +27,9 @@ _SPLINE_WIDTHS = {"linear": LINEAR, "quadratic": QUADRATIC, "spline": CUBIC}
 # A landmark that misses by one cell costs as much as this many cells stretched by their length.
 _LANDMARK_STIFFNESS = 200.0
 _MOST_SPLIT_PARTICLES = 600_000
+# The volume penalty starts at this share of the Jacobian's bound, in logarithms.
+_PENALTY_ONSET = 0.6
+_PENALTY_WEIGHT = 200.0
 
 
 @dataclass(frozen=True)
@@ -69,15 +74,23 @@ def _common_resolution(pair: Pair) -> Grid:
 
 def weakest_alpha(pair: Pair, settings: Settings) -> float:
     """Return the alpha below which noise would be fitted, in the units that are in use."""
+    return _distance_scale(pair, settings) * _alpha_unit(pair, settings)
+
+
+def _distance_scale(pair: Pair, settings: Settings) -> float:
+    weakest = distance_class(distance_name(settings)).weakest_alpha[pair.reference.grid.ndim]
+    return weakest * pair.intensity_range**2
+
+
+def _alpha_unit(pair: Pair, settings: Settings) -> float:
+    """Return the factor by which alpha differs from its value for normalised lengths."""
     length = normal_length(pair.reference.grid) / pair.length_unit
-    base = distance_class(distance_name(settings)).weakest_alpha
-    return float(base * pair.intensity_range**2 * length ** (2 * REGULARIZERS[settings.regularizer] - 2))
+    return float(length ** (2 * REGULARIZERS[settings.regularizer] - 2))
 
 
 def landmark_stiffness(pair: Pair, settings: Settings) -> float:
     """Return the weight of a landmark's squared miss in cells, beside a distance summed over cells."""
-    base = distance_class(distance_name(settings)).weakest_alpha
-    return settings.landmark_weight * _LANDMARK_STIFFNESS * base * pair.intensity_range**2
+    return settings.landmark_weight * _LANDMARK_STIFFNESS * _distance_scale(pair, settings)
 
 
 def seen_from(side: Side, grid: Grid, split: float = 1.0) -> Side:
@@ -173,7 +186,9 @@ def build_objective(
         transport = IntensityTransport(coefficients, model.width, model.outside, template.grid, level.image, level.velocity)
 
     unit = pair.length_unit
-    basis = CosineBasis(level.velocity.shape, level.velocity.spacing / unit, settings.time_intervals, dtype)
+    # The totals were made equal, so mass that left the field could only be a mismatch.
+    closed = settings.model == "mass" and settings.scheme != "paper" and min(level.velocity.shape) > 2
+    basis = CosineBasis(level.velocity.shape, level.velocity.spacing / unit, settings.time_intervals, dtype, closed)
     return Objective(
         transport,
         distance_class(distance_name(settings))(target, weight, level.image.spacing),
@@ -183,6 +198,7 @@ def build_objective(
         alpha,
         steps,
         _landmarks(pair, level, back, settings),
+        _volume_penalty(pair, transport, matrix, settings),
         checkpoint,
     )
 
@@ -208,6 +224,13 @@ def _mass_transport(
     # The reference is deposited too, so that both carry the same blur.
     target = coarsen(reference.values, level.image.shape) if paper else particles(reference, 1.0).at_rest()
     return particles(aligned, float(np.linalg.det(matrix))), target
+
+
+def _volume_penalty(pair: Pair, transport: Transport, matrix: Array, settings: Settings) -> VolumePenalty | None:
+    if settings.scheme == "paper":
+        return None
+    low, high = JacobianBound(settings.jacobian_bound, float(np.linalg.det(matrix))).limits(_PENALTY_ONSET)
+    return VolumePenalty(transport.cells, low, high, _PENALTY_WEIGHT / _alpha_unit(pair, settings))
 
 
 def _landmarks(pair: Pair, level: Level, back: Array, settings: Settings) -> Landmarks | None:

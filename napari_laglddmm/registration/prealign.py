@@ -26,8 +26,10 @@ _COARSEST_CELLS = {2: 2_500, 3: 12_000}
 _ITERATIONS = 25
 _SETTLED_CELLS = 0.01
 _MOST_STRETCH = 3.0
+_MOST_UNEVEN_STRETCH = 1.7
 # A start from the search must beat the one before it by this share, or hand-made work is kept.
 _CLEARLY_BETTER = 0.08
+_PLAINLY_APART = 0.4
 _MODEL = ImageModel(QUADRATIC, "edge", 0.0)
 
 
@@ -48,12 +50,25 @@ def prealign(pair: Pair, settings: Settings, checkpoint: Callable[[], None]) -> 
     template = seen_from(pair.template, grids[-1])
     fits = [AffineFit(pair, seen_from(template, grid), averaged(reference, grid), settings, checkpoint) for grid in grids]
 
+    kind = settings.prealign
+    if kind == "auto":
+        kind = "rigid" if settings.model == "mass" else "affine"
     if template.landmarks is not None and reference.landmarks is not None:
-        matrix = fit_landmarks(reference.landmarks, template.landmarks, settings.prealign)
+        matrix = fit_landmarks(reference.landmarks, template.landmarks, kind)
     else:
         matrix = _best_start(fits[0], template, reference, settings)
+        if settings.prealign == "auto" and settings.model == "mass":
+            # Any such motion carries some activity out of the field, so it must earn its place.
+            as_given = fits[0].whole_distance(np.eye(len(matrix)))
+            if fits[0].whole_distance(matrix) >= _PLAINLY_APART * as_given:
+                return
+    if settings.prealign == "auto" and kind == "affine":
+        # Shapes that no affine map relates draw the fit into a sliver, which is a poor start.
+        *_, trial = fits[0].refine(matrix, kind)
+        if np.linalg.cond((np.linalg.inv(matrix) @ trial.matrix)[:-1, :-1]) > _MOST_UNEVEN_STRETCH:
+            return
     for fit in fits:
-        for alignment in fit.refine(matrix, settings.prealign):
+        for alignment in fit.refine(matrix, kind):
             matrix = alignment.matrix
             yield alignment
 

@@ -6,9 +6,9 @@ from typing import Generic
 
 import numpy as np
 
-from napari_laglddmm.numerics.jacobian import determinant_range
+from napari_laglddmm.numerics.jacobian import determinants
 from napari_laglddmm.numerics.resampling import blur
-from napari_laglddmm.registration.descent import Limits
+from napari_laglddmm.registration.bounds import JacobianBound
 from napari_laglddmm.registration.history import Record, extended
 from napari_laglddmm.registration.maps import AffineMap, FlowMap, Map, trace_cells
 from napari_laglddmm.registration.pair import Inputs, Pair, matched_images, prepare
@@ -53,11 +53,11 @@ class Run(Generic[T]):
         if flow is None or state.record.shape == grid.shape:
             return state
         volume = float(np.linalg.det(state.matrix))
-        limits = Limits(0.0, self._settings.jacobian_bound, volume, grid.spacing, 0.0)
+        bound = JacobianBound(self._settings.jacobian_bound, volume)
         while True:
             self._checkpoint()
-            found = determinant_range(trace_cells([flow], grid, grid.to_index), grid.shape, 1.0)
-            if self._settings.alpha != "auto" or limits.strain(found) <= 1:
+            found = determinants(trace_cells([flow], grid, grid.to_index), grid.shape)
+            if self._settings.alpha != "auto" or bound.holds(found):
                 break
             smoother = [[0.98 * blur(part, 1 / 16) for part in node] for node in flow.velocity]
             flow = FlowMap(np.array(smoother), flow.grid, flow.steps)

@@ -89,10 +89,11 @@ class Settings(BaseModel):
         + ", ".join(f"{name} ({title})" for name, (_, title) in DISTANCES.items())
         + ". auto is lncc, or ssd in the mass model. Use mi or ngf across contrasts.",
     )
-    prealign: Literal["none", "translation", "rigid", "affine"] = Field(
-        default="affine",
+    prealign: Literal["auto", "none", "translation", "rigid", "affine"] = Field(
+        default="auto",
         title="Pre-alignment",
-        description="The motion of the whole image that is found before it is bent.",
+        description="The motion of the whole image that is found before it is bent. auto is "
+        "affine; in the mass model it is rigid, and only where the images are plainly apart.",
     )
     jacobian_bound: Annotated[float, Field(ge=1.01, le=1e4)] = Field(
         default=12.0,

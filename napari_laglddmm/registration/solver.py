@@ -11,6 +11,7 @@ from napari_laglddmm.numerics.characteristics import Velocity
 from napari_laglddmm.numerics.newton import check_assembly
 from napari_laglddmm.numerics.resampling import interpolate
 from napari_laglddmm.registration.descent import Descent, Limits, P
+from napari_laglddmm.registration.bounds import JacobianBound
 from napari_laglddmm.registration.history import Record
 from napari_laglddmm.registration.levels import Level, build_objective, plan_levels, weakest_alpha
 from napari_laglddmm.registration.maps import FlowMap
@@ -21,8 +22,6 @@ from napari_laglddmm.registration.settings import Settings
 # Measured on a sample, so it stays well under the 0.1 voxel that is promised.
 _FINAL_INTEGRATION_TOLERANCE = P("ITOL", 0.07)
 _COARSE_INTEGRATION_TOLERANCE = 0.15
-# Finer cells see sharper extremes, so coarse levels keep to this power of the bound.
-_COARSE_BOUND_POWER = P("POW", 0.9)
 
 
 @dataclass(frozen=True)
@@ -51,13 +50,15 @@ def solve(
 
     matrix = np.eye(ndim + 1) if warm is None else warm.matrix
     if warm is None and settings.prealign != "none":
+        state = None
         for iteration, (matrix, distance, shape) in enumerate(prealign(pair, settings, checkpoint)):
             volume = float(np.linalg.det(matrix))
             seconds = time.perf_counter() - began
             record = Record(0, iteration, shape, distance, distance, 0.0, alpha, steps, volume, volume, 0, seconds)
             state = State(matrix, None, record, len(levels), 0.0)
             yield state
-        yield replace(state, record=replace(record, stop_reason="aligned"))
+        if state:
+            yield replace(state, record=replace(state.record, stop_reason="aligned"))
 
     flow = None if warm is None else warm.flow
     volume = float(np.linalg.det(matrix))
@@ -68,8 +69,7 @@ def solve(
         objective = build_objective(pair, level, matrix, Velocity(start), settings, alpha, steps, checkpoint)
         limits = Limits(
             weakest,
-            settings.jacobian_bound ** (1 if final else _COARSE_BOUND_POWER),
-            volume,
+            JacobianBound(settings.jacobian_bound, volume),
             pair.reference.grid.spacing if final else level.image.spacing,
             _FINAL_INTEGRATION_TOLERANCE if final else _COARSE_INTEGRATION_TOLERANCE,
         )

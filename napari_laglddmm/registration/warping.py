@@ -182,7 +182,7 @@ def _jacobian(maps: tuple[Map, ...], grid: Grid, region: Region) -> Array:
     halo = grown(region, 1, grid.shape)
     halo = tuple(slice(-1, 2) if n == 1 else part for part, n in zip(halo, grid.shape, strict=True))
     part = grid.cropped(halo)
-    return determinants(trace_cells(maps, part, grid.to_index), part.shape, 1.0)[within(region, halo)]
+    return determinants(trace_cells(maps, part, grid.to_index), part.shape).values[within(region, halo)]
 
 
 def displacement_field(maps: tuple[Map, ...], grid: Grid) -> Field:

@@ -1,7 +1,7 @@
 """What every distance provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import ClassVar, NamedTuple
 
 from napari_laglddmm.numerics.blocks import Array
@@ -19,8 +19,8 @@ class Mismatch(NamedTuple):
 class Distance(ABC):
     """Compares images with `reference`, each cell counting by `weight`."""
 
-    weakest_alpha: ClassVar[float]
-    """Where the search for alpha ends, for intensities in [0, 1]. Below it, noise is fitted."""
+    weakest_alpha: ClassVar[Mapping[int, float]]
+    """In 2D and in 3D, the alpha below which noise is fitted, for intensities in [0, 1]."""
     across_contrasts: ClassVar[bool] = False
     """Whether bright in one image may be dark in the other."""
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from typing import ClassVar
 from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
 from napari_laglddmm.numerics.vectors import dot
@@ -13,7 +14,7 @@ EDGE = 0.02
 class GradientFields(Distance):
     """`sum(w (1 - c^2)) / 2`, with `c = (|grad u . grad R| + e^2) / (|grad u|_e |grad R|_e)`."""
 
-    weakest_alpha = 0.3
+    weakest_alpha: ClassVar = {2: 0.5, 3: 0.1}
     across_contrasts = True
 
     def __init__(self, reference: Array, weight: Array, spacing: Array) -> None:

@@ -3,12 +3,16 @@
 import numpy as np
 from scipy.ndimage import uniform_filter
 
+from typing import ClassVar
 from napari_laglddmm.numerics.blocks import Array, kernel, run_blocks
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
 
-RADIUS = 2
-VARIANCE_FLOOR = 1e-4
-_WIDTH = 2 * RADIUS + 1
+# A 2D window holds fewer cells, so it is wider and needs more contrast before it is trusted.
+RADIUS = {2: 3, 3: 2}
+VARIANCE_FLOOR = {2: 1e-2, 3: 1e-3}
+
+# The offsets of a window along one axis. Its length is known when compiling, so loops unroll.
+Taps = tuple[int, ...]
 
 
 class LocalNcc(Distance):
@@ -17,51 +21,52 @@ class LocalNcc(Distance):
     With the floor `e` above the line as well as below, equal images are an exact minimum.
     """
 
-    weakest_alpha = 0.05
+    weakest_alpha: ClassVar = {2: 0.35, 3: 0.06}
 
     def __call__(self, image: Array) -> Mismatch:
         # A 2D image is a stack of one-row planes.
         shape = (len(image), -1, image.shape[-1])
         u, r, weight = (array.reshape(shape) for array in (image, self.reference, self.weight))
         factors = np.empty((3, *u.shape), u.dtype)
+        taps = tuple(range(2 * RADIUS[image.ndim] + 1))
         cost = 10.0 * u[0].size
-        shares = (1 / _window_sum(np.ones(u.shape[2]))).astype(u.dtype)
+        shares = (1 / _window_sum(np.ones(u.shape[2]), taps)).astype(u.dtype)
 
         def scratch() -> Array:
-            return np.empty((6, (u.shape[1] + 2 * RADIUS) * (u.shape[2] + 2 * RADIUS)), u.dtype)
+            return np.empty((6, (u.shape[1] + len(taps) - 1) * (u.shape[2] + len(taps) - 1)), u.dtype)
 
-        value = sum(run_blocks(lambda a, b: _correlate(u, r, weight, shares, factors, scratch(), a, b), len(u), cost))
+        value = sum(run_blocks(lambda a, b: _correlate(taps, u, r, weight, shares, u.dtype.type(VARIANCE_FLOOR[image.ndim]), factors, scratch(), a, b), len(u), cost))
 
         def gradient() -> Array:
             out = np.empty_like(u)
-            run_blocks(lambda a, b: _differentiate(u, r, factors, out, scratch(), a, b), len(u), cost)
+            run_blocks(lambda a, b: _differentiate(taps, u, r, factors, out, scratch(), a, b), len(u), cost)
             return out.reshape(image.shape)
 
         def hessian(change: Array) -> Array:
             # Each window weighs the change, less its mean there, by the inverse variance.
             stiffness = factors[0].reshape(image.shape)
-            means = _window_sum(change) / _window_sum(np.ones_like(change))
-            return _window_sum(stiffness) * change - _window_sum(stiffness * means)
+            means = _window_sum(change, taps) / _window_sum(np.ones_like(change), taps)
+            return _window_sum(stiffness, taps) * change - _window_sum(stiffness * means, taps)
 
         return Mismatch(value / 2, gradient, hessian)
 
 
-def _window_sum(values: Array) -> Array:
-    return uniform_filter(values, _WIDTH, mode="constant") * _WIDTH**values.ndim
+def _window_sum(values: Array, taps: Taps) -> Array:
+    return uniform_filter(values, len(taps), mode="constant") * len(taps)**values.ndim
 
 
 @kernel
-def _sum_in_plane(plane: Array, spare: Array, rows: int, width: int) -> None:
+def _sum_in_plane(taps: Taps, plane: Array, spare: Array, rows: int, width: int) -> None:
     """Turn a flat plane with a rim of zeros into window sums, each at its window's first cell."""
     count, step = rows * width, np.uint64(width)
     for i in range(np.uint64(count)):
         total = plane[i]
-        for tap in range(1, _WIDTH):
+        for tap in range(1, len(taps)):
             total += plane[i + np.uint64(tap) * step]
         spare[i] = total
-    for i in range(count - 2 * RADIUS):
+    for i in range(count - len(taps) + 1):
         total = spare[i]
-        for tap in range(1, _WIDTH):
+        for tap in range(1, len(taps)):
             total += spare[i + tap]
         plane[i] = total
 
@@ -74,21 +79,22 @@ def _clear(planes: Array, count: int) -> None:
 
 
 @kernel
-def _cells_in_window(index: int, length: int) -> int:
-    return min(index + RADIUS + 1, length) - max(index - RADIUS, 0)
+def _cells_in_window(radius: int, index: int, length: int) -> int:
+    return min(index + radius + 1, length) - max(index - radius, 0)
 
 
 @kernel
-def _correlate(u: Array, r: Array, weight: Array, along_row: Array, factors: Array, sums: Array, start: int, stop: int) -> float:
+def _correlate(taps: Taps, u: Array, r: Array, weight: Array, along_row: Array, floor: float, factors: Array, sums: Array, start: int, stop: int) -> float:
     """Return twice the distance of some planes, and write the factors that its gradient sums."""
     planes, rows, length = u.shape
-    width, floor, one = length + 2 * RADIUS, u.dtype.type(VARIANCE_FLOOR), u.dtype.type(1)
+    radius = len(taps) // 2
+    width, one = length + 2 * radius, u.dtype.type(1)
     total = 0.0
     for i in range(start, stop):
         _clear(sums, 5)
         for j in range(rows):
-            first = np.uint64((j + RADIUS) * width + RADIUS)
-            for near in range(max(i - RADIUS, 0), min(i + RADIUS + 1, planes)):
+            first = np.uint64((j + radius) * width + radius)
+            for near in range(max(i - radius, 0), min(i + radius + 1, planes)):
                 for k in range(np.uint64(length)):
                     a, b = u[near, j, k], r[near, j, k]
                     sums[0, first + k] += a
@@ -97,10 +103,10 @@ def _correlate(u: Array, r: Array, weight: Array, along_row: Array, factors: Arr
                     sums[3, first + k] += b * b
                     sums[4, first + k] += a * b
         for moment in range(5):
-            _sum_in_plane(sums[moment], sums[5], rows, width)
+            _sum_in_plane(taps, sums[moment], sums[5], rows, width)
         for j in range(rows):
             first = np.uint64(j * width)
-            across = u.dtype.type(1 / (_cells_in_window(i, planes) * _cells_in_window(j, rows)))
+            across = u.dtype.type(1 / (_cells_in_window(radius, i, planes) * _cells_in_window(radius, j, rows)))
             row_total = u.dtype.type(0)
             for k in range(np.uint64(length)):
                 share = across * along_row[k]
@@ -120,18 +126,19 @@ def _correlate(u: Array, r: Array, weight: Array, along_row: Array, factors: Arr
 
 
 @kernel
-def _differentiate(u: Array, r: Array, factors: Array, out: Array, sums: Array, start: int, stop: int) -> None:
+def _differentiate(taps: Taps, u: Array, r: Array, factors: Array, out: Array, sums: Array, start: int, stop: int) -> None:
     planes, rows, length = u.shape
-    width = length + 2 * RADIUS
+    radius = len(taps) // 2
+    width = length + 2 * radius
     for i in range(start, stop):
         _clear(sums, 3)
         for which in range(3):
             for j in range(rows):
-                first = np.uint64((j + RADIUS) * width + RADIUS)
-                for near in range(max(i - RADIUS, 0), min(i + RADIUS + 1, planes)):
+                first = np.uint64((j + radius) * width + radius)
+                for near in range(max(i - radius, 0), min(i + radius + 1, planes)):
                     for k in range(np.uint64(length)):
                         sums[which, first + k] += factors[which, near, j, k]
-            _sum_in_plane(sums[which], sums[5], rows, width)
+            _sum_in_plane(taps, sums[which], sums[5], rows, width)
         for j in range(rows):
             first = np.uint64(j * width)
             for k in range(np.uint64(length)):

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from typing import ClassVar
 from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
 from napari_laglddmm.numerics.grids import affine_matrix
@@ -20,7 +21,7 @@ class MutualInformation(Distance):
     Intensities must lie in [0, 1].
     """
 
-    weakest_alpha = 0.5
+    weakest_alpha: ClassVar = {2: 1.0, 3: 0.3}
     across_contrasts = True
 
     def __init__(self, reference: Array, weight: Array, spacing: Array) -> None:

@@ -1,0 +1,61 @@
+"""A penalty on the few cells whose volume changes nearly as much as is allowed.
+
+Without it one torn spot would set alpha for the whole image. It is zero elsewhere, so it is
+evaluated on a short list of cells.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_laglddmm.numerics.blocks import Array, element_strides
+from napari_laglddmm.numerics.characteristics import Flow, Velocity
+from napari_laglddmm.numerics.transport import ReferenceCells
+
+
+@dataclass(frozen=True)
+class VolumePenalty:
+    """`weight * sum(r^2) / 2`, with `r = det / limit - 1` beyond either limit and 0 between them."""
+
+    cells: ReferenceCells
+    low: float
+    high: float
+    weight: float
+
+
+class Strained:
+    """The penalty at one flow. `determinants` are that flow's, on the penalty's cells."""
+
+    def __init__(self, penalty: VolumePenalty, flow: Flow, determinants: Array) -> None:
+        self._flow, self._weight = flow, penalty.weight
+        shape, values = penalty.cells.shape, determinants.reshape(-1)
+        which = np.flatnonzero((values < penalty.low) | (values > penalty.high))
+        limits = np.where(values[which] < penalty.low, penalty.low, penalty.high)
+        self._residuals = values[which] / limits - 1
+        self.value = penalty.weight * float((self._residuals**2).sum()) / 2
+
+        # Each determinant is that of differences between a cell's neighbours: (cells, axis, side).
+        index = np.stack(np.unravel_index(which, shape), 1)
+        moves = np.stack([-np.minimum(index, 1), np.minimum(np.array(shape) - 1 - index, 1)], -1)
+        neighbours = which[:, None, None] + moves * np.array(element_strides(shape))[:, None]
+        self._starts = penalty.cells.starts.take(neighbours.ravel(), 0)
+        ends = flow.ends(self._starts).reshape(*neighbours.shape, 4)
+        edges = np.tile(np.eye(3), (len(which), 1, 1))
+        edges[:, : len(shape)] = (ends[:, :, 1] - ends[:, :, 0])[..., :3]
+        cofactors = np.cross(np.roll(edges, -1, 1), np.roll(edges, -2, 1))[:, : len(shape)]
+        scale = penalty.cells.scale / (np.ptp(moves, axis=-1).prod(1) * limits)
+        self._slopes = np.zeros_like(ends)
+        self._slopes[..., :3] = np.einsum("n,nac,s->nasc", scale, cofactors, [-1, 1])
+
+    def gradient(self) -> Array:
+        """Return the derivative with respect to the velocity."""
+        return self._pull(self._residuals)
+
+    def hessian(self, change: Velocity) -> Array:
+        """Multiply by the Gauss-Newton Hessian."""
+        moves = self._flow.tangent(self._starts, change).reshape(self._slopes.shape)
+        return self._pull((self._slopes * moves).sum((1, 2, 3)))
+
+    def _pull(self, residuals: Array) -> Array:
+        scales = np.repeat(self._weight * residuals, 2 * self._slopes.shape[1]).astype(self._starts.dtype)
+        return self._flow.adjoint(self._starts, self._slopes.reshape(-1, 4), scales)
