@@ -38,13 +38,6 @@ class Velocity:
         component = self.values[:, 0]
         return math.ceil(max(component.max(), -component.min()))
 
-    @cached_property
-    def steepness(self) -> float:
-        """The largest difference between neighbouring cells. RK4 is unstable above 2.8 a step."""
-        planes = self.values.reshape(-1, *(1, *self.cells)[-3:])
-        blocks = run_blocks(lambda a, b: _steepest(planes, a, b), planes.shape[1], planes[:, 0].size)
-        return float(max(blocks))
-
 
 class Flow:
     """RK4 characteristics of a velocity between two times."""
@@ -93,10 +86,10 @@ class Flow:
         )
         return moves
 
-    def adjoint(self, starts: Array, vectors: Array, scales: Array) -> Array:
+    def adjoint(self, starts: Array, vectors: Array, scales: Array, add_to: Array | None = None) -> Array:
         """Return the transpose of `d ends / d velocity` times the forces `scales * vectors`."""
         values, cells = self.velocity.values, self.velocity.cells
-        gradient = np.zeros(values.shape, values.dtype)
+        gradient = np.zeros(values.shape, values.dtype) if add_to is None else add_to
         if not len(starts):
             return gradient
         plane, reach = math.prod(cells[1:]), self.velocity.reach
@@ -104,7 +97,7 @@ class Flow:
         def spread(block: Array, *forces: Array) -> tuple[int, Array]:
             # A private slab, as thick as the block's particles can travel: no races, little memory.
             rows = slice(0, cells[0])
-            if len(block) < len(starts):
+            if len(block) < max(len(starts), plane):
                 rows = bounding_region(block, reach + 2, cells)[0]
                 rows = slice(min(rows.start, cells[0] - 2), max(rows.stop, 2))
             slab = np.zeros((len(values), (rows.stop - rows.start) * plane, LANES), values.dtype)
@@ -138,19 +131,6 @@ def integration_error(velocity: Velocity, steps: int, points: Array, voxel: Arra
     refined = Flow(velocity, 2 * steps, BACKWARD).ends(starts) - there
     misses = np.stack([round_trip, refined])[..., : len(voxel)] / voxel
     return float(np.percentile(np.sqrt((misses**2).sum(-1)), 99, axis=1).max())
-
-
-@kernel
-def _steepest(volumes: Array, start: int, stop: int) -> float:
-    most = volumes.dtype.type(0)
-    for c in range(len(volumes)):
-        for i in range(start, stop):
-            for j in range(volumes.shape[2]):
-                row, above, before = volumes[c, i, j], volumes[c, max(i - 1, 0), j], volumes[c, i, max(j - 1, 0)]
-                for k in range(len(row) - 1):
-                    here = row[k + 1]
-                    most = max(most, max(abs(here - row[k]), abs(here - above[k + 1]), abs(here - before[k + 1])))
-    return most
 
 
 @kernel

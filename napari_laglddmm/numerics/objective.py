@@ -5,6 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from typing import Protocol
+from napari_laglddmm.numerics.landmarks import Landmarks, Missed
+from napari_laglddmm.numerics.volume_penalty import Strained, VolumePenalty
 import numpy as np
 
 from napari_laglddmm.numerics.blocks import Array
@@ -13,38 +16,19 @@ from napari_laglddmm.numerics.distances.base import Distance
 from napari_laglddmm.numerics.regularizers import CosineBasis
 from napari_laglddmm.numerics.transport import Transport
 from napari_laglddmm.numerics.vectors import add_scaled, dot, multiply
-from napari_laglddmm.numerics.volume_penalty import Strained, VolumePenalty
+from napari_laglddmm.numerics.steepness import Steep, SteepnessPenalty
 
 
-@dataclass(frozen=True)
-class Landmarks:
-    """Reference points and where they should end, as (n, 4) rows among the velocity's cells.
+class Term(Protocol):
+    """A further part of the objective at one velocity, per unit of cell volume."""
 
-    They add `sum(weights * miss^2) / 2` to the distance, with one weight an axis.
-    """
+    value: float
 
-    starts: Array
-    targets: Array
-    weights: Array
+    def add_gradient(self, out: Array, scale: float) -> None:
+        """Add `scale` times the derivative with respect to the velocity."""
 
-
-class _Missed:
-    """The landmarks' term at one flow."""
-
-    def __init__(self, landmarks: Landmarks, flow: Flow) -> None:
-        self._landmarks, self._flow = landmarks, flow
-        self._misses = flow.ends(landmarks.starts) - landmarks.targets
-        self.value = float((landmarks.weights * self._misses**2).sum()) / 2
-
-    def gradient(self) -> Array:
-        return self._pull(self._misses)
-
-    def hessian(self, change: Velocity) -> Array:
-        return self._pull(self._flow.tangent(self._landmarks.starts, change))
-
-    def _pull(self, misses: Array) -> Array:
-        ones = np.ones(len(misses), misses.dtype)
-        return self._flow.adjoint(self._landmarks.starts, self._landmarks.weights * misses, ones)
+    def add_hessian(self, out: Array, scale: float, change: Velocity) -> None:
+        """Add `scale` times the Gauss-Newton Hessian's product with `change`."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +43,8 @@ class Objective:
     alpha: float
     steps: int
     landmarks: Landmarks | None = None
-    volume_penalty: VolumePenalty | None = None
+    steepness: SteepnessPenalty | None = None
+    volume: VolumePenalty | None = None
     checkpoint: Callable[[], None] = lambda: None
 
     def __call__(self, coefficients: Array) -> "Evaluation":
@@ -80,19 +65,21 @@ class Evaluation:
         self.transported = objective.transport(self.velocity, objective.steps)
         self._mismatch = objective.distance(self.transported.image)
         self._restoring = multiply(objective.stiffness, coefficients)
-        self.distance = objective.cell_volume * self._mismatch.value
-        self.regularization = dot(self._restoring, coefficients) / 2
 
-        self._missed: _Missed | None = None
-        self._strained: Strained | None = None
-        if objective.landmarks:
-            self._missed = _Missed(objective.landmarks, self._backward())
-            self.distance += objective.cell_volume * self._missed.value
-        if penalty := objective.volume_penalty:
-            jacobian = self.transported.jacobian
-            if jacobian.low < penalty.low or jacobian.high > penalty.high:
-                self._strained = Strained(penalty, self._backward(), jacobian.values)
-                self.regularization += objective.cell_volume * self._strained.value
+        flow = Flow(self.velocity, objective.steps, BACKWARD)
+        self._pulls: list[Term] = [Missed(objective.landmarks, flow)] if objective.landmarks else []
+        self._penalties: list[Term] = []
+        self.steepest = 0.0
+        if objective.steepness:
+            steep = Steep(objective.steepness, self.velocity.values)
+            self._penalties.append(steep)
+            self.steepest = steep.steepest
+        if (volume := objective.volume) and volume.applies_to(self.transported.jacobian):
+            self._penalties.append(Strained(volume, flow, self.transported.jacobian.values))
+
+        pulls, penalties = (sum(term.value for term in terms) for terms in (self._pulls, self._penalties))
+        self.distance = objective.cell_volume * (self._mismatch.value + pulls)
+        self.regularization = dot(self._restoring, coefficients) / 2 + objective.cell_volume * penalties
         self.value = self.distance + objective.alpha * self.regularization
 
     def with_alpha(self, alpha: float) -> "Evaluation":
@@ -107,24 +94,23 @@ class Evaluation:
     def gradient(self) -> Array:
         self.objective.checkpoint()
         pull = self.transported.adjoint(self._mismatch.gradient())
-        return self._total(pull, lambda term: term.gradient(), self._restoring)
+        for term, weight in self._weighted_terms():
+            term.add_gradient(pull, weight)
+        return self._in_basis(pull, self._restoring)
 
     def hessian(self, direction: Array) -> Array:
         """Multiply by the Gauss-Newton Hessian."""
         self.objective.checkpoint()
         change = Velocity(self.objective.basis.velocity(direction))
         pull = self.transported.adjoint(self._mismatch.hessian(self.transported.tangent(change)))
-        restoring = multiply(self.objective.stiffness, direction)
-        return self._total(pull, lambda term: term.hessian(change), restoring)
+        for term, weight in self._weighted_terms():
+            term.add_hessian(pull, weight, change)
+        return self._in_basis(pull, multiply(self.objective.stiffness, direction))
 
-    def _backward(self) -> Flow:
-        return Flow(self.velocity, self.objective.steps, BACKWARD)
+    def _weighted_terms(self) -> list[tuple[Term, float]]:
+        alpha = self.objective.alpha
+        return [(term, 1.0) for term in self._pulls] + [(term, alpha) for term in self._penalties]
 
-    def _total(self, pull: Array, derivative: Callable[[_Missed | Strained], Array], restoring: Array) -> Array:
-        """Add the other terms to the distance's derivative, and take it to the cosine basis."""
-        objective = self.objective
-        for term, weight in ((self._missed, 1.0), (self._strained, objective.alpha)):
-            if term:
-                add_scaled(pull, weight, derivative(term), out=pull)
-        total = objective.basis.pull_back(pull, objective.cell_volume)
-        return add_scaled(total, objective.alpha, restoring, out=total)
+    def _in_basis(self, pull: Array, restoring: Array) -> Array:
+        total = self.objective.basis.pull_back(pull, self.objective.cell_volume)
+        return add_scaled(total, self.objective.alpha, restoring, out=total)

@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from napari_laglddmm.numerics.blocks import Array
-from napari_laglddmm.numerics.vectors import add_scaled, dot, multiply
+from napari_laglddmm.numerics.vectors import add_scaled, dot
 
 Operator = Callable[[Array], Array]
 
@@ -108,14 +108,12 @@ class Lbfgs:
         """Keep gradients on either side of a change of objective from being taken for curvature."""
         self._last = None
 
-    def add_curvature(self, diagonal: Array) -> None:
-        """Correct what was learnt for a term `x diagonal x / 2` that the objective has gained."""
-        changed = [(step, change + multiply(diagonal, step)) for step, change, _ in self._pairs]
+    def restart(self) -> bool:
+        """Forget all that was learnt, and tell whether there was anything."""
+        learnt = bool(self._pairs)
         self._pairs.clear()
-        self._pairs.extend((s, y, curvature) for s, y in changed if (curvature := dot(s, y)) > 0)
-        if self._last is not None:
-            x, gradient = self._last
-            self._last = (x, gradient + multiply(diagonal, x))
+        self._last = self._scale = None
+        return learnt
 
     def _learn(self, point: Point) -> None:
         if self._last is not None:

@@ -1,6 +1,6 @@
 """A penalty on the few cells whose volume changes nearly as much as is allowed.
 
-Without it one torn spot would set alpha for the whole image. It is zero elsewhere, so it is
+It shows the optimiser where the Jacobian's bound lies. It is zero elsewhere, so it is
 evaluated on a short list of cells.
 """
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_laglddmm.numerics.blocks import Array, element_strides
 from napari_laglddmm.numerics.characteristics import Flow, Velocity
+from napari_laglddmm.numerics.jacobian import Determinants
 from napari_laglddmm.numerics.transport import ReferenceCells
 
 
@@ -21,6 +22,10 @@ class VolumePenalty:
     low: float
     high: float
     weight: float
+
+    def applies_to(self, jacobian: Determinants) -> bool:
+        """Tell whether any cell is beyond a limit."""
+        return jacobian.low < self.low or jacobian.high > self.high
 
 
 class Strained:
@@ -47,15 +52,13 @@ class Strained:
         self._slopes = np.zeros_like(ends)
         self._slopes[..., :3] = np.einsum("n,nac,s->nasc", scale, cofactors, [-1, 1])
 
-    def gradient(self) -> Array:
-        """Return the derivative with respect to the velocity."""
-        return self._pull(self._residuals)
+    def add_gradient(self, out: Array, scale: float) -> None:
+        self._spread(out, scale * self._residuals)
 
-    def hessian(self, change: Velocity) -> Array:
-        """Multiply by the Gauss-Newton Hessian."""
+    def add_hessian(self, out: Array, scale: float, change: Velocity) -> None:
         moves = self._flow.tangent(self._starts, change).reshape(self._slopes.shape)
-        return self._pull((self._slopes * moves).sum((1, 2, 3)))
+        self._spread(out, scale * (self._slopes * moves).sum((1, 2, 3)))
 
-    def _pull(self, residuals: Array) -> Array:
-        scales = np.repeat(self._weight * residuals, 2 * self._slopes.shape[1]).astype(self._starts.dtype)
-        return self._flow.adjoint(self._starts, self._slopes.reshape(-1, 4), scales)
+    def _spread(self, out: Array, residuals: Array) -> None:
+        scales = np.repeat(self._weight * residuals, 2 * self._slopes.shape[1]).astype(out.dtype)
+        self._flow.adjoint(self._starts, self._slopes.reshape(-1, 4), scales, out)

@@ -1,7 +1,7 @@
 """The grids of each level, and the objective on them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -10,14 +10,16 @@ from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.characteristics import BACKWARD, Flow, Velocity
 from napari_laglddmm.numerics.errors import InputError
 from napari_laglddmm.numerics.grids import Grid, apply_affine, move_points, to_lanes
-from napari_laglddmm.numerics.objective import Landmarks, Objective
+from napari_laglddmm.numerics.objective import Objective
+from napari_laglddmm.numerics.landmarks import Landmarks
+from napari_laglddmm.numerics.volume_penalty import VolumePenalty
+from napari_laglddmm.registration.bounds import JacobianBound
 from napari_laglddmm.numerics.parts import REGULARIZERS, distance_class
 from napari_laglddmm.numerics.regularizers import CosineBasis
 from napari_laglddmm.numerics.resampling import blur, coarsen
 from napari_laglddmm.numerics.splines import CUBIC, LINEAR, QUADRATIC, Outside, SplineGrid, smoothing_spline
 from napari_laglddmm.numerics.transport import IntensityTransport, MassTransport, Transport
-from napari_laglddmm.numerics.volume_penalty import VolumePenalty
-from napari_laglddmm.registration.bounds import JacobianBound
+from napari_laglddmm.numerics.steepness import SteepnessPenalty
 from napari_laglddmm.registration.budget import axes_to_halve, halved
 from napari_laglddmm.registration.pair import Pair, Side, normal_length
 from napari_laglddmm.registration.settings import Settings, distance_name
@@ -27,9 +29,12 @@ _SPLINE_WIDTHS = {"linear": LINEAR, "quadratic": QUADRATIC, "spline": CUBIC}
 # A landmark that misses by one cell costs as much as this many cells stretched by their length.
 _LANDMARK_STIFFNESS = 200.0
 _MOST_SPLIT_PARTICLES = 600_000
+# Slopes of the velocity beyond the onset cost this many times what diffusion charges.
+_STEEPNESS_ONSET = 1.2
+_STEEPNESS_WEIGHT = 20.0
 # The volume penalty starts at this share of the Jacobian's bound, in logarithms.
-_PENALTY_ONSET = 0.6
-_PENALTY_WEIGHT = 200.0
+_VOLUME_ONSET = 0.6
+_VOLUME_WEIGHT = 100.0
 
 
 @dataclass(frozen=True)
@@ -189,7 +194,7 @@ def build_objective(
     # The totals were made equal, so mass that left the field could only be a mismatch.
     closed = settings.model == "mass" and settings.scheme != "paper" and min(level.velocity.shape) > 2
     basis = CosineBasis(level.velocity.shape, level.velocity.spacing / unit, settings.time_intervals, dtype, closed)
-    return Objective(
+    objective = Objective(
         transport,
         distance_class(distance_name(settings))(target, weight, level.image.spacing),
         level.image.cell_volume / unit**level.image.ndim,
@@ -198,9 +203,9 @@ def build_objective(
         alpha,
         steps,
         _landmarks(pair, level, back, settings),
-        _volume_penalty(pair, transport, matrix, settings),
-        checkpoint,
+        checkpoint=checkpoint,
     )
+    return objective if settings.scheme == "paper" else _guarded(objective, pair, level, matrix, settings)
 
 
 def averaged(side: Side, grid: Grid) -> Side:
@@ -226,11 +231,16 @@ def _mass_transport(
     return particles(aligned, float(np.linalg.det(matrix))), target
 
 
-def _volume_penalty(pair: Pair, transport: Transport, matrix: Array, settings: Settings) -> VolumePenalty | None:
-    if settings.scheme == "paper":
-        return None
-    low, high = JacobianBound(settings.jacobian_bound, float(np.linalg.det(matrix))).limits(_PENALTY_ONSET)
-    return VolumePenalty(transport.cells, low, high, _PENALTY_WEIGHT / _alpha_unit(pair, settings))
+def _guarded(objective: Objective, pair: Pair, level: Level, matrix: Array, settings: Settings) -> Objective:
+    """Add the two local penalties that keep a weak alpha from tearing the map."""
+    unit = _alpha_unit(pair, settings)
+    per_image_cell = level.velocity.cell_volume / level.image.cell_volume
+    low, high = JacobianBound(settings.jacobian_bound, float(np.linalg.det(matrix))).limits(_VOLUME_ONSET)
+    return replace(
+        objective,
+        steepness=SteepnessPenalty(level.velocity.spacing, _STEEPNESS_ONSET, _STEEPNESS_WEIGHT * per_image_cell / unit),
+        volume=VolumePenalty(objective.transport.cells, low, high, _VOLUME_WEIGHT / unit),
+    )
 
 
 def _landmarks(pair: Pair, level: Level, back: Array, settings: Settings) -> Landmarks | None:

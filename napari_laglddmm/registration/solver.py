@@ -10,7 +10,7 @@ from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.characteristics import Velocity
 from napari_laglddmm.numerics.newton import check_assembly
 from napari_laglddmm.numerics.resampling import interpolate
-from napari_laglddmm.registration.descent import Descent, Limits, P
+from napari_laglddmm.registration.descent import Descent, Limits
 from napari_laglddmm.registration.bounds import JacobianBound
 from napari_laglddmm.registration.history import Record
 from napari_laglddmm.registration.levels import Level, build_objective, plan_levels, weakest_alpha
@@ -20,7 +20,7 @@ from napari_laglddmm.registration.prealign import prealign
 from napari_laglddmm.registration.settings import Settings
 
 # Measured on a sample, so it stays well under the 0.1 voxel that is promised.
-_FINAL_INTEGRATION_TOLERANCE = P("ITOL", 0.07)
+_FINAL_INTEGRATION_TOLERANCE = 0.07
 _COARSE_INTEGRATION_TOLERANCE = 0.15
 
 
@@ -44,7 +44,7 @@ def solve(
     ndim = pair.reference.grid.ndim
     if settings.optimizer != "lbfgs":
         check_assembly(settings.preconditioner, (settings.time_intervals + 1, ndim, *levels[-1].velocity.shape))
-    weakest = weakest_alpha(pair, settings) * P("AL", 1)
+    weakest = weakest_alpha(pair, settings)
     alpha = weakest if settings.alpha == "auto" else settings.alpha
     steps = max(settings.time_intervals, 1) if settings.time_steps == "auto" else settings.time_steps
 
