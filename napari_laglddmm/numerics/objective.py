@@ -4,19 +4,19 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-
 from typing import Protocol
-from napari_laglddmm.numerics.landmarks import Landmarks, Missed
-from napari_laglddmm.numerics.volume_penalty import Strained, VolumePenalty
+
 import numpy as np
 
 from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.characteristics import BACKWARD, Flow, Velocity
 from napari_laglddmm.numerics.distances.base import Distance
+from napari_laglddmm.numerics.landmarks import Landmarks, Missed
 from napari_laglddmm.numerics.regularizers import CosineBasis
+from napari_laglddmm.numerics.steepness import Steep, SteepnessPenalty
 from napari_laglddmm.numerics.transport import Transport
 from napari_laglddmm.numerics.vectors import add_scaled, dot, multiply
-from napari_laglddmm.numerics.steepness import Steep, SteepnessPenalty
+from napari_laglddmm.numerics.volume_penalty import Strained, VolumePenalty
 
 
 class Term(Protocol):

@@ -11,8 +11,22 @@ Beyond its outer cells the velocity stays constant.
 import numpy as np
 
 from napari_laglddmm.numerics.blocks import Array, kernel
-from napari_laglddmm.numerics.simd import GROUP, aligned_rows, inside, lane, load, load_group, locate, store
-from napari_laglddmm.numerics.velocity_stencil import spread_force, velocity_at, velocity_change, velocity_pull
+from napari_laglddmm.numerics.simd import (
+    GROUP,
+    aligned_rows,
+    inside,
+    lane,
+    load,
+    load_group,
+    locate,
+    store,
+)
+from napari_laglddmm.numerics.velocity_stencil import (
+    spread_force,
+    velocity_at,
+    velocity_change,
+    velocity_pull,
+)
 
 TILE = 64
 STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)

@@ -10,21 +10,29 @@ from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.characteristics import BACKWARD, Flow, Velocity
 from napari_laglddmm.numerics.errors import InputError
 from napari_laglddmm.numerics.grids import Grid, apply_affine, move_points, to_lanes
-from napari_laglddmm.numerics.objective import Objective
 from napari_laglddmm.numerics.landmarks import Landmarks
-from napari_laglddmm.numerics.volume_penalty import VolumePenalty
-from napari_laglddmm.registration.bounds import JacobianBound
+from napari_laglddmm.numerics.objective import Objective
 from napari_laglddmm.numerics.parts import REGULARIZERS, distance_class
 from napari_laglddmm.numerics.regularizers import CosineBasis
 from napari_laglddmm.numerics.resampling import blur, coarsen
-from napari_laglddmm.numerics.splines import CUBIC, LINEAR, QUADRATIC, Outside, SplineGrid, smoothing_spline
-from napari_laglddmm.numerics.transport import IntensityTransport, MassTransport, Transport
+from napari_laglddmm.numerics.splines import (
+    CUBIC,
+    LINEAR,
+    QUADRATIC,
+    Outside,
+    SplineGrid,
+    smoothing_spline,
+)
 from napari_laglddmm.numerics.steepness import SteepnessPenalty
+from napari_laglddmm.numerics.transport import IntensityTransport, MassTransport, Transport
+from napari_laglddmm.numerics.volume_penalty import VolumePenalty
+from napari_laglddmm.registration.bounds import JacobianBound
 from napari_laglddmm.registration.budget import axes_to_halve, halved
 from napari_laglddmm.registration.pair import Pair, Side, normal_length
 from napari_laglddmm.registration.settings import Settings, distance_name
 
 _COARSEST_SIDE = 28
+_ALPHA_PER_ORDER = 8.0
 _SPLINE_WIDTHS = {"linear": LINEAR, "quadratic": QUADRATIC, "spline": CUBIC}
 # A landmark that misses by one cell costs as much as this many cells stretched by their length.
 _LANDMARK_STIFFNESS = 200.0
@@ -79,7 +87,9 @@ def _common_resolution(pair: Pair) -> Grid:
 
 def weakest_alpha(pair: Pair, settings: Settings) -> float:
     """Return the alpha below which noise would be fitted, in the units that are in use."""
-    return _distance_scale(pair, settings) * _alpha_unit(pair, settings)
+    # A higher order resists long waves less, and needs more weight to hold the coarse levels.
+    order = _ALPHA_PER_ORDER ** (REGULARIZERS[settings.regularizer] - 1)
+    return _distance_scale(pair, settings) * _alpha_unit(pair, settings) * order
 
 
 def _distance_scale(pair: Pair, settings: Settings) -> float:

@@ -13,7 +13,15 @@ from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
 from napari_laglddmm.numerics.resampling import fill_gaps
 from napari_laglddmm.numerics.splines import LINEAR, SplineGrid
 from napari_laglddmm.registration import budget, intensities
-from napari_laglddmm.registration.image import Image, as_image, grid_of, in_unit, stack_shape, unit_factor, with_data
+from napari_laglddmm.registration.image import (
+    Image,
+    as_image,
+    grid_of,
+    in_unit,
+    stack_shape,
+    unit_factor,
+    with_data,
+)
 from napari_laglddmm.registration.planes import Plane, flat_axis, with_axes_of
 from napari_laglddmm.registration.settings import Settings
 

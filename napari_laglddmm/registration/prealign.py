@@ -1,44 +1,27 @@
 """Pre-alignment: the translation, rigid or affine map from reference to template."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
-from itertools import combinations, combinations_with_replacement
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm, expm_frechet
 
 from napari_laglddmm.numerics.blocks import Array, run_blocks
-from napari_laglddmm.numerics.distances.base import Distance
-from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
-from napari_laglddmm.numerics.optimizers import Lbfgs, armijo
 from napari_laglddmm.numerics.parts import distance_class
-from napari_laglddmm.numerics.splines import QUADRATIC, SplineGrid
-from napari_laglddmm.numerics.vectors import dot, moments
+from napari_laglddmm.registration.affine_fit import AffineFit, Alignment
 from napari_laglddmm.registration.budget import at_most, axes_to_halve, halved
-from napari_laglddmm.registration.levels import ImageModel, averaged, cell_weights, landmark_stiffness, seen_from
-from napari_laglddmm.registration.pair import Pair, Side
+from napari_laglddmm.registration.levels import (
+    averaged,
+    seen_from,
+)
+from napari_laglddmm.registration.pair import Pair
 from napari_laglddmm.registration.search import coarse_candidates, fit_landmarks
 from napari_laglddmm.registration.settings import Settings, distance_name
 
 _FINEST_CELLS = 100_000
 _COARSEST_CELLS = {2: 2_500, 3: 12_000}
-_ITERATIONS = 25
-_SETTLED_CELLS = 0.01
-_MOST_STRETCH = 3.0
 _MOST_UNEVEN_STRETCH = 1.7
 # A start from the search must beat the one before it by this share, or hand-made work is kept.
 _CLEARLY_BETTER = 0.08
 _PLAINLY_APART = 0.4
-_MODEL = ImageModel(QUADRATIC, "edge", 0.0)
-
-
-class Alignment(NamedTuple):
-    """A map from reference to template, its mean distance, and the cells it was measured on."""
-
-    matrix: Array
-    distance: float
-    shape: tuple[int, ...]
 
 
 def prealign(pair: Pair, settings: Settings, checkpoint: Callable[[], None]) -> Iterator[Alignment]:
@@ -56,139 +39,35 @@ def prealign(pair: Pair, settings: Settings, checkpoint: Callable[[], None]) -> 
     if template.landmarks is not None and reference.landmarks is not None:
         matrix = fit_landmarks(reference.landmarks, template.landmarks, kind)
     else:
-        matrix = _best_start(fits[0], template, reference, settings)
-        if settings.prealign == "auto" and settings.model == "mass":
-            # Any such motion carries some activity out of the field, so it must earn its place.
-            as_given = fits[0].whole_distance(np.eye(len(matrix)))
-            if fits[0].whole_distance(matrix) >= _PLAINLY_APART * as_given:
+        on_edges = distance_class(distance_name(settings)).across_contrasts
+        identity = np.eye(reference.grid.ndim + 1)
+        starts = [identity, *coarse_candidates(template, reference, kind != "translation", on_edges)]
+        matrix = _best_start(fits, starts, kind)
+        if settings.prealign == "auto":
+            # Shapes that no affine map relates draw the fit into a sliver, which is a poor start.
+            if np.linalg.cond(matrix[:-1, :-1]) > _MOST_UNEVEN_STRETCH:
+                kind, matrix = "rigid", _best_start(fits, starts, "rigid")
+            # Such a motion may carry part of the image out of the field, so it must earn its place.
+            as_given = fits[0].whole_distance(identity)
+            if kind == "rigid" and fits[0].whole_distance(matrix) >= _PLAINLY_APART * as_given:
                 return
-    if settings.prealign == "auto" and kind == "affine":
-        # Shapes that no affine map relates draw the fit into a sliver, which is a poor start.
-        *_, trial = fits[0].refine(matrix, kind)
-        if np.linalg.cond((np.linalg.inv(matrix) @ trial.matrix)[:-1, :-1]) > _MOST_UNEVEN_STRETCH:
-            return
     for fit in fits:
         for alignment in fit.refine(matrix, kind):
             matrix = alignment.matrix
             yield alignment
 
 
-def _best_start(fit: "AffineFit", template: Side, reference: Side, settings: Settings) -> Array:
-    turn = settings.prealign != "translation"
-    on_edges = distance_class(distance_name(settings)).across_contrasts
-    starts = [np.eye(reference.grid.ndim + 1), *coarse_candidates(template, reference, turn, on_edges)]
+def _best_start(fits: list[AffineFit], starts: list[Array], kind: str) -> Array:
+    """Refine each start on the coarsest grid, and judge them on the next."""
 
-    def settle(start: Array) -> Alignment:
-        *_, last = fit.refine(start, "rigid" if turn else "translation")
-        return last._replace(distance=fit.whole_distance(last.matrix))
+    def settle(start: Array) -> tuple[float, Array]:
+        *_, last = fits[0].refine(start, kind)
+        return fits[:2][-1].whole_distance(last.matrix), last.matrix
 
-    cost = 300.0 * fit.reference.grid.size
+    cost = 300.0 * fits[0].reference.grid.size
     blocks = run_blocks(lambda a, b: [settle(start) for start in starts[a:b]], len(starts), cost)
-    as_given, shifted, *turned = (item for block in blocks for item in block)
-    best = as_given
-    for other in [shifted, *sorted(turned, key=lambda alignment: alignment.distance)[:1]]:
-        if other.distance < (1 - _CLEARLY_BETTER) * best.distance - 1e-7:
+    best, shifted, *turned = (item for block in blocks for item in block)
+    for other in [shifted, *sorted(turned, key=lambda found: found[0])[:1]]:
+        if other[0] < (1 - _CLEARLY_BETTER) * best[0] - 1e-7:
             best = other
-    return best.matrix
-
-
-def generators(grid: Grid, kind: str) -> Array:
-    """Return motions about the grid's centre that each move its points by about one cell."""
-    ndim, cell = grid.ndim, grid.cell_volume ** (1 / grid.ndim)
-    radii = np.ptp(grid.corners, axis=0) / np.sqrt(12)
-    unit = np.eye(ndim + 1)
-    motions = [cell * np.outer(unit[i], unit[-1]) for i in range(ndim)]
-    turns = [(pair, -1) for pair in combinations(range(ndim), 2)] if kind != "translation" else []
-    strains = [(pair, 1) for pair in combinations_with_replacement(range(ndim), 2)] if kind == "affine" else []
-    for (i, j), sign in turns + strains:
-        motion = np.outer(unit[i], unit[j]) + sign * np.outer(unit[j], unit[i])
-        motions.append(motion * cell / np.linalg.norm(motion[:-1, :-1] * radii))
-    centring = affine_matrix(np.ones(ndim), -grid.centre)
-    return np.array(motions) @ centring
-
-
-class AffineFit:
-    """The distance on one grid as a function of an affine map."""
-
-    def __init__(self, pair: Pair, template: Side, reference: Side, settings: Settings, checkpoint: Callable[[], None]) -> None:
-        self.template, self.reference, self.settings, self.checkpoint = template, reference, settings, checkpoint
-        dtype, identity = template.values.dtype, np.eye(reference.grid.ndim + 1)
-        self.splines = SplineGrid(template.grid.shape, _MODEL.width, identity, dtype)
-        self.table = self.splines.table(template.values, _MODEL.outside)
-        self.indices = reference.grid.points(reference.grid.to_index, dtype)
-        cell = reference.grid.cell_volume ** (1 / reference.grid.ndim)
-        self.landmark_weight = landmark_stiffness(pair, settings) / cell**2
-        self._distance = partial(distance_class(distance_name(settings)), _MODEL.at_centres(reference.values))
-
-    def places(self, matrix: Array) -> Array:
-        """Return where the reference's cells fall in the template."""
-        return self.reference.grid.points(self.template.grid.to_index @ matrix, self.indices.dtype)
-
-    def objective(self, start: Array, kind: str, weight: Array) -> Callable[[Array], "AffinePoint"]:
-        """Return the objective in the parameters `x` of `start @ expm(x . generators)`."""
-        distance = self._distance(weight, self.reference.grid.spacing)
-        return partial(AffinePoint, self, distance, start, generators(self.reference.grid, kind))
-
-    def whole_distance(self, matrix: Array) -> float:
-        """Measure over all the reference, so that a small overlap is no advantage."""
-        weight = np.ones_like(self.reference.values) if self.reference.weight is None else self.reference.weight
-        return self.objective(matrix, "translation", weight)(np.zeros(weight.ndim)).value / weight.size
-
-    def refine(self, start: Array, kind: str) -> Iterator[Alignment]:
-        """Descend from `start`, and yield it and every step."""
-        grid = self.reference.grid
-        weight = cell_weights(self.template, self.reference, self.places(start), self.settings)
-        if not weight.any():
-            yield Alignment(start, self.whole_distance(start), grid.shape)
-            return
-        objective = self.objective(start, kind, weight)
-        point = objective(np.zeros(len(generators(grid, kind))))
-        yield Alignment(point.matrix, point.value / grid.size, grid.shape)
-        optimizer = Lbfgs(np.copy, lambda direction: float(np.abs(direction).max()))
-        for _ in range(_ITERATIONS):
-            better = armijo(objective, point, optimizer.direction(point), AffinePoint.is_plausible)
-            if better is None:
-                return
-            moved, point = np.abs(better.x - point.x).max(), better
-            yield Alignment(point.matrix, point.value / grid.size, grid.shape)
-            if moved < _SETTLED_CELLS:
-                return
-
-
-class AffinePoint:
-    """An `AffineFit` at one set of parameters."""
-
-    def __init__(self, fit: AffineFit, distance: Distance, start: Array, motions: Array, x: Array) -> None:
-        fit.checkpoint()
-        self.x, self._fit, self._start, self._motions = x, fit, start, motions
-        # Far trials are refused anyway; this keeps their exponential finite.
-        self._exponent = np.einsum("p,pij->ij", np.clip(x, -100, 100), motions)
-        self.matrix = start @ expm(self._exponent)
-        values, self._slopes = fit.splines.gather(fit.table, fit.places(self.matrix))
-        # Squeezed mass is denser.
-        self._density = float(np.linalg.det(self.matrix)) if fit.settings.model == "mass" else 1.0
-        self._image = values.reshape(fit.reference.grid.shape) * self._density
-        self._mismatch = distance(self._image)
-        self.value = self._mismatch.value
-        if fit.reference.landmarks is not None:
-            self._misses = apply_affine(self.matrix, fit.reference.landmarks) - fit.template.landmarks
-            self.value += fit.landmark_weight * float((self._misses**2).sum()) / 2
-
-    def is_plausible(self) -> bool:
-        stretches = np.linalg.svd(expm(self._exponent)[:-1, :-1], compute_uv=False)
-        return bool(stretches[-1] > 1 / _MOST_STRETCH and stretches[0] < _MOST_STRETCH)
-
-    @cached_property
-    def gradient(self) -> Array:
-        fit, ndim = self._fit, len(self.matrix) - 1
-        residual = self._mismatch.gradient()
-        kept = [*range(ndim), 3]
-        in_indices = moments(self._slopes, residual.reshape(-1), fit.indices)[:ndim, kept] * self._density
-        by_matrix = fit.template.grid.to_index[:-1].T @ in_indices @ fit.reference.grid.to_world.T
-        if fit.settings.model == "mass":
-            by_matrix += dot(residual, self._image) * np.linalg.inv(self.matrix).T
-        if fit.reference.landmarks is not None:
-            by_matrix[:-1] += fit.landmark_weight * self._misses.T @ np.insert(fit.reference.landmarks, ndim, 1, axis=1)
-        by_matrix[-1] = 0
-        by_exponent = expm_frechet(self._exponent.T, self._start.T @ by_matrix, compute_expm=False)
-        return np.einsum("pij,ij->p", self._motions, by_exponent)
+    return best[1]

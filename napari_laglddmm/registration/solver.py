@@ -10,8 +10,8 @@ from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.characteristics import Velocity
 from napari_laglddmm.numerics.newton import check_assembly
 from napari_laglddmm.numerics.resampling import interpolate
-from napari_laglddmm.registration.descent import Descent, Limits
 from napari_laglddmm.registration.bounds import JacobianBound
+from napari_laglddmm.registration.descent import Descent, Limits
 from napari_laglddmm.registration.history import Record
 from napari_laglddmm.registration.levels import Level, build_objective, plan_levels, weakest_alpha
 from napari_laglddmm.registration.maps import FlowMap

@@ -4,17 +4,18 @@ import math
 
 import numpy as np
 
-from napari_laglddmm.numerics.objective import Evaluation, Objective
-from napari_laglddmm.numerics.vectors import dot
 from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.grids import affine_matrix
-from napari_laglddmm.registration.maps import FlowMap, trace_cells
+from napari_laglddmm.numerics.objective import Evaluation, Objective
+from napari_laglddmm.numerics.vectors import dot
 from napari_laglddmm.registration.levels import Level
+from napari_laglddmm.registration.maps import FlowMap, trace_cells
 from napari_laglddmm.registration.settings import Settings
 
 # Levels up to this size get all of `max_iterations`.
 _FULL_EFFORT_CELLS = 2**17
 _PATIENCE = 3
+_GAINS_WORTH = 5.0
 _PAPER_TOLERANCE = 1e-2
 
 
@@ -29,11 +30,14 @@ class RelativeRules:
     """Ends after several iterations in a row of small relative gain. No unit enters."""
 
     def __init__(self, tolerance: float) -> None:
-        self._tolerance, self._slow = tolerance, 0
+        self._tolerance, self._slow, self._gained = tolerance, 0, 0.0
 
     def converged(self, before: Evaluation, after: Evaluation) -> bool:
         gain = before.value - after.value
-        self._slow = self._slow + 1 if gain <= self._tolerance * abs(after.value) else 0
+        self._gained += gain
+        # Much of an objective, of mutual information above all, can never be removed.
+        scale = min(abs(after.value), _GAINS_WORTH * self._gained)
+        self._slow = self._slow + 1 if gain <= self._tolerance * scale else 0
         return self._slow >= _PATIENCE
 
 

@@ -10,7 +10,14 @@ from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.errors import InputError
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 from napari_laglddmm.registration.history import Record
-from napari_laglddmm.registration.image import Image, grid_of, in_unit, is_lazy, unit_factor, with_data
+from napari_laglddmm.registration.image import (
+    Image,
+    grid_of,
+    in_unit,
+    is_lazy,
+    unit_factor,
+    with_data,
+)
 from napari_laglddmm.registration.maps import Map, inverted
 from napari_laglddmm.registration.planes import with_axes_of
 from napari_laglddmm.registration.settings import Settings

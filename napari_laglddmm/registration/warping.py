@@ -14,7 +14,14 @@ import numpy as np
 from scipy.ndimage import spline_filter
 
 from napari_laglddmm.numerics.blocks import Array, run_blocks, single_threaded
-from napari_laglddmm.numerics.grids import Grid, Region, affine_matrix, bounding_region, grown, within
+from napari_laglddmm.numerics.grids import (
+    Grid,
+    Region,
+    affine_matrix,
+    bounding_region,
+    grown,
+    within,
+)
 from napari_laglddmm.numerics.jacobian import determinants
 from napari_laglddmm.numerics.remap import remap
 from napari_laglddmm.numerics.splines import CUBIC, LINEAR, SplineGrid

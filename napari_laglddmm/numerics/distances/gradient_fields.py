@@ -1,20 +1,21 @@
 """Normalised gradient fields: edges should be parallel, whatever their contrast."""
 
+from typing import ClassVar
+
 import numpy as np
 
-from typing import ClassVar
 from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
 from napari_laglddmm.numerics.vectors import dot
 
 # Changes of intensity per cell well below this are noise, not edges.
-EDGE = 0.02
+EDGE = 0.05
 
 
 class GradientFields(Distance):
     """`sum(w (1 - c^2)) / 2`, with `c = (|grad u . grad R| + e^2) / (|grad u|_e |grad R|_e)`."""
 
-    weakest_alpha: ClassVar = {2: 0.5, 3: 0.1}
+    weakest_alpha: ClassVar = {2: 0.4, 3: 0.06}
     across_contrasts = True
 
     def __init__(self, reference: Array, weight: Array, spacing: Array) -> None:

@@ -1,9 +1,10 @@
 """Normalised cross-correlation in a window around each cell."""
 
+from typing import ClassVar
+
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from typing import ClassVar
 from napari_laglddmm.numerics.blocks import Array, kernel, run_blocks
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
 
@@ -21,7 +22,7 @@ class LocalNcc(Distance):
     With the floor `e` above the line as well as below, equal images are an exact minimum.
     """
 
-    weakest_alpha: ClassVar = {2: 0.35, 3: 0.06}
+    weakest_alpha: ClassVar = {2: 0.5, 3: 0.06}
 
     def __call__(self, image: Array) -> Mismatch:
         # A 2D image is a stack of one-row planes.

@@ -1,10 +1,10 @@
 """Mutual information, from a joint histogram with spline windows."""
 
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 
-from typing import ClassVar
 from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
 from napari_laglddmm.numerics.grids import affine_matrix
@@ -21,7 +21,7 @@ class MutualInformation(Distance):
     Intensities must lie in [0, 1].
     """
 
-    weakest_alpha: ClassVar = {2: 1.0, 3: 0.3}
+    weakest_alpha: ClassVar = {2: 3.0, 3: 0.7}
     across_contrasts = True
 
     def __init__(self, reference: Array, weight: Array, spacing: Array) -> None:

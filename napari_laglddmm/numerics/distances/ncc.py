@@ -1,8 +1,9 @@
 """Normalised cross-correlation over the whole image."""
 
+from typing import ClassVar
+
 import numpy as np
 
-from typing import ClassVar
 from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
 from napari_laglddmm.numerics.vectors import dot
@@ -13,7 +14,7 @@ _TINY = 1e-20
 class Ncc(Distance):
     """`(1 - rho^2) |R - mean R|^2 / 2`: the SSD that is left after the best gain and offset."""
 
-    weakest_alpha: ClassVar = {2: 3e-4, 3: 3e-4}
+    weakest_alpha: ClassVar = {2: 1e-3, 3: 3e-4}
 
     def __call__(self, image: Array) -> Mismatch:
         weight = self.weight
