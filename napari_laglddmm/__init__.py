@@ -1,0 +1,54 @@
+"""Diffeomorphic image registration by Lagrangian LDDMM.
+
+The names in `__all__` are the public interface. Every module under this package is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from napari_laglddmm.api import Transform, iterate, load_transform, register, register_series
+    from napari_laglddmm.io.images import read_image, write_image
+    from napari_laglddmm.io.settings_file import load_settings, save_settings
+    from napari_laglddmm.numerics.errors import InputError
+    from napari_laglddmm.registration.image import Image
+    from napari_laglddmm.registration.result import Result
+    from napari_laglddmm.registration.settings import Settings
+
+__all__ = [
+    "Image",
+    "InputError",
+    "Result",
+    "Settings",
+    "Transform",
+    "iterate",
+    "load_settings",
+    "load_transform",
+    "read_image",
+    "register",
+    "register_series",
+    "save_settings",
+    "write_image",
+]
+
+# Imported on first use, so that napari's start and `laglddmm --help` do not wait for numba.
+_HOMES = {
+    "Image": "registration.image",
+    "InputError": "numerics.errors",
+    "Result": "registration.result",
+    "Settings": "registration.settings",
+    "load_settings": "io.settings_file",
+    "save_settings": "io.settings_file",
+    "read_image": "io.images",
+    "write_image": "io.images",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

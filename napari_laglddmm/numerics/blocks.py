@@ -43,15 +43,18 @@ def kernel(function: F) -> F:
 
 def thread_count() -> int:
     """Return dask's worker count, or 1 inside a task that already has a thread of its own."""
-    if getattr(_this_thread, "serial", False):
-        return 1
-    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+    return 1 if in_task() else int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def in_task() -> bool:
+    """Tell whether this thread is running one of several tasks."""
+    return bool(getattr(_this_thread, "serial", False))
 
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Run every kernel on the calling thread."""
-    before = getattr(_this_thread, "serial", False)
+    before = in_task()
     _this_thread.serial = True
     try:
         yield

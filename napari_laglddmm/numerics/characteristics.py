@@ -86,7 +86,9 @@ class Flow:
         )
         return moves
 
-    def adjoint(self, starts: Array, vectors: Array, scales: Array, add_to: Array | None = None) -> Array:
+    def adjoint(
+        self, starts: Array, vectors: Array, scales: Array, add_to: Array | None = None
+    ) -> Array:
         """Return the transpose of `d ends / d velocity` times the forces `scales * vectors`."""
         values, cells = self.velocity.values, self.velocity.cells
         gradient = np.zeros(values.shape, values.dtype) if add_to is None else add_to

@@ -107,7 +107,9 @@ class Grid:
         steps = np.roll(columns[:3], 3 - self.ndim, axis=0)
         _, rows, row_length = (1, *self.shape)[-3:]
         run_blocks(
-            lambda start, stop: _fill_lattice(points, columns[3], steps, rows, row_length, start, stop),
+            lambda start, stop: _fill_lattice(
+                points, columns[3], steps, rows, row_length, start, stop
+            ),
             self.size // row_length,
             2 * row_length,
         )
@@ -116,7 +118,9 @@ class Grid:
     def sample_points(self, count: int) -> Array:
         """Return up to `count` cell centres in world space, scattered evenly and repeatably."""
         chosen = np.random.default_rng(0).choice(self.size, min(count, self.size), replace=False)
-        return apply_affine(self.to_world, np.stack(np.unravel_index(np.sort(chosen), self.shape), 1))
+        return apply_affine(
+            self.to_world, np.stack(np.unravel_index(np.sort(chosen), self.shape), 1)
+        )
 
 
 def grown(region: Region, margin: int | Sequence[int] | Array, shape: tuple[int, ...]) -> Region:
@@ -132,6 +136,14 @@ def within(region: Region, outer: Region) -> Region:
     return tuple(
         slice(part.start - around.start, part.stop - around.start)
         for part, around in zip(region, outer, strict=True)
+    )
+
+
+def shared_region(first: Region, second: Region) -> Region:
+    """Return the cells that two overlapping regions share."""
+    return tuple(
+        slice(max(a.start, b.start), min(a.stop, b.stop))
+        for a, b in zip(first, second, strict=True)
     )
 
 

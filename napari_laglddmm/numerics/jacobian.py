@@ -31,7 +31,13 @@ def determinants(points: Array, shape: tuple[int, ...], scale: float = 1.0) -> D
 
 @kernel
 def _determinants(
-    points: Array, shape: tuple[int, int, int], flat: bool, scale: float, out: Array, start: int, stop: int
+    points: Array,
+    shape: tuple[int, int, int],
+    flat: bool,
+    scale: float,
+    out: Array,
+    start: int,
+    stop: int,
 ) -> tuple[float, float, int]:
     planes, rows, length = shape
     low, high, folds = np.inf, -np.inf, 0

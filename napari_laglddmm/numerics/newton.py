@@ -48,11 +48,16 @@ class NewtonSystem:
         return add_scaled(product, self.damping, direction, out=product)
 
     def solve(
-        self, preconditioner: str, tolerance: float = PCG_TOLERANCE, iterations: int = PCG_ITERATIONS
+        self,
+        preconditioner: str,
+        tolerance: float = PCG_TOLERANCE,
+        iterations: int = PCG_ITERATIONS,
     ) -> tuple[Array, list[float]]:
         """Return the Gauss-Newton direction, and the relative residuals on the way to it."""
         precondition = PRECONDITIONERS[preconditioner](self)
-        return conjugate_gradients(self.multiply, -self.point.gradient, precondition, tolerance, iterations)
+        return conjugate_gradients(
+            self.multiply, -self.point.gradient, precondition, tolerance, iterations
+        )
 
     @cached_property
     def matrix(self) -> Array:

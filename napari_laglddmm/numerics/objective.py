@@ -77,9 +77,13 @@ class Evaluation:
         if (volume := objective.volume) and volume.applies_to(self.transported.jacobian):
             self._penalties.append(Strained(volume, flow, self.transported.jacobian.values))
 
-        pulls, penalties = (sum(term.value for term in terms) for terms in (self._pulls, self._penalties))
+        pulls, penalties = (
+            sum(term.value for term in terms) for terms in (self._pulls, self._penalties)
+        )
         self.distance = objective.cell_volume * (self._mismatch.value + pulls)
-        self.regularization = dot(self._restoring, coefficients) / 2 + objective.cell_volume * penalties
+        self.regularization = (
+            dot(self._restoring, coefficients) / 2 + objective.cell_volume * penalties
+        )
         self.value = self.distance + objective.alpha * self.regularization
 
     def with_alpha(self, alpha: float) -> "Evaluation":

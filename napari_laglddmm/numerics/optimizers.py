@@ -101,7 +101,9 @@ class Lbfgs:
             self._scale = _FIRST_MOVE / max(self._largest_move(direction), 1e-30)
         direction *= self._scale
         for step, change, curvature in self._pairs:
-            add_scaled(direction, weights.pop() - dot(change, direction) / curvature, step, out=direction)
+            add_scaled(
+                direction, weights.pop() - dot(change, direction) / curvature, step, out=direction
+            )
         return direction
 
     def forget_last_point(self) -> None:

@@ -24,7 +24,14 @@ class CosineBasis:
     time nodes and the trapezoid weights at once. In a `closed` domain nothing crosses the outer cells.
     """
 
-    def __init__(self, cells: tuple[int, ...], spacing: Array, intervals: int, dtype: DTypeLike, closed: bool = False) -> None:
+    def __init__(
+        self,
+        cells: tuple[int, ...],
+        spacing: Array,
+        intervals: int,
+        dtype: DTypeLike,
+        closed: bool = False,
+    ) -> None:
         self.shape = (intervals + 1, len(cells), *cells)
         self.dtype = np.dtype(dtype)
         self.spacing = spacing
@@ -38,19 +45,27 @@ class CosineBasis:
 
     def velocity(self, coefficients: Array) -> Array:
         """Return the velocity with these coefficients."""
-        return self._walled(_cosine(scipy.fft.idctn, self._mix(self._modes, coefficients, 1 / self.spacing)))
+        return self._walled(
+            _cosine(scipy.fft.idctn, self._mix(self._modes, coefficients, 1 / self.spacing))
+        )
 
     def coefficients(self, velocity: Array) -> Array:
         """Invert `velocity`."""
-        return _cosine(scipy.fft.dctn, self._mix(np.linalg.inv(self._modes), velocity, self.spacing))
+        return _cosine(
+            scipy.fft.dctn, self._mix(np.linalg.inv(self._modes), velocity, self.spacing)
+        )
 
     def pull_back(self, gradient: Array, scale: float = 1.0) -> Array:
         """Apply the transpose of `velocity`, times `scale`."""
-        return _cosine(scipy.fft.dctn, self._walled(self._mix(self._modes.T, gradient, scale / self.spacing)))
+        return _cosine(
+            scipy.fft.dctn, self._walled(self._mix(self._modes.T, gradient, scale / self.spacing))
+        )
 
     def push_forward(self, gradient: Array) -> Array:
         """Invert `pull_back`."""
-        return _cosine(scipy.fft.idctn, self._mix(np.linalg.inv(self._modes).T, gradient, self.spacing))
+        return _cosine(
+            scipy.fft.idctn, self._mix(np.linalg.inv(self._modes).T, gradient, self.spacing)
+        )
 
     def stiffness(self, regularizer: str, time_smoothness: float = 0.0) -> Array:
         """Return the diagonal `A` for which the regulariser is `x A x / 2`."""

@@ -84,7 +84,11 @@ def _remap(masses: Array, corners: Array, flat: bool, out: Array) -> None:
         # The cell's trilinear map: origin + a e0 + b e1 + c e2 + ab e01 + ac e02 + bc e12 + abc e012.
         p = i * down + j * right + k
         origin = load(corners, p)
-        e0, e1, e2 = load(corners, p + down) - origin, load(corners, p + right) - origin, load(corners, p + up) - origin
+        e0, e1, e2 = (
+            load(corners, p + down) - origin,
+            load(corners, p + right) - origin,
+            load(corners, p + up) - origin,
+        )
         e01 = load(corners, p + down + right) - origin - e0 - e1
         e02 = load(corners, p + down + up) - origin - e0 - e2
         e12 = load(corners, p + right + up) - origin - e1 - e2

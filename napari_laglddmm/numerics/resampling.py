@@ -78,7 +78,9 @@ def _along(values: Array, axis: int, taps: Taps) -> Array:
 
 
 @kernel
-def _combine(source: Array, cells: Array, weights: Array, out: Array, start: int, stop: int) -> None:
+def _combine(
+    source: Array, cells: Array, weights: Array, out: Array, start: int, stop: int
+) -> None:
     new, taps = cells.shape
     for outer in range(start // new, -(-stop // new)):
         for i in range(max(start - outer * new, 0), min(stop - outer * new, new)):

@@ -72,7 +72,9 @@ def _record_path(sweep: Sweep, memory: Scratch, count: int) -> None:
         for p in range(0, count, GROUP):
             slopes = load_group(work, _SLOPE + p)
             total = slopes * weight + load_group(work, _SUM + p) if stage else slopes * weight
-            points = load_group(path, here - stage * TILE + p) + (total if stage == 3 else slopes * reach)
+            points = load_group(path, here - stage * TILE + p) + (
+                total if stage == 3 else slopes * reach
+            )
             store(work, _SUM + p, total)
             store(path, here + TILE + p, points)
             locate(fractions, cells, here + TILE + p, points, last, strides)
@@ -109,9 +111,13 @@ def tangent(sweep: Sweep, memory: Scratch, direction: Array, starts: Array, move
             stage, first, blend, here = s & 3, nodes[s] * span, blends[s], s * TILE
             for p in range(count):
                 node, row = first + cells[np.uint64(here + p)], here + p
-                slope = velocity_change(field, direction, node, strides, fractions, row, work, _STAGE + p)
+                slope = velocity_change(
+                    field, direction, node, strides, fractions, row, work, _STAGE + p
+                )
                 if blend:
-                    later = velocity_change(field, direction, node + span, strides, fractions, row, work, _STAGE + p)
+                    later = velocity_change(
+                        field, direction, node + span, strides, fractions, row, work, _STAGE + p
+                    )
                     slope = slope + (later - slope) * blend
                 store(work, _SLOPE + p, slope)
             weight, reach = dt * _WEIGHTS[stage], dt * _REACH[stage]
@@ -146,7 +152,9 @@ def _reverse_tile(sweep: Sweep, memory: Scratch, count: int, slab: tuple[Array, 
             if blend:
                 later = force * blend
                 force = force - later
-                spread_force(gradient, target + slab_span + cell, strides, fractions, here + p, later)
+                spread_force(
+                    gradient, target + slab_span + cell, strides, fractions, here + p, later
+                )
             spread_force(gradient, target + cell, strides, fractions, here + p, force)
         if s == 0:
             break
@@ -167,7 +175,12 @@ def _reverse_tile(sweep: Sweep, memory: Scratch, count: int, slab: tuple[Array, 
 
 @kernel
 def reverse(
-    sweep: Sweep, memory: Scratch, slab: tuple[Array, int, int], starts: Array, vectors: Array, scales: Array
+    sweep: Sweep,
+    memory: Scratch,
+    slab: tuple[Array, int, int],
+    starts: Array,
+    vectors: Array,
+    scales: Array,
 ) -> None:
     """Add the gradient of `sum(scales * vectors * ends)` to the slab, skipping idle particles."""
     work, path = memory[:2]

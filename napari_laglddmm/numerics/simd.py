@@ -85,7 +85,9 @@ class Lanes:
         vector = ir.VectorType(self.value.type.element, len(values))
         return Lanes(self.builder, ir.Constant(vector, [float(value) for value in values]))
 
-    def where_less(self, other: "Lanes | float", yes: "Lanes | float", no: "Lanes | float") -> "Lanes":
+    def where_less(
+        self, other: "Lanes | float", yes: "Lanes | float", no: "Lanes | float"
+    ) -> "Lanes":
         """Return `yes` in the lanes below `other`, and `no` in the rest, NaN among them."""
         less = self.builder.fcmp_ordered("<", self.value, self._spread(other))
         return Lanes(self.builder, self.builder.select(less, self._spread(yes), self._spread(no)))
@@ -273,7 +275,8 @@ def locate(
     whole = builder.fptosi(clamped.minimum(last - 1.0).value, ir.VectorType(_INT32, len(points)))
     fractions.store(row * LANES, clamped - Lanes(builder, builder.sitofp(whole, points.value.type)))
     *outer, offsets = (
-        Lanes(builder, whole).pick(range(axis, len(points), LANES)).value for axis in range(len(strides))
+        Lanes(builder, whole).pick(range(axis, len(points), LANES)).value
+        for axis in range(len(strides))
     )
     for indices, stride in zip(outer, strides, strict=False):
         spread = _single(builder, builder.trunc(stride.value, _INT32)).pick([0] * GROUP)

@@ -31,7 +31,12 @@ _TILE = 64
 _POLYNOMIALS = {
     2: [(-1, 1, 0, 0), (1, 0, 0, 0)],
     3: [(1 / 2, -1, 1 / 2, 0), (-1, 1, 0, 0), (1 / 2, 1 / 2, 0, 0)],
-    4: [(-1 / 6, 1 / 2, -1 / 2, 1 / 6), (1 / 2, -1, 1 / 2, 0), (-1 / 2, 0, 1 / 2, 0), (1 / 6, 2 / 3, 1 / 6, 0)],
+    4: [
+        (-1 / 6, 1 / 2, -1 / 2, 1 / 6),
+        (1 / 2, -1, 1 / 2, 0),
+        (-1 / 2, 0, 1 / 2, 0),
+        (1 / 6, 2 / 3, 1 / 6, 0),
+    ],
 }
 
 # strides, taps, frame
@@ -79,7 +84,12 @@ def _contract(rows: list[Lanes], weights: Lanes, width: int) -> list[Lanes]:
 
 @unrolled
 def _slope_and_value(
-    table: Memory, cell: Index, strides: list[Index], taps: list[Index], fractions: Memory, row: Index
+    table: Memory,
+    cell: Index,
+    strides: list[Index],
+    taps: list[Index],
+    fractions: Memory,
+    row: Index,
 ) -> Lanes:
     """Return the gradient in the first lanes and the value in the last."""
     weights, slopes = _weights(fractions.numbers(row, len(strides)), len(taps))
@@ -96,7 +106,13 @@ def _slope_and_value(
 
 @unrolled
 def _add_mass(
-    table: Memory, cell: Index, strides: list[Index], taps: list[Index], fractions: Memory, row: Index, mass: Lanes
+    table: Memory,
+    cell: Index,
+    strides: list[Index],
+    taps: list[Index],
+    fractions: Memory,
+    row: Index,
+    mass: Lanes,
 ) -> None:
     *outer, inner = _weights(fractions.numbers(row, len(strides)), len(taps))[0]
     shares = [inner * mass]
@@ -108,7 +124,13 @@ def _add_mass(
 
 @unrolled
 def _add_mass_change(
-    table: Memory, cell: Index, strides: list[Index], taps: list[Index], fractions: Memory, row: Index, move: Lanes
+    table: Memory,
+    cell: Index,
+    strides: list[Index],
+    taps: list[Index],
+    fractions: Memory,
+    row: Index,
+    move: Lanes,
 ) -> None:
     weights, slopes = _weights(fractions.numbers(row, len(strides)), len(taps))
     shares = [(weights[-1], slopes[-1] * move[len(strides) - 1])]
@@ -151,7 +173,9 @@ def gather(memory: Scratch, table: Array, stencil: Stencil, points: Array, value
 
 
 @kernel
-def deposit(memory: Scratch, slab: Array, start: int, stencil: Stencil, points: Array, masses: Array) -> None:
+def deposit(
+    memory: Scratch, slab: Array, start: int, stencil: Stencil, points: Array, masses: Array
+) -> None:
     """Add each point's mass to the slab, which holds the table from element `start` on."""
     strides, taps, _ = stencil
     cells, fractions = memory
@@ -161,7 +185,15 @@ def deposit(memory: Scratch, slab: Array, start: int, stencil: Stencil, points: 
 
 
 @kernel
-def deposit_change(memory: Scratch, slab: Array, start: int, stencil: Stencil, points: Array, masses: Array, moves: Array) -> None:
+def deposit_change(
+    memory: Scratch,
+    slab: Array,
+    start: int,
+    stencil: Stencil,
+    points: Array,
+    masses: Array,
+    moves: Array,
+) -> None:
     """Add the derivative of `deposit` as the points go along `moves`."""
     strides, taps, frame = stencil
     cells, fractions = memory

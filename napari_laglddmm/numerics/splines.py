@@ -28,7 +28,9 @@ class SplineGrid:
     Tables have a rim as wide as the stencil, so the kernels need no bounds checks.
     """
 
-    def __init__(self, shape: tuple[int, ...], width: int, to_index: Array, dtype: DTypeLike) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], width: int, to_index: Array, dtype: DTypeLike
+    ) -> None:
         ndim = len(shape)
         self._width, self._dtype = width, dtype
         self._padded = tuple(n + 2 * width for n in shape)
@@ -58,7 +60,9 @@ class SplineGrid:
         """Return the spline's values and gradients. The gradients overwrite `points`."""
         values = np.empty(len(points), self._dtype)
         run_rows(
-            lambda block, out: spline_kernels.gather(spline_kernels.scratch(table), table, self._stencil, block, out),
+            lambda block, out: spline_kernels.gather(
+                spline_kernels.scratch(table), table, self._stencil, block, out
+            ),
             points,
             values,
             nanoseconds=self._nanoseconds,
@@ -80,7 +84,9 @@ class SplineGrid:
             rows = slice(0, self._padded[0])
             if len(block) < len(points):
                 places = move_points(self._to_table, block.copy())
-                rows = bounding_region(places, 1, tuple(n - self._width + 1 for n in self._padded))[0]
+                rows = bounding_region(places, 1, tuple(n - self._width + 1 for n in self._padded))[
+                    0
+                ]
                 rows = slice(rows.start, rows.stop + self._width - 1)
             slab = np.zeros((rows.stop - rows.start) * plane + LANES, self._dtype)
             add(spline_kernels.scratch(slab), slab, rows.start * plane, self._stencil, block, *rest)

@@ -70,12 +70,17 @@ def _steep_faces(velocity: Array, limits: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def _flag(rows: Array, planes: int, height: int, limits: Array, flags: Array, start: int, stop: int) -> None:
+def _flag(
+    rows: Array, planes: int, height: int, limits: Array, flags: Array, start: int, stop: int
+) -> None:
     """Set bits 0 to 2 where a cell is too far from the one before it along each of three axes."""
     for r in range(start, stop):
         limit = limits[r // (planes * height) % len(limits)]
         row, out = rows[r], flags[r]
-        above, before = rows[r - height * min(r // height % planes, 1)], rows[r - min(r % height, 1)]
+        above, before = (
+            rows[r - height * min(r // height % planes, 1)],
+            rows[r - min(r % height, 1)],
+        )
         first, second, last = limit[0], limit[-2], limit[-1]
         for k in range(len(row)):
             out[k] = (abs(row[k] - above[k]) > first) + 2 * (abs(row[k] - before[k]) > second)

@@ -54,7 +54,13 @@ class IntensityTransport:
     """Traces back from each reference cell and samples the template's spline there."""
 
     def __init__(
-        self, coefficients: Array, width: int, outside: Outside, template: Grid, reference: Grid, velocity: Grid
+        self,
+        coefficients: Array,
+        width: int,
+        outside: Outside,
+        template: Grid,
+        reference: Grid,
+        velocity: Grid,
     ) -> None:
         self.cells = ReferenceCells(reference, velocity, coefficients)
         to_template = template.to_index @ velocity.to_world

@@ -40,7 +40,9 @@ def _blend(values: list[Lanes], fraction: Lanes) -> list[Lanes]:
 
 
 @unrolled
-def velocity_at(field: Memory, node: Index, strides: list[Index], fractions: Memory, row: Index) -> Lanes:
+def velocity_at(
+    field: Memory, node: Index, strides: list[Index], fractions: Memory, row: Index
+) -> Lanes:
     """Return `v(y)`."""
     values = _corners(field, node, strides)
     for fraction in fractions.numbers(row, len(strides)):
@@ -62,9 +64,14 @@ def velocity_change(
     """Return `direction(y) + grad v(y) @ move`."""
     values, changes = _corners(field, node, strides), _corners(direction, node, strides)
     ndim = len(strides)
-    for fraction, move in zip(fractions.numbers(row, ndim), moves.numbers(move_row, ndim), strict=True):
+    for fraction, move in zip(
+        fractions.numbers(row, ndim), moves.numbers(move_row, ndim), strict=True
+    ):
         slopes = zip(_blend(changes, fraction), _differences(values), strict=True)
-        changes, values = [change + slope * move for change, slope in slopes], _blend(values, fraction)
+        changes, values = (
+            [change + slope * move for change, slope in slopes],
+            _blend(values, fraction),
+        )
     return changes[0]
 
 

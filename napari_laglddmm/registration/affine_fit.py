@@ -18,6 +18,7 @@ from napari_laglddmm.numerics.vectors import dot, moments
 from napari_laglddmm.registration.levels import (
     ImageModel,
     cell_weights,
+    distance_scale,
     landmark_stiffness,
 )
 from napari_laglddmm.registration.pair import Pair, Side
@@ -44,7 +45,11 @@ def generators(grid: Grid, kind: str) -> Array:
     unit = np.eye(ndim + 1)
     motions = [cell * np.outer(unit[i], unit[-1]) for i in range(ndim)]
     turns = [(pair, -1) for pair in combinations(range(ndim), 2)] if kind != "translation" else []
-    strains = [(pair, 1) for pair in combinations_with_replacement(range(ndim), 2)] if kind == "affine" else []
+    strains = (
+        [(pair, 1) for pair in combinations_with_replacement(range(ndim), 2)]
+        if kind == "affine"
+        else []
+    )
     for (i, j), sign in turns + strains:
         motion = np.outer(unit[i], unit[j]) + sign * np.outer(unit[j], unit[i])
         motions.append(motion * cell / np.linalg.norm(motion[:-1, :-1] * radii))
@@ -55,15 +60,31 @@ def generators(grid: Grid, kind: str) -> Array:
 class AffineFit:
     """The distance on one grid as a function of an affine map."""
 
-    def __init__(self, pair: Pair, template: Side, reference: Side, settings: Settings, checkpoint: Callable[[], None]) -> None:
-        self.template, self.reference, self.settings, self.checkpoint = template, reference, settings, checkpoint
+    def __init__(
+        self,
+        pair: Pair,
+        template: Side,
+        reference: Side,
+        settings: Settings,
+        checkpoint: Callable[[], None],
+    ) -> None:
+        self.template, self.reference, self.settings, self.checkpoint = (
+            template,
+            reference,
+            settings,
+            checkpoint,
+        )
         dtype, identity = template.values.dtype, np.eye(reference.grid.ndim + 1)
         self.splines = SplineGrid(template.grid.shape, _MODEL.width, identity, dtype)
         self.table = self.splines.table(template.values, _MODEL.outside)
         self.indices = reference.grid.points(reference.grid.to_index, dtype)
         cell = reference.grid.cell_volume ** (1 / reference.grid.ndim)
         self.landmark_weight = landmark_stiffness(pair, settings) / cell**2
-        self._distance = partial(distance_class(distance_name(settings)), _MODEL.at_centres(reference.values))
+        # Turning and stretching cost what they would in the flow, or an oval would swirl for free.
+        self.resistance = distance_scale(pair, settings) * reference.grid.size
+        self._distance = partial(
+            distance_class(distance_name(settings)), _MODEL.at_centres(reference.values)
+        )
 
     def places(self, matrix: Array) -> Array:
         """Return where the reference's cells fall in the template."""
@@ -76,8 +97,14 @@ class AffineFit:
 
     def whole_distance(self, matrix: Array) -> float:
         """Measure over all the reference, so that a small overlap is no advantage."""
-        weight = np.ones_like(self.reference.values) if self.reference.weight is None else self.reference.weight
-        return self.objective(matrix, "translation", weight)(np.zeros(weight.ndim)).value / weight.size
+        weight = (
+            np.ones_like(self.reference.values)
+            if self.reference.weight is None
+            else self.reference.weight
+        )
+        return (
+            self.objective(matrix, "translation", weight)(np.zeros(weight.ndim)).value / weight.size
+        )
 
     def refine(self, start: Array, kind: str) -> Iterator[Alignment]:
         """Descend from `start`, and yield it and every step."""
@@ -103,7 +130,9 @@ class AffineFit:
 class AffinePoint:
     """An `AffineFit` at one set of parameters."""
 
-    def __init__(self, fit: AffineFit, distance: Distance, start: Array, motions: Array, x: Array) -> None:
+    def __init__(
+        self, fit: AffineFit, distance: Distance, start: Array, motions: Array, x: Array
+    ) -> None:
         fit.checkpoint()
         self.x, self._fit, self._start, self._motions = x, fit, start, motions
         # Far trials are refused anyway; this keeps their exponential finite.
@@ -114,9 +143,14 @@ class AffinePoint:
         self._density = float(np.linalg.det(self.matrix)) if fit.settings.model == "mass" else 1.0
         self._image = values.reshape(fit.reference.grid.shape) * self._density
         self._mismatch = distance(self._image)
-        self.value = self._mismatch.value
+        self._resisted = fit.resistance * self._exponent[:-1, :-1]
+        self.value = (
+            self._mismatch.value + float((self._resisted * self._exponent[:-1, :-1]).sum()) / 2
+        )
         if fit.reference.landmarks is not None:
-            self._misses = apply_affine(self.matrix, fit.reference.landmarks) - fit.template.landmarks
+            self._misses = (
+                apply_affine(self.matrix, fit.reference.landmarks) - fit.template.landmarks
+            )
             self.value += fit.landmark_weight * float((self._misses**2).sum()) / 2
 
     def is_plausible(self) -> bool:
@@ -128,12 +162,19 @@ class AffinePoint:
         fit, ndim = self._fit, len(self.matrix) - 1
         residual = self._mismatch.gradient()
         kept = [*range(ndim), 3]
-        in_indices = moments(self._slopes, residual.reshape(-1), fit.indices)[:ndim, kept] * self._density
+        in_indices = (
+            moments(self._slopes, residual.reshape(-1), fit.indices)[:ndim, kept] * self._density
+        )
         by_matrix = fit.template.grid.to_index[:-1].T @ in_indices @ fit.reference.grid.to_world.T
         if fit.settings.model == "mass":
             by_matrix += dot(residual, self._image) * np.linalg.inv(self.matrix).T
         if fit.reference.landmarks is not None:
-            by_matrix[:-1] += fit.landmark_weight * self._misses.T @ np.insert(fit.reference.landmarks, ndim, 1, axis=1)
+            by_matrix[:-1] += (
+                fit.landmark_weight
+                * self._misses.T
+                @ np.insert(fit.reference.landmarks, ndim, 1, axis=1)
+            )
         by_matrix[-1] = 0
         by_exponent = expm_frechet(self._exponent.T, self._start.T @ by_matrix, compute_expm=False)
+        by_exponent[:-1, :-1] += self._resisted
         return np.einsum("pij,ij->p", self._motions, by_exponent)

@@ -11,7 +11,7 @@ from napari_laglddmm.numerics.blocks import Array, single_threaded
 from napari_laglddmm.numerics.errors import InputError
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.resampling import coarsen
-from napari_laglddmm.registration.image import Image, grid_of, is_lazy
+from napari_laglddmm.registration.image import Image, computed, grid_of, is_lazy
 from napari_laglddmm.registration.settings import Settings
 
 # Single-precision bytes, from the peaks that benchmarks/large.py prints.
@@ -57,13 +57,17 @@ def at_most(grid: Grid, cells: int) -> Grid:
 
 def grid_within_budget(grid: Grid, settings: Settings) -> Grid:
     """Return the finest halving of `grid` on which the solver fits its budget."""
-    return shrunk_until(grid, lambda smaller: gigabytes_needed(smaller.shape, settings) <= settings.memory_gb)
+    return shrunk_until(
+        grid, lambda smaller: gigabytes_needed(smaller.shape, settings) <= settings.memory_gb
+    )
 
 
 def pyramid_level(image: Image, wanted: Grid) -> int:
     """Return the coarsest pyramid level that is as fine as `wanted`, but for rounding."""
     levels = range(len(image.pyramid))
-    return max(i for i in levels if i == 0 or (np.array(grid_of(image, i).shape) + 1 >= wanted.shape).all())
+    return max(
+        i for i in levels if i == 0 or (np.array(grid_of(image, i).shape) + 1 >= wanted.shape).all()
+    )
 
 
 def check_readable(image: Image, wanted: Grid, settings: Settings, role: str) -> None:
@@ -85,19 +89,25 @@ def read_grey(
     data, grid = image.pyramid[level], grid_of(image, level)
     factors = np.maximum(np.round(np.array(grid.shape) / wanted.shape), 1).astype(int)
     if (factors == 1).all():
-        return _grey(np.asarray(data), image.rgb, dtype), grid
+        return grey(computed(data), image.rgb, dtype), grid
 
     shape = tuple((grid.shape // factors).tolist())
     kept = tuple(slice(0, n) for n in shape * factors)
     lazy = data if is_lazy(data) else da.from_array(data, chunks=128, name=False)
-    sides = [int(max(side // factor, 1) * factor) for side, factor in zip(lazy.chunksize, factors, strict=False)]
+    sides = [
+        int(max(side // factor, 1) * factor)
+        for side, factor in zip(lazy.chunksize, factors, strict=False)
+    ]
     lazy = lazy[kept].rechunk((*sides, *[-1] * image.rgb))
     means = lazy.map_blocks(
         _block_means,
         tuple(factors),
         image.rgb,
         dtype,
-        chunks=[tuple(n // int(f) for n in sizes) for sizes, f in zip(lazy.chunks, factors, strict=False)],
+        chunks=[
+            tuple(n // int(f) for n in sizes)
+            for sizes, f in zip(lazy.chunks, factors, strict=False)
+        ],
         drop_axis=[grid.ndim] if image.rgb else [],
         meta=np.empty((0,) * grid.ndim, dtype),
     )
@@ -105,17 +115,20 @@ def read_grey(
     slabs = []
     for first in range(0, means.numblocks[0], rows):
         checkpoint()
-        slabs.append(means.blocks[first : first + rows].compute())
+        slabs.append(computed(means.blocks[first : first + rows]))
     return np.concatenate(slabs), grid.cropped(kept).resized(shape)
 
 
 def _block_means(block: Array, factors: tuple[int, ...], rgb: bool, dtype: Any) -> Array:
-    grey = _grey(block, rgb, dtype)
+    values = grey(block, rgb, dtype)
     with single_threaded():
-        return coarsen(grey, tuple(n // factor for n, factor in zip(grey.shape, factors, strict=True)))
+        return coarsen(
+            values, tuple(n // factor for n, factor in zip(values.shape, factors, strict=True))
+        )
 
 
-def _grey(values: Array, rgb: bool, dtype: Any) -> Array:
+def grey(values: Array, rgb: bool, dtype: Any) -> Array:
+    """Return the values as floats, and colour as its luminance."""
     with np.errstate(over="ignore", invalid="ignore"):
         if rgb:
             values = np.einsum("...c,c->...", values[..., :3].astype(dtype), _LUMINANCE)

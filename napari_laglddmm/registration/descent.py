@@ -41,15 +41,23 @@ class Limits:
 class Descent:
     """Iterates on one level. With automatic alpha no point folds, and the last is within bounds."""
 
-    def __init__(self, objective: Objective, level: Level, limits: Limits, settings: Settings) -> None:
+    def __init__(
+        self, objective: Objective, level: Level, limits: Limits, settings: Settings
+    ) -> None:
         self._objective, self._limits, self._settings = objective, limits, settings
         self.most_iterations = iteration_limit(level, settings)
         samples = level.image.sample_points(int(np.clip(level.image.size // 16, 1024, 8192)))
         self._probes = apply_affine(level.velocity.to_index, samples)
         self._voxel = limits.voxel / level.velocity.spacing
         self._paper = settings.scheme == "paper"
-        self._rules = PaperRules(objective, level, settings) if self._paper else RelativeRules(settings.tolerance)
-        self._search = AlphaSearch(limits.bound, limits.weakest_alpha) if settings.alpha == "auto" else None
+        self._rules = (
+            PaperRules(objective, level, settings)
+            if self._paper
+            else RelativeRules(settings.tolerance)
+        )
+        self._search = (
+            AlphaSearch(limits.bound, limits.weakest_alpha) if settings.alpha == "auto" else None
+        )
         self._newton = settings.optimizer == "gauss-newton" or settings.preconditioner != "spectral"
         self._lbfgs = Lbfgs(spectral(objective, self._shift()), objective.largest_move)
 
@@ -70,8 +78,12 @@ class Descent:
                 reason = reason or "iteration limit"
             if self._search:
                 before = self._objective.alpha
-                alpha = self._search.next_alpha(before, point.transported.jacobian, reason is not None)
-                if alpha != before and iteration < self.most_iterations + (_GRACE_ITERATIONS if alpha > before else 0):
+                alpha = self._search.next_alpha(
+                    before, point.transported.jacobian, reason is not None
+                )
+                if alpha != before and iteration < self.most_iterations + (
+                    _GRACE_ITERATIONS if alpha > before else 0
+                ):
                     iteration += better is None
                     point, reason = self._reweighted(point, alpha), None
                 elif reason:
@@ -82,7 +94,12 @@ class Descent:
         if self._newton:
             shift = self._shift()
             system = NewtonSystem(point, shift * (1 if self._paper else _DAMPING_PER_SHIFT), shift)
-            return armijo(self._objective, point, system.solve(self._settings.preconditioner)[0], self._unfolded)
+            return armijo(
+                self._objective,
+                point,
+                system.solve(self._settings.preconditioner)[0],
+                self._unfolded,
+            )
         better = armijo(self._objective, point, self._lbfgs.direction(point), self._unfolded)
         if better is None and self._lbfgs.restart():
             return self._step(point)
@@ -93,7 +110,9 @@ class Descent:
         if self._paper:
             return PAPER_DAMPING
         stiffness = self._objective.stiffness[0, 0]
-        waves = [min(max(round(n / (math.pi * _SMOOTHING_CELLS)), 1), n - 1) for n in stiffness.shape]
+        waves = [
+            min(max(round(n / (math.pi * _SMOOTHING_CELLS)), 1), n - 1) for n in stiffness.shape
+        ]
         return self._objective.alpha * min(float(stiffness[tuple(wave)]) for wave in np.diag(waves))
 
     def _unfolded(self, point: Evaluation) -> bool:
@@ -118,7 +137,11 @@ class Descent:
     def _integrated(self, point: Evaluation) -> Evaluation:
         """Add time steps until the flow is accurate."""
         steps, intervals = self._objective.steps, max(self._settings.time_intervals, 1)
-        while self._settings.time_steps == "auto" and steps < MOST_TIME_STEPS and not self._accurate(point, steps):
+        while (
+            self._settings.time_steps == "auto"
+            and steps < MOST_TIME_STEPS
+            and not self._accurate(point, steps)
+        ):
             steps = min(intervals * math.ceil(1.25 * steps / intervals), MOST_TIME_STEPS)
         if steps == self._objective.steps:
             return point
@@ -126,7 +149,9 @@ class Descent:
         self._lbfgs.forget_last_point()
         return self._objective(point.x)
 
-    def _smoothed_until(self, acceptable: Callable[[Evaluation], bool], point: Evaluation) -> Evaluation:
+    def _smoothed_until(
+        self, acceptable: Callable[[Evaluation], bool], point: Evaluation
+    ) -> Evaluation:
         """Damp the fine waves more and more. In the limit a plain shift is left."""
         damping, stiffness = 0.25, self._objective.stiffness
         while not acceptable(point):

@@ -29,5 +29,8 @@ class Record:
 
 def extended(history: tuple[Record, ...], record: Record) -> tuple[Record, ...]:
     """Append `record`, or let it replace the same iteration, now known to be the level's last."""
-    repeated = history and (history[-1].level, history[-1].iteration) == (record.level, record.iteration)
+    repeated = history and (history[-1].level, history[-1].iteration) == (
+        record.level,
+        record.iteration,
+    )
     return (*(history[:-1] if repeated else history), record)

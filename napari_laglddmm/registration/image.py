@@ -6,9 +6,9 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import Array, DTypeLike
 
-from napari_laglddmm.numerics.blocks import Array
+from napari_laglddmm.numerics.blocks import Array, in_task
 from napari_laglddmm.numerics.errors import InputError
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 
@@ -55,17 +55,28 @@ class Image:
         rgb: bool | None = None,
         stack_axes: str | None = None,
     ) -> None:
-        is_pyramid = isinstance(data, Sequence) and len(data) > 0 and len(getattr(data[0], "shape", ())) > 1
+        is_pyramid = (
+            isinstance(data, Sequence) and len(data) > 0 and len(getattr(data[0], "shape", ())) > 1
+        )
         self.pyramid: tuple[Any, ...] = tuple(map(_as_array, data if is_pyramid else [data]))
         shape = self.data.shape
-        if any(a.shape == b.shape or a.ndim != b.ndim for a, b in zip(self.pyramid, self.pyramid[1:], strict=False)):
-            raise InputError("A list of arrays must be a pyramid, fine to coarse. Stack frames with np.stack.")
+        if any(
+            a.shape == b.shape or a.ndim != b.ndim
+            for a, b in zip(self.pyramid, self.pyramid[1:], strict=False)
+        ):
+            raise InputError(
+                "A list of arrays must be a pyramid, fine to coarse. Stack frames with np.stack."
+            )
         if affine is not None and (spacing is not None or origin is not None):
             raise InputError("Give either affine, or spacing and origin, not both.")
         stated = [len(np.atleast_1d(part)) for part in (spacing, origin) if np.ndim(part)]  # type: ignore[arg-type]
         ndim = len(np.atleast_2d(affine)) - 1 if affine is not None else next(iter(stated), None)
         if rgb is None:
-            rgb = len(shape) > (ndim or 2) and shape[-1] in (3, 4) and min(shape[-3:-1]) >= _SMALLEST_COLOUR_IMAGE
+            rgb = (
+                len(shape) > (ndim or 2)
+                and shape[-1] in (3, 4)
+                and min(shape[-3:-1]) >= _SMALLEST_COLOUR_IMAGE
+            )
         if rgb and shape[-1] not in (3, 4):
             raise InputError(f"A colour image needs a last axis of 3 or 4, not shape {shape}.")
         self.rgb = bool(rgb)
@@ -76,9 +87,17 @@ class Image:
                 f"geometry for {ndim}."
             )
         self.affine = _checked_affine(ndim, spacing, origin, affine)
-        self.unit = None if unit in (None, "", "pixel", "pixels", "px") else _UNIT_SPELLINGS.get(str(unit), unit)
+        self.unit = (
+            None
+            if unit in (None, "", "pixel", "pixels", "px")
+            else _UNIT_SPELLINGS.get(str(unit), unit)
+        )
         leading = len(shape) - self.rgb - ndim
-        self.stack_axes = stack_axes if stack_axes and len(stack_axes) == leading else "tc"[:leading].rjust(leading, "t")
+        self.stack_axes = (
+            stack_axes
+            if stack_axes and len(stack_axes) == leading
+            else "tc"[:leading].rjust(leading, "t")
+        )
 
     @property
     def data(self) -> Any:
@@ -98,9 +117,15 @@ class Image:
     def frame(self, *index: int) -> "Image":
         """Return one frame or channel, by its index along the leading axes."""
         stack = stack_shape(self)
-        if len(index) > len(stack) or any(not -n <= i < n for i, n in zip(index, stack, strict=False)):
-            raise InputError(f"There is no frame {index} in an image whose leading axes are {stack}.")
-        return with_data(self, [level[index] for level in self.pyramid], stack_axes=self.stack_axes[len(index) :])
+        if len(index) > len(stack) or any(
+            not -n <= i < n for i, n in zip(index, stack, strict=False)
+        ):
+            raise InputError(
+                f"There is no frame {index} in an image whose leading axes are {stack}."
+            )
+        return with_data(
+            self, [level[index] for level in self.pyramid], stack_axes=self.stack_axes[len(index) :]
+        )
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(np.asarray(self.data), dtype=dtype, copy=copy)
@@ -116,7 +141,12 @@ def as_image(image: Any) -> Image:
 
 def with_data(image: Image, data: Any, **changes: Any) -> Image:
     """Return an image like `image` that holds `data`."""
-    kept = {"affine": image.affine, "unit": image.unit, "rgb": image.rgb, "stack_axes": image.stack_axes}
+    kept = {
+        "affine": image.affine,
+        "unit": image.unit,
+        "rgb": image.rgb,
+        "stack_axes": image.stack_axes,
+    }
     return Image(data, **{**kept, **changes})
 
 
@@ -126,15 +156,29 @@ def stack_shape(image: Image) -> tuple[int, ...]:
 
 
 def grid_of(image: Image, level: int = 0) -> Grid:
-    """Return the spatial grid of a pyramid level. Each level covers the same field."""
+    """Return the spatial grid of a pyramid level."""
     spatial = slice(len(image.stack_axes), -1 if image.rgb else None)
     finest = Grid(tuple(image.data.shape[spatial]), image.affine)
-    return finest.resized(image.pyramid[level].shape[spatial]) if level else finest
+    if not level:
+        return finest
+    shape = np.array(image.pyramid[level].shape[spatial])
+    ratios = finest.shape / shape
+    # Pyramids are made by whole factors, with the odd cells at the far end dropped or padded.
+    whole = np.maximum(np.round(ratios), 1)
+    factors = np.where(np.abs(finest.shape / whole - shape) < 1, whole, ratios)
+    return Grid(tuple(shape.tolist()), image.affine @ affine_matrix(factors, (factors - 1) / 2))
 
 
 def is_lazy(array: Any) -> bool:
     """Tell whether the values are yet to be read or computed."""
     return isinstance(array, da.Array)
+
+
+def computed(array: Any) -> Array:
+    """Return the values. Inside a task, a lazy array is computed on that task's own thread."""
+    if is_lazy(array) and in_task():
+        return np.asarray(array.compute(scheduler="synchronous"))
+    return np.asarray(array)
 
 
 def in_unit(image: Image, unit: str | None) -> Image:
@@ -156,7 +200,9 @@ def unit_factor(source: str | None, target: str | None) -> float:
     try:
         return float(pint.get_application_registry().Quantity(1.0, source).to(target).magnitude)
     except (pint.PintError, ValueError, TypeError, AssertionError):
-        raise InputError(f"Cannot convert {source!r} to {target!r}. Give lengths such as 'mm' or 'um'.") from None
+        raise InputError(
+            f"Cannot convert {source!r} to {target!r}. Give lengths such as 'mm' or 'um'."
+        ) from None
 
 
 def _as_array(data: Any) -> Any:
@@ -164,7 +210,9 @@ def _as_array(data: Any) -> Any:
         sliceable = all(hasattr(data, name) for name in ("shape", "dtype", "chunks", "__getitem__"))
         data = da.from_array(data, chunks=data.chunks or "auto") if sliceable else np.asarray(data)
     if data.dtype.kind not in "buif":
-        raise InputError(f"An image must hold real numbers, not {data.dtype}. To open a file, use read_image.")
+        raise InputError(
+            f"An image must hold real numbers, not {data.dtype}. To open a file, use read_image."
+        )
     return data
 
 
@@ -177,7 +225,9 @@ def _checked_affine(ndim: int, spacing: Any, origin: Any, affine: Any) -> Array:
     except (ValueError, TypeError):
         raise InputError(f"The geometry must be numbers for {ndim} axes.") from None
     if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix[:-1, :-1]) < ndim:
-        raise InputError("The spacing or affine is zero, singular or not finite. Give every axis a length.")
+        raise InputError(
+            "The spacing or affine is zero, singular or not finite. Give every axis a length."
+        )
     if not np.allclose(matrix[-1], np.eye(ndim + 1)[-1]):
         raise InputError("The last row of an affine matrix must be (0, ..., 0, 1).")
     matrix.flags.writeable = False

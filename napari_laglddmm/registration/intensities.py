@@ -1,5 +1,7 @@
 """Brings two images' values to the scale that the distances expect."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from napari_laglddmm.numerics.blocks import Array, run_rows
@@ -17,7 +19,11 @@ def robust_range(values: Array) -> tuple[float, float]:
     """Return the least and the greatest value that is not an outlier."""
     least, most = float(values.min()), float(values.max())
     flat = values.reshape(-1)
-    sample = flat if flat.size <= _SAMPLES else flat[np.random.default_rng(0).integers(0, flat.size, _SAMPLES)]
+    sample = (
+        flat
+        if flat.size <= _SAMPLES
+        else flat[np.random.default_rng(0).integers(0, flat.size, _SAMPLES)]
+    )
     # Each tail is taken among the values off the median, so a small object is not an outlier.
     median = np.median(sample)
     above, below = sample[sample > median], sample[sample < median]
@@ -31,24 +37,44 @@ def robust_range(values: Array) -> tuple[float, float]:
     return least, most
 
 
-def shared_if_alike(first: tuple[float, float], second: tuple[float, float]) -> list[tuple[float, float]]:
+def shared_if_alike(
+    first: tuple[float, float], second: tuple[float, float]
+) -> list[tuple[float, float]]:
     """Give two similar ranges one scale, so that equal values stay equal."""
     joint = (min(first[0], second[0]), max(first[1], second[1]))
     narrowest = min(high - low for low, high in (first, second))
-    return [joint, joint] if narrowest >= (1 - _SAME_SCALE) * (joint[1] - joint[0]) else [first, second]
+    return (
+        [joint, joint]
+        if narrowest >= (1 - _SAME_SCALE) * (joint[1] - joint[0])
+        else [first, second]
+    )
 
 
-def to_unit_range(values: Array, low: float, high: float) -> Array:
-    """Map [low, high] to [0, 1], and clip what lies outside."""
-    out = np.empty(values.shape, values.dtype)
+@dataclass(frozen=True)
+class Scale:
+    """`(value - zero) / unit`, clipped to `limits`."""
 
-    def scale(block: Array, target: Array) -> None:
-        np.clip(block, low, high, out=target)
-        target -= low
-        target /= high - low
+    zero: float
+    unit: float
+    limits: tuple[float, float] = (-np.inf, np.inf)
 
-    run_rows(scale, values, out, nanoseconds=2 * values[0].size)
-    return out
+    def apply(self, values: Array) -> Array:
+        out = np.empty(values.shape, values.dtype)
+
+        def scale(block: Array, target: Array) -> None:
+            np.clip(block, *(self.zero + self.unit * limit for limit in self.limits), out=target)
+            target -= self.zero
+            target /= self.unit
+
+        run_rows(scale, values, out, nanoseconds=2 * values[0].size)
+        return out
+
+
+def noise_variance(values: Array) -> float:
+    """Estimate the variance of white noise from the median second difference along rows."""
+    rows = values.reshape(-1, values.shape[-1])
+    bends = np.diff(rows[:: max(values.size // _SAMPLES, 1)], 2)
+    return float(np.median(np.abs(bends)) / 0.6745) ** 2 / 6 if bends.size else 0.0
 
 
 def total_mass(values: Array, cell_volume: float, role: str) -> float:

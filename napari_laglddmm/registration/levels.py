@@ -33,6 +33,7 @@ from napari_laglddmm.registration.settings import Settings, distance_name
 
 _COARSEST_SIDE = 28
 _ALPHA_PER_ORDER = 8.0
+_ALPHA_PER_NOISE_VARIANCE = 4.0
 _SPLINE_WIDTHS = {"linear": LINEAR, "quadratic": QUADRATIC, "spline": CUBIC}
 # A landmark that misses by one cell costs as much as this many cells stretched by their length.
 _LANDMARK_STIFFNESS = 200.0
@@ -68,7 +69,9 @@ def plan_levels(pair: Pair, settings: Settings) -> list[Level]:
     levels = []
     for grid in grids:
         size = np.maximum(grid.spacing, settings.velocity_shrink * finest.spacing.min())
-        cells = np.maximum(np.round((grid.extent + (0 if paper else 2 * padding)) / size), 2).astype(int)
+        cells = np.maximum(
+            np.round((grid.extent + (0 if paper else 2 * padding)) / size), 2
+        ).astype(int)
         shape = cells if paper else [next_fast_len(int(n)) for n in cells]
         levels.append(Level(grid, grid.resized(shape, padding)))
     return levels
@@ -78,7 +81,9 @@ def _common_resolution(pair: Pair) -> Grid:
     """Coarsen the reference where it is much finer than the template: detail would only mislead."""
     grid = pair.reference.grid
     while True:
-        cell_in_template = np.linalg.norm((pair.template.grid.to_index @ grid.to_world)[:-1, :-1], axis=0)
+        cell_in_template = np.linalg.norm(
+            (pair.template.grid.to_index @ grid.to_world)[:-1, :-1], axis=0
+        )
         axes = (cell_in_template < 0.55) & (np.array(grid.shape) >= 16)
         if not axes.any():
             return grid
@@ -89,12 +94,14 @@ def weakest_alpha(pair: Pair, settings: Settings) -> float:
     """Return the alpha below which noise would be fitted, in the units that are in use."""
     # A higher order resists long waves less, and needs more weight to hold the coarse levels.
     order = _ALPHA_PER_ORDER ** (REGULARIZERS[settings.regularizer] - 1)
-    return _distance_scale(pair, settings) * _alpha_unit(pair, settings) * order
+    return distance_scale(pair, settings) * _alpha_unit(pair, settings) * order
 
 
-def _distance_scale(pair: Pair, settings: Settings) -> float:
-    weakest = distance_class(distance_name(settings)).weakest_alpha[pair.reference.grid.ndim]
-    return weakest * pair.intensity_range**2
+def distance_scale(pair: Pair, settings: Settings) -> float:
+    """Return the weakest alpha of the diffusion regulariser, which has no length unit."""
+    distance = distance_class(distance_name(settings))
+    weakest = distance.weakest_alpha[pair.reference.grid.ndim] * pair.intensity_range**2
+    return max(weakest, _ALPHA_PER_NOISE_VARIANCE * pair.noise_variance)
 
 
 def _alpha_unit(pair: Pair, settings: Settings) -> float:
@@ -105,7 +112,7 @@ def _alpha_unit(pair: Pair, settings: Settings) -> float:
 
 def landmark_stiffness(pair: Pair, settings: Settings) -> float:
     """Return the weight of a landmark's squared miss in cells, beside a distance summed over cells."""
-    return settings.landmark_weight * _LANDMARK_STIFFNESS * _distance_scale(pair, settings)
+    return settings.landmark_weight * _LANDMARK_STIFFNESS * distance_scale(pair, settings)
 
 
 def seen_from(side: Side, grid: Grid, split: float = 1.0) -> Side:
@@ -143,7 +150,9 @@ class ImageModel:
         identity = np.eye(values.ndim + 1)
         splines = SplineGrid(values.shape, CUBIC, identity, values.dtype)
         centres = Grid(values.shape, identity).points(identity, values.dtype)
-        return splines.gather(splines.table(self.coefficients(values), self.outside), centres)[0].reshape(values.shape)
+        return splines.gather(splines.table(self.coefficients(values), self.outside), centres)[
+            0
+        ].reshape(values.shape)
 
 
 def cell_weights(template: Side, reference: Side, places: Array, settings: Settings) -> Array:
@@ -197,13 +206,22 @@ def build_objective(
         transport, target = _mass_transport(aligned, pair.reference, level, matrix, settings)
     else:
         model = ImageModel.of(settings)
-        coefficients, target = model.coefficients(template.values), model.at_centres(reference.values)
-        transport = IntensityTransport(coefficients, model.width, model.outside, template.grid, level.image, level.velocity)
+        coefficients, target = (
+            model.coefficients(template.values),
+            model.at_centres(reference.values),
+        )
+        transport = IntensityTransport(
+            coefficients, model.width, model.outside, template.grid, level.image, level.velocity
+        )
 
     unit = pair.length_unit
     # The totals were made equal, so mass that left the field could only be a mismatch.
-    closed = settings.model == "mass" and settings.scheme != "paper" and min(level.velocity.shape) > 2
-    basis = CosineBasis(level.velocity.shape, level.velocity.spacing / unit, settings.time_intervals, dtype, closed)
+    closed = (
+        settings.model == "mass" and settings.scheme != "paper" and min(level.velocity.shape) > 2
+    )
+    basis = CosineBasis(
+        level.velocity.shape, level.velocity.spacing / unit, settings.time_intervals, dtype, closed
+    )
     objective = Objective(
         transport,
         distance_class(distance_name(settings))(target, weight, level.image.spacing),
@@ -215,7 +233,11 @@ def build_objective(
         _landmarks(pair, level, back, settings),
         checkpoint=checkpoint,
     )
-    return objective if settings.scheme == "paper" else _guarded(objective, pair, level, matrix, settings)
+    return (
+        objective
+        if settings.scheme == "paper"
+        else _guarded(objective, pair, level, matrix, settings)
+    )
 
 
 def averaged(side: Side, grid: Grid) -> Side:
@@ -237,18 +259,28 @@ def _mass_transport(
         return MassTransport(cut.values * compression, cut.grid, level.image, level.velocity)
 
     # The reference is deposited too, so that both carry the same blur.
-    target = coarsen(reference.values, level.image.shape) if paper else particles(reference, 1.0).at_rest()
+    target = (
+        coarsen(reference.values, level.image.shape)
+        if paper
+        else particles(reference, 1.0).at_rest()
+    )
     return particles(aligned, float(np.linalg.det(matrix))), target
 
 
-def _guarded(objective: Objective, pair: Pair, level: Level, matrix: Array, settings: Settings) -> Objective:
+def _guarded(
+    objective: Objective, pair: Pair, level: Level, matrix: Array, settings: Settings
+) -> Objective:
     """Add the two local penalties that keep a weak alpha from tearing the map."""
     unit = _alpha_unit(pair, settings)
     per_image_cell = level.velocity.cell_volume / level.image.cell_volume
-    low, high = JacobianBound(settings.jacobian_bound, float(np.linalg.det(matrix))).limits(_VOLUME_ONSET)
+    low, high = JacobianBound(settings.jacobian_bound, float(np.linalg.det(matrix))).limits(
+        _VOLUME_ONSET
+    )
     return replace(
         objective,
-        steepness=SteepnessPenalty(level.velocity.spacing, _STEEPNESS_ONSET, _STEEPNESS_WEIGHT * per_image_cell / unit),
+        steepness=SteepnessPenalty(
+            level.velocity.spacing, _STEEPNESS_ONSET, _STEEPNESS_WEIGHT * per_image_cell / unit
+        ),
         volume=VolumePenalty(objective.transport.cells, low, high, _VOLUME_WEIGHT / unit),
     )
 

@@ -73,8 +73,12 @@ class FlowMap:
     def trace(self, points: Array) -> Array:
         """Move (n, 4) points among the velocity's cells, in place."""
         if isinstance(self.velocity, np.ndarray):
-            return Flow(self._in_precision(points.dtype), self.steps, self.times).ends(points, points)
-        window = grown(bounding_region(points, self.speed_limit, self.grid.shape), 1, self.grid.shape)
+            return Flow(self._in_precision(points.dtype), self.steps, self.times).ends(
+                points, points
+            )
+        window = grown(
+            bounding_region(points, self.speed_limit, self.grid.shape), 1, self.grid.shape
+        )
         sizes = [part.stop - part.start for part in window]
         spread = np.ptp(points, axis=0) if np.prod(sizes) > _LARGEST_WINDOW else np.zeros(1)
         if spread.max() > 2 * self.speed_limit + 1:
@@ -92,7 +96,11 @@ class FlowMap:
     def move(self, points: Array) -> Array:
         """Map (n, d) world points. Forward in time, this exactly undoes the backward steps."""
         starts = to_lanes(apply_affine(self.grid.to_index, points), np.float64)
-        ends = self.trace(starts.copy()) if self.times[0] >= self.times[1] else self._undo_backward(starts)
+        ends = (
+            self.trace(starts.copy())
+            if self.times[0] >= self.times[1]
+            else self._undo_backward(starts)
+        )
         return apply_affine(self.grid.to_world, ends[:, : self.grid.ndim])
 
     def _undo_backward(self, targets: Array) -> Array:
@@ -107,7 +115,9 @@ class FlowMap:
             if not len(left):
                 break
             reached = miss[left] + targets[left]
-            slopes = np.stack([backward.trace(best[left] + nudge) - reached for nudge in nudges], -1)
+            slopes = np.stack(
+                [backward.trace(best[left] + nudge) - reached for nudge in nudges], -1
+            )
             step = np.linalg.pinv(slopes[:, :ndim] / 1e-4) @ miss[left, :ndim, None]
             trial = best[left] - lengths[left] * to_lanes(step[..., 0], np.float64)
             trial_miss = backward.trace(trial.copy()) - targets[left]
@@ -137,13 +147,19 @@ def inverted(maps: Sequence[Map]) -> tuple[Map, ...]:
     return tuple(part.inverse() for part in reversed(maps))
 
 
-def trace_cells(maps: Sequence[Map], grid: Grid, to_index: Array, dtype: DTypeLike = np.float32) -> Array:
+def trace_cells(
+    maps: Sequence[Map], grid: Grid, to_index: Array, dtype: DTypeLike = np.float32
+) -> Array:
     """Carry the cell centres of `grid` through `maps` and then `to_index`, as (n, 4) rows."""
     # Matrices are multiplied in double precision, so a far origin costs no accuracy.
     points, pending = None, np.eye(grid.ndim + 1)
 
     def advance(matrix: Array) -> Array:
-        return grid.points(matrix @ pending, dtype) if points is None else move_points(matrix @ pending, points)
+        return (
+            grid.points(matrix @ pending, dtype)
+            if points is None
+            else move_points(matrix @ pending, points)
+        )
 
     for part in maps:
         if isinstance(part, AffineMap):

@@ -1,7 +1,7 @@
 """Turns what a user passes into the two clean arrays that the solver works on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -22,11 +22,13 @@ from napari_laglddmm.registration.image import (
     unit_factor,
     with_data,
 )
+from napari_laglddmm.registration.intensities import Scale
 from napari_laglddmm.registration.planes import Plane, flat_axis, with_axes_of
 from napari_laglddmm.registration.settings import Settings
 
 # With normalised lengths, the reference's mean side is this many units long.
 _NORMAL_SIDE = 64
+_NOTABLE_GAIN = 5e-3
 
 
 @dataclass(frozen=True)
@@ -64,10 +66,12 @@ class Pair:
 
     template: Side
     reference: Side
+    scales: tuple[Scale, Scale]
     length_unit: float
     intensity_range: float
+    noise_variance: float
     plane: Plane | None = None
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
 
 
 def sample_linear(values: Array, points: Array) -> Array:
@@ -83,7 +87,12 @@ def matched_images(inputs: Inputs) -> tuple[Image, Image]:
     grids = grid_of(template), grid_of(reference)
     long_axes = [sum(n > 1 for n in grid.shape) for grid in grids]
     is_stack = any(n > 1 for image in (template, reference) for n in stack_shape(image))
-    if is_stack or grids[0].ndim != grids[1].ndim or long_axes[0] != long_axes[1] or long_axes[0] < 2:
+    if (
+        is_stack
+        or grids[0].ndim != grids[1].ndim
+        or long_axes[0] != long_axes[1]
+        or long_axes[0] < 2
+    ):
         raise InputError(
             f"The template has shape {given.data.shape} and the reference {reference.data.shape}, "
             "but both must be one 2D image or one 3D volume. If an axis holds frames or "
@@ -92,7 +101,9 @@ def matched_images(inputs: Inputs) -> tuple[Image, Image]:
     return template, reference
 
 
-def prepare(inputs: Inputs, settings: Settings, checkpoint: Callable[[], None] = lambda: None) -> Pair:
+def prepare(
+    inputs: Inputs, settings: Settings, checkpoint: Callable[[], None] = lambda: None
+) -> Pair:
     """Read, check and normalise the inputs."""
     template, reference = matched_images(inputs)
     unit = reference.unit
@@ -104,7 +115,9 @@ def prepare(inputs: Inputs, settings: Settings, checkpoint: Callable[[], None] =
         "reference": (reference, inputs.reference_mask, landmarks[1]),
     }
     for role, (image, _, _) in given.items():
-        budget.check_readable(image, budget.grid_within_budget(grid_of(image), settings), settings, role)
+        budget.check_readable(
+            image, budget.grid_within_budget(grid_of(image), settings), settings, role
+        )
 
     sides, notes = [], []
     for role, (image, mask, points) in given.items():
@@ -138,31 +151,36 @@ def _landmarks(inputs: Inputs, ndim: int) -> list[Any]:
     return arrays
 
 
-def _single_frame(image: Image) -> Image:
+def single_frame(image: Image) -> Image:
+    """Drop leading axes of length 1."""
     return image.frame(*[0] * len(image.stack_axes))
 
 
-def _read(image: Image, mask: Any, settings: Settings, role: str, checkpoint: Callable[[], None]) -> Side:
+def _read(
+    image: Image, mask: Any, settings: Settings, role: str, checkpoint: Callable[[], None]
+) -> Side:
     def read(source: Image) -> tuple[Array, Grid]:
         wanted = budget.grid_within_budget(grid_of(source), settings)
-        return budget.read_grey(_single_frame(source), wanted, settings.precision, checkpoint)
+        return budget.read_grey(single_frame(source), wanted, settings.precision, checkpoint)
 
     values, grid = read(image)
     counted = np.isfinite(values)
     if not counted.any():
         raise InputError(f"The {role} has no finite value.")
     if mask is not None:
-        inside, mask_grid = read(_placed_mask(mask, image, role))
+        inside, mask_grid = read(placed_mask(mask, image, role))
         if not mask_grid.matches(grid):
             points = grid.points(mask_grid.to_index, values.dtype)
             inside = Side(inside, mask_grid, inside).weight_at(points).reshape(grid.shape)
         counted &= inside >= 0.5
         if not counted.any():
-            raise InputError(f"The {role} mask is empty where the {role} lies. Mark the region to match.")
+            raise InputError(
+                f"The {role} mask is empty where the {role} lies. Mark the region to match."
+            )
     return Side(values, grid, None if counted.all() else counted.astype(values.dtype))
 
 
-def _placed_mask(mask: Any, image: Image, role: str) -> Image:
+def placed_mask(mask: Any, image: Image, role: str) -> Image:
     """Return the mask as true and false, in the image's world space."""
     grid = grid_of(image)
     placed = with_axes_of(mask if isinstance(mask, Image) else Image(mask, rgb=False), grid)
@@ -175,7 +193,10 @@ def _placed_mask(mask: Any, image: Image, role: str) -> Image:
 
 def _in_solver_space(side: Side, factor: float, plane: Plane | None) -> Side:
     matrix = affine_matrix(np.full(side.grid.ndim, factor))
-    grid, points = side.grid.moved(matrix), None if side.landmarks is None else side.landmarks * factor
+    grid, points = (
+        side.grid.moved(matrix),
+        None if side.landmarks is None else side.landmarks * factor,
+    )
     if plane is None:
         return replace(side, grid=grid, landmarks=points)
     grid = plane.flatten(grid)
@@ -197,20 +218,28 @@ def _upright(side: Side) -> Side:
     flips = affine_matrix(np.where(flipped, -1, 1), flipped * (np.array(shape) - 1))
 
     def turn(values: Array) -> Array:
-        return np.require(np.flip(values.transpose(order), tuple(np.flatnonzero(flipped))), requirements="CW")
+        return np.require(
+            np.flip(values.transpose(order), tuple(np.flatnonzero(flipped))), requirements="CW"
+        )
 
     weight = None if side.weight is None else turn(side.weight)
     return Side(turn(side.values), Grid(shape, to_world @ flips), weight, side.landmarks)
 
 
-def _normalised(sides: list[Side], settings: Settings, plane: Plane | None, notes: list[str]) -> Pair:
-    counted = [side.values if side.weight is None else side.values[side.weight > 0] for side in sides]
+def _normalised(
+    sides: list[Side], settings: Settings, plane: Plane | None, notes: list[str]
+) -> Pair:
+    counted = [
+        side.values if side.weight is None else side.values[side.weight > 0] for side in sides
+    ]
     ranges = run_tasks([partial(intensities.robust_range, values) for values in counted])
     roles = ("template", "reference")
     for role, side, (low, high) in zip(roles, sides, ranges, strict=True):
         if low == high:
             where = "" if side.weight is None else " where it is finite and inside its mask"
-            raise InputError(f"The {role} is constant ({low:g}){where}, so there is nothing to match.")
+            raise InputError(
+                f"The {role} is constant ({low:g}){where}, so there is nothing to match."
+            )
 
     if settings.model == "mass":
         totals = [
@@ -218,28 +247,41 @@ def _normalised(sides: list[Side], settings: Settings, plane: Plane | None, note
             for role, side, values in zip(roles, sides, counted, strict=True)
         ]
         gain = 1.0 if settings.scheme == "paper" else totals[1] / totals[0]
-        if abs(gain - 1) > 1e-3:
+        if abs(gain - 1) > _NOTABLE_GAIN:
             notes.append(
                 f"The reference's total is {gain:.4g} times the template's. The template was "
                 "scaled by that for the fit; the result keeps its own total."
             )
         span = max(ranges[0][1] * gain, ranges[1][1])
-        scale = 1 / span if settings.normalize else 1.0
-        values = [
-            (side.values if side.weight is None else np.where(side.weight > 0, side.values, 0)) * factor
-            for side, factor in zip(sides, (gain * scale, scale), strict=True)
+        unit = span if settings.normalize else 1.0
+        scales = [Scale(0.0, unit / gain), Scale(0.0, unit)]
+    elif settings.normalize:
+        span = 1.0
+        scales = [
+            Scale(low, high - low, (0.0, 1.0)) for low, high in intensities.shared_if_alike(*ranges)
         ]
     else:
-        span = max(high - low for low, high in ranges)
-        values = [side.values if side.weight is None else fill_gaps(side.values, side.weight > 0) for side in sides]
-        if settings.normalize:
-            limits = intensities.shared_if_alike(*ranges)
-            values = [intensities.to_unit_range(v, *limit) for v, limit in zip(values, limits, strict=True)]
+        span, scales = max(high - low for low, high in ranges), [Scale(0.0, 1.0)] * 2
 
-    template, reference = (replace(side, values=v) for side, v in zip(sides, values, strict=True))
-    if not settings.normalize:
-        return Pair(template, reference, 1.0, span, plane, tuple(notes))
-    return Pair(template, reference, normal_length(reference.grid), 1.0, plane, tuple(notes))
+    template, reference = (
+        scaled(side, scale, settings) for side, scale in zip(sides, scales, strict=True)
+    )
+    length, span = (normal_length(reference.grid), 1.0) if settings.normalize else (1.0, span)
+    noise = max(intensities.noise_variance(side.values) for side in (template, reference))
+    return Pair(
+        template, reference, (scales[0], scales[1]), length, span, noise, plane, tuple(notes)
+    )
+
+
+def scaled(side: Side, scale: Scale, settings: Settings) -> Side:
+    """Return the side on the solver's scale, with harmless values where it does not count."""
+    values = side.values
+    if side.weight is not None:
+        known = side.weight > 0
+        values = (
+            np.where(known, values, 0) if settings.model == "mass" else fill_gaps(values, known)
+        )
+    return replace(side, values=scale.apply(values))
 
 
 def normal_length(grid: Grid) -> float:

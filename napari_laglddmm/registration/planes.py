@@ -23,11 +23,17 @@ def with_axes_of(image: Image, other: Grid) -> Image:
     grid, leading = grid_of(image), len(image.stack_axes)
     if other.ndim == 2 and (axis := flat_axis(grid)) is not None:
         affine = np.delete(np.delete(grid.to_world, axis, 1), grid.nearest_world_axes()[axis], 0)
-        return with_data(image, [level.squeeze(leading + axis) for level in image.pyramid], affine=affine)
+        return with_data(
+            image, [level.squeeze(leading + axis) for level in image.pyramid], affine=affine
+        )
     if grid.ndim == 2 and (axis := flat_axis(other)) is not None:
         world_axis = other.nearest_world_axes()[axis]
-        affine = np.insert(np.insert(grid.to_world, axis, 0, 1), world_axis, other.to_world[world_axis], 0)
-        return with_data(image, [np.expand_dims(level, leading + axis) for level in image.pyramid], affine=affine)
+        affine = np.insert(
+            np.insert(grid.to_world, axis, 0, 1), world_axis, other.to_world[world_axis], 0
+        )
+        return with_data(
+            image, [np.expand_dims(level, leading + axis) for level in image.pyramid], affine=affine
+        )
     return image
 
 
@@ -47,14 +53,21 @@ class Plane:
     def flatten(self, grid: Grid) -> Grid:
         """Return a flat grid as a 2D one."""
         axis = self._axis(grid)
-        flat = Grid(grid.shape[:axis] + grid.shape[axis + 1 :], self.projection @ np.delete(grid.to_world, axis, 1))
+        flat = Grid(
+            grid.shape[:axis] + grid.shape[axis + 1 :],
+            self.projection @ np.delete(grid.to_world, axis, 1),
+        )
         if flat.cell_volume < _STEEPEST_TILT_COSINE * np.delete(grid.spacing, axis).prod():
             raise InputError("The two slices lie in different planes. Register them as 2D arrays.")
         return flat
 
     def lift_matrix(self, matrix: Array) -> Array:
         """Return the 3D map that does `matrix` in the plane and takes slice to slice."""
-        return self._chart(self.template) @ _with_normal(matrix) @ np.linalg.inv(self._chart(self.reference))
+        return (
+            self._chart(self.template)
+            @ _with_normal(matrix)
+            @ np.linalg.inv(self._chart(self.reference))
+        )
 
     def lift_flow(self, flow: FlowMap) -> FlowMap:
         """Return the 3D flow that does `flow` in every parallel plane."""

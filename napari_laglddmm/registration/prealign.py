@@ -27,11 +27,16 @@ _PLAINLY_APART = 0.4
 def prealign(pair: Pair, settings: Settings, checkpoint: Callable[[], None]) -> Iterator[Alignment]:
     """Yield better and better alignments, coarse to fine."""
     grids = [at_most(pair.reference.grid, _FINEST_CELLS)]
-    while grids[0].size > _COARSEST_CELLS[grids[0].ndim] and (axes := axes_to_halve(grids[0])).any():
+    while (
+        grids[0].size > _COARSEST_CELLS[grids[0].ndim] and (axes := axes_to_halve(grids[0])).any()
+    ):
         grids.insert(0, halved(grids[0], axes))
     reference = averaged(pair.reference, grids[-1])
     template = seen_from(pair.template, grids[-1])
-    fits = [AffineFit(pair, seen_from(template, grid), averaged(reference, grid), settings, checkpoint) for grid in grids]
+    fits = [
+        AffineFit(pair, seen_from(template, grid), averaged(reference, grid), settings, checkpoint)
+        for grid in grids
+    ]
 
     kind = settings.prealign
     if kind == "auto":
@@ -41,7 +46,10 @@ def prealign(pair: Pair, settings: Settings, checkpoint: Callable[[], None]) -> 
     else:
         on_edges = distance_class(distance_name(settings)).across_contrasts
         identity = np.eye(reference.grid.ndim + 1)
-        starts = [identity, *coarse_candidates(template, reference, kind != "translation", on_edges)]
+        starts = [
+            identity,
+            *coarse_candidates(template, reference, kind != "translation", on_edges),
+        ]
         matrix = _best_start(fits, starts, kind)
         if settings.prealign == "auto":
             # Shapes that no affine map relates draw the fit into a sliver, which is a poor start.

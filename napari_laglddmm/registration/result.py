@@ -97,8 +97,14 @@ class Result(Generic[T]):
         """
         geometry = geometry_of(self.transform)
         flows = [part for part in geometry.maps if isinstance(part, FlowMap)]
-        grid = flows[-1].grid if flows else geometry.target.grid.resized([2] * geometry.target.grid.ndim)
-        cells: Any = flows[-1].velocity if flows else np.zeros((1, grid.ndim, *grid.shape), np.float32)
+        grid = (
+            flows[-1].grid
+            if flows
+            else geometry.target.grid.resized([2] * geometry.target.grid.ndim)
+        )
+        cells: Any = (
+            flows[-1].velocity if flows else np.zeros((1, grid.ndim, *grid.shape), np.float32)
+        )
         data = np.einsum("ij,tj...->ti...", grid.to_world[:-1, :-1].astype(cells.dtype), cells)
         return Image(data, affine=grid.to_world, unit=geometry.unit, rgb=False)
 

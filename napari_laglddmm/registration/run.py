@@ -1,6 +1,7 @@
 """One registration, from a user's inputs to results in their world space."""
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Generic
 
@@ -8,21 +9,24 @@ import numpy as np
 
 from napari_laglddmm.numerics.jacobian import determinants
 from napari_laglddmm.numerics.resampling import blur
+from napari_laglddmm.registration.blockwise import refined
 from napari_laglddmm.registration.bounds import JacobianBound
 from napari_laglddmm.registration.history import Record, extended
 from napari_laglddmm.registration.maps import AffineMap, FlowMap, Map, trace_cells
 from napari_laglddmm.registration.pair import Inputs, Pair, matched_images, prepare
-from napari_laglddmm.registration.result import Result, T
+from napari_laglddmm.registration.result import Result, T, exceeds_budget
 from napari_laglddmm.registration.settings import Settings, distance_name
 from napari_laglddmm.registration.solver import State, solve
 from napari_laglddmm.registration.transform import Geometry, Space
+from napari_laglddmm.registration.work import Work
+
+_BEFORE_BLOCKS = 0.99
 
 
 class Run(Generic[T]):
     """Iterating yields a result after each iteration.
 
-    `checkpoint` is called before every sweep, and cancels by raising. `warm` is the `state` of an
-    earlier run on the same inputs, to go on from.
+    `warm` is the `state` of an earlier run on the same inputs, to go on from.
     """
 
     def __init__(
@@ -30,11 +34,12 @@ class Run(Generic[T]):
         inputs: Inputs,
         settings: Settings,
         transform_class: type[T],
-        checkpoint: Callable[[], None] = lambda: None,
+        work: Work | None = None,
         warm: State | None = None,
     ) -> None:
         self._inputs, self._settings, self._transform_class = inputs, settings, transform_class
-        self._checkpoint = checkpoint
+        self._work = work or Work()
+        self._checkpoint = self._work.checkpoint
         self._template, self._reference = matched_images(inputs)
         self.state = warm
 
@@ -45,7 +50,15 @@ class Run(Generic[T]):
             if state.progress == 1:
                 state = self._checked_on_every_voxel(pair, state)
             self.state, history = state, extended(history, state.record)
-            yield self._result(pair, state, history)
+            result = self._result(pair, state, history)
+            if state.progress == 1 and self._settings.blockwise and exceeds_budget(result):
+                yield replace(result, progress=_BEFORE_BLOCKS)
+                result = refined(result, self._inputs, pair, self._settings, self._work)
+            yield result
+
+    def finish(self) -> Result[T]:
+        """Run to the end."""
+        return deque(self, maxlen=1)[0]
 
     def _checked_on_every_voxel(self, pair: Pair, state: State) -> State:
         """Hold the bound on the reference's own voxels, where the last level was coarser."""
@@ -61,12 +74,19 @@ class Run(Generic[T]):
                 break
             smoother = [[0.98 * blur(part, 1 / 16) for part in node] for node in flow.velocity]
             flow = FlowMap(np.array(smoother), flow.grid, flow.steps)
-        record = replace(state.record, jacobian_min=found.low * volume, jacobian_max=found.high * volume, folds=found.folds)
+        record = replace(
+            state.record,
+            jacobian_min=found.low * volume,
+            jacobian_max=found.high * volume,
+            folds=found.folds,
+        )
         return replace(state, flow=flow, record=record)
 
     def _result(self, pair: Pair, state: State, history: tuple[Record, ...]) -> Result[T]:
         plane, record = pair.plane, state.record
-        maps: tuple[Map, ...] = (AffineMap(plane.lift_matrix(state.matrix) if plane else state.matrix),)
+        maps: tuple[Map, ...] = (
+            AffineMap(plane.lift_matrix(state.matrix) if plane else state.matrix),
+        )
         if state.flow is not None:
             maps = (plane.lift_flow(state.flow) if plane else state.flow, *maps)
         chosen = {
@@ -77,7 +97,9 @@ class Run(Generic[T]):
         }
         unit = self._reference.unit or self._template.unit
         geometry = Geometry(Space.of(self._template), Space.of(self._reference), maps, unit)
-        transform = self._transform_class(geometry, self._settings.model_copy(update=chosen), history)
+        transform = self._transform_class(
+            geometry, self._settings.model_copy(update=chosen), history
+        )
         notes = pair.notes
         if record.folds:
             notes += (

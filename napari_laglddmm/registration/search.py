@@ -45,9 +45,15 @@ def coarse_candidates(template: Side, reference: Side, turn: bool, on_edges: boo
     """
     ndim = reference.grid.ndim
     cell = max(template.grid.extent.max(), reference.grid.extent.max()) / _SEARCH_CELLS[ndim]
-    fixed_grid, moving_grid = _upright_cover(reference.grid, cell), _upright_cover(template.grid, cell)
+    fixed_grid, moving_grid = (
+        _upright_cover(reference.grid, cell),
+        _upright_cover(template.grid, cell),
+    )
     template, reference = seen_from(template, moving_grid), seen_from(reference, fixed_grid)
-    shape = [scipy.fft.next_fast_len(a + b - 1, real=True) for a, b in zip(fixed_grid.shape, moving_grid.shape, strict=True)]
+    shape = [
+        scipy.fft.next_fast_len(a + b - 1, real=True)
+        for a, b in zip(fixed_grid.shape, moving_grid.shape, strict=True)
+    ]
     forward, back = partial(scipy.fft.rfftn, s=shape), partial(scipy.fft.irfftn, s=shape)
 
     values, weight = _view(reference, fixed_grid, on_edges)
@@ -60,18 +66,31 @@ def coarse_candidates(template: Side, reference: Side, turn: bool, on_edges: boo
         overlap = np.maximum(back(ones * inside), 1e-3)
         sum_fixed, sum_moving = back(fixed * inside), back(ones * moving)
         covariance = back(fixed * moving) - sum_fixed * sum_moving / overlap
-        spreads = (back(fixed_squared * inside) - sum_fixed**2 / overlap, back(ones * moving_squared) - sum_moving**2 / overlap)
+        spreads = (
+            back(fixed_squared * inside) - sum_fixed**2 / overlap,
+            back(ones * moving_squared) - sum_moving**2 / overlap,
+        )
         # The floor keeps two featureless corners from matching perfectly.
-        energy = np.prod([np.abs(spread) + 0.1 * spread.max() + 1e-12 for spread in spreads], axis=0)
-        score = np.where(overlap >= _LEAST_OVERLAP * overlap.max(), covariance / np.sqrt(energy), -1)
+        energy = np.prod(
+            [np.abs(spread) + 0.1 * spread.max() + 1e-12 for spread in spreads], axis=0
+        )
+        score = np.where(
+            overlap >= _LEAST_OVERLAP * overlap.max(), covariance / np.sqrt(energy), -1
+        )
         peak = np.array(np.unravel_index(score.argmax(), score.shape))
         shift = affine_matrix(np.ones(ndim), np.where(peak < moving_grid.shape, peak, peak - shape))
         return float(score.max()), turned @ moving_grid.to_world @ shift @ fixed_grid.to_index
 
     turns = _turns(ndim)[: None if turn else 1]
-    blocks = run_blocks(lambda a, b: [best_shift(rotation) for _, rotation in turns[a:b]], len(turns), 50.0 * np.prod(shape))
+    blocks = run_blocks(
+        lambda a, b: [best_shift(rotation) for _, rotation in turns[a:b]],
+        len(turns),
+        50.0 * np.prod(shape),
+    )
     found = [item for block in blocks for item in block]
-    ranked = sorted(range(1, len(found)), key=lambda i: _COST_PER_RADIAN * turns[i][0] - found[i][0])
+    ranked = sorted(
+        range(1, len(found)), key=lambda i: _COST_PER_RADIAN * turns[i][0] - found[i][0]
+    )
     return [found[i][1] for i in [0, *ranked[:_TURNED_CANDIDATES]]]
 
 
@@ -79,10 +98,16 @@ def _turns(ndim: int) -> list[tuple[float, Array]]:
     """Return angles and rotations on a lattice, the smallest first."""
     step, widest = np.radians(_TURN_DEGREES[ndim]), np.radians(_WIDEST_TURN_DEGREES[ndim])
     ticks = step * np.arange(-int(widest / step + 1e-6), int(widest / step + 1e-6) + 1)
-    vectors = np.array(list(product(ticks, ticks, ticks) if ndim == 3 else product([0], [0], ticks)))
+    vectors = np.array(
+        list(product(ticks, ticks, ticks) if ndim == 3 else product([0], [0], ticks))
+    )
     angles = np.linalg.norm(vectors, axis=1)
     rotations = Rotation.from_rotvec(vectors).as_matrix()[:, :ndim, :ndim]
-    return [(angles[i], rotations[i]) for i in np.argsort(angles, kind="stable") if angles[i] <= widest + 1e-6]
+    return [
+        (angles[i], rotations[i])
+        for i in np.argsort(angles, kind="stable")
+        if angles[i] <= widest + 1e-6
+    ]
 
 
 def _upright_cover(grid: Grid, cell: float) -> Grid:
@@ -98,5 +123,7 @@ def _view(side: Side, grid: Grid, on_edges: bool) -> tuple[Array, Array]:
     values = sample_linear(side.values, points).reshape(grid.shape)
     if on_edges:
         long_axes = [axis for axis, n in enumerate(grid.shape) if n > 1]
-        values = np.sqrt(sum((np.gradient(values, axis=axis) ** 2 for axis in long_axes), 0 * values))
+        values = np.sqrt(
+            sum((np.gradient(values, axis=axis) ** 2 for axis in long_axes), 0 * values)
+        )
     return values - values.mean(), weight

@@ -33,11 +33,30 @@ _PAPER: dict[str, Any] = {
 PRESETS: dict[str, dict[str, Any]] = {
     "fast": {"max_iterations": 30, "jacobian_bound": 8.0},
     "default": {},
-    "accurate": {"velocity_shrink": 1, "max_iterations": 120, "jacobian_bound": 25.0, "tolerance": 3e-4},
+    "accurate": {
+        "velocity_shrink": 1,
+        "max_iterations": 120,
+        "jacobian_bound": 25.0,
+        "tolerance": 3e-4,
+    },
     "paper-c-shape": {**_PAPER, "image_model": "spline", "padding": 0.5, "alpha": 400.0},
-    "paper-gaussian": {**_PAPER, "model": "mass", "levels": 4, "padding": 0.04, "alpha": 1000.0, "time_steps": 1},
+    "paper-gaussian": {
+        **_PAPER,
+        "model": "mass",
+        "levels": 4,
+        "padding": 0.04,
+        "alpha": 1000.0,
+        "time_steps": 1,
+    },
     "paper-pet": {**_PAPER, "model": "mass", "time_intervals": 1, "alpha": 100.0},
-    "paper-brain": {**_PAPER, "padding": 0.05, "time_intervals": 1, "time_steps": 4, "alpha": 300.0, "tolerance": 0.05},
+    "paper-brain": {
+        **_PAPER,
+        "padding": 0.05,
+        "time_intervals": 1,
+        "time_steps": 4,
+        "alpha": 300.0,
+        "tolerance": 0.05,
+    },
 }
 
 
@@ -209,8 +228,21 @@ class Settings(BaseModel):
         if not self.normalize and self.distance not in ("auto", "ssd", "ncc"):
             raise ValueError(f"distance={self.distance!r} needs normalize=True.")
         if self.optimizer == "lbfgs" and self.preconditioner != "spectral":
-            raise ValueError(f"preconditioner={self.preconditioner!r} needs optimizer='gauss-newton'.")
+            raise ValueError(
+                f"preconditioner={self.preconditioner!r} needs optimizer='gauss-newton'."
+            )
         return self
+
+
+def chosen_settings(
+    settings: Settings | None, preset: str | None, overrides: dict[str, Any]
+) -> Settings:
+    """Return `settings` or a preset, changed by `overrides`."""
+    if settings is None:
+        return Settings.from_preset(preset or "default", **overrides)
+    if preset is not None or not isinstance(settings, Settings):
+        raise InputError("Give either settings=Settings(...) or preset='name'.")
+    return settings.replace(**overrides)
 
 
 def distance_name(settings: Settings) -> str:
@@ -237,7 +269,11 @@ class Option:
     @property
     def allowed(self) -> str:
         number = f"from {self.low:g} to {self.high:g}"
-        kinds = {"number": f"a number {number}", "integer": f"a whole number {number}", "boolean": "true or false"}
+        kinds = {
+            "number": f"a number {number}",
+            "integer": f"a whole number {number}",
+            "boolean": "true or false",
+        }
         return " or ".join(filter(None, [kinds.get(self.kind), *map(repr, self.words)]))
 
 

@@ -43,10 +43,14 @@ def solve(
     levels = plan_levels(pair, settings)
     ndim = pair.reference.grid.ndim
     if settings.optimizer != "lbfgs":
-        check_assembly(settings.preconditioner, (settings.time_intervals + 1, ndim, *levels[-1].velocity.shape))
+        check_assembly(
+            settings.preconditioner, (settings.time_intervals + 1, ndim, *levels[-1].velocity.shape)
+        )
     weakest = weakest_alpha(pair, settings)
     alpha = weakest if settings.alpha == "auto" else settings.alpha
-    steps = max(settings.time_intervals, 1) if settings.time_steps == "auto" else settings.time_steps
+    steps = (
+        max(settings.time_intervals, 1) if settings.time_steps == "auto" else settings.time_steps
+    )
 
     matrix = np.eye(ndim + 1) if warm is None else warm.matrix
     if warm is None and settings.prealign != "none":
@@ -54,7 +58,20 @@ def solve(
         for iteration, (matrix, distance, shape) in enumerate(prealign(pair, settings, checkpoint)):
             volume = float(np.linalg.det(matrix))
             seconds = time.perf_counter() - began
-            record = Record(0, iteration, shape, distance, distance, 0.0, alpha, steps, volume, volume, 0, seconds)
+            record = Record(
+                0,
+                iteration,
+                shape,
+                distance,
+                distance,
+                0.0,
+                alpha,
+                steps,
+                volume,
+                volume,
+                0,
+                seconds,
+            )
             state = State(matrix, None, record, len(levels), 0.0)
             yield state
         if state:
@@ -66,7 +83,9 @@ def solve(
     for number, level in enumerate(levels, 1):
         final = number == len(levels)
         start = _carried_to(level, flow, settings)
-        objective = build_objective(pair, level, matrix, Velocity(start), settings, alpha, steps, checkpoint)
+        objective = build_objective(
+            pair, level, matrix, Velocity(start), settings, alpha, steps, checkpoint
+        )
         limits = Limits(
             weakest,
             JacobianBound(settings.jacobian_bound, volume),
@@ -75,7 +94,11 @@ def solve(
         )
         descent = Descent(objective, level, limits, settings)
         for iteration, point, reason in descent.run(objective.basis.coefficients(start)):
-            alpha, steps, jacobian = point.objective.alpha, point.objective.steps, point.transported.jacobian
+            alpha, steps, jacobian = (
+                point.objective.alpha,
+                point.objective.steps,
+                point.transported.jacobian,
+            )
             flow = FlowMap(point.velocity.values, level.velocity, steps)
             record = Record(
                 number,
@@ -94,7 +117,9 @@ def solve(
             )
             done = 1.0 if reason else iteration / descent.most_iterations
             progress = (effort[: number - 1].sum() + done * effort[number - 1]) / effort.sum()
-            yield State(matrix, flow, record, len(levels), 1.0 if final and reason else float(progress))
+            yield State(
+                matrix, flow, record, len(levels), 1.0 if final and reason else float(progress)
+            )
         del objective, descent, point
 
 
@@ -108,4 +133,6 @@ def _carried_to(level: Level, flow: FlowMap | None, settings: Settings) -> Array
     if len(values) != shape[0]:
         values = np.broadcast_to(values.mean(0), (shape[0], *values.shape[1:]))
     per_cell = (flow.grid.spacing / cells.spacing).reshape(-1, *[1] * cells.ndim)
-    return interpolate((values * per_cell.astype(values.dtype)).astype(settings.precision), cells.shape)
+    return interpolate(
+        (values * per_cell.astype(values.dtype)).astype(settings.precision), cells.shape
+    )

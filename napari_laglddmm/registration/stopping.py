@@ -23,7 +23,9 @@ def iteration_limit(level: Level, settings: Settings) -> int:
     """Return the most iterations on a level. A large one starts close, and each costs more."""
     if settings.scheme == "paper":
         return settings.max_iterations
-    return math.ceil(settings.max_iterations * min(1.0, math.sqrt(_FULL_EFFORT_CELLS / level.image.size)))
+    return math.ceil(
+        settings.max_iterations * min(1.0, math.sqrt(_FULL_EFFORT_CELLS / level.image.size))
+    )
 
 
 class RelativeRules:
@@ -60,7 +62,9 @@ class PaperRules:
         """Return the map in the paper's coordinates, which start at the domain's corner."""
         grid = self._level.image
         flow = FlowMap(point.velocity.values, self._level.velocity, point.objective.steps)
-        return trace_cells([flow], grid, affine_matrix(grid.spacing, grid.spacing / 2) @ grid.to_index)
+        return trace_cells(
+            [flow], grid, affine_matrix(grid.spacing, grid.spacing / 2) @ grid.to_index
+        )
 
 
 def _norm(vector: Array) -> float:

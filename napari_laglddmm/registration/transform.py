@@ -21,7 +21,9 @@ from napari_laglddmm.registration.image import (
 from napari_laglddmm.registration.maps import Map, inverted
 from napari_laglddmm.registration.planes import with_axes_of
 from napari_laglddmm.registration.settings import Settings
-from napari_laglddmm.registration.warping import Method, Warp
+from napari_laglddmm.registration.warping import CHUNK_SIDE, Method, Warp
+
+_MOST_CHUNKS_TO_FOLLOW = 512
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,9 @@ class SpatialTransform:
     def inverse(self) -> Self:
         """The transform from reference space to template space."""
         own = self._geometry
-        return replace(self, _geometry=Geometry(own.target, own.source, inverted(own.maps), own.unit))
+        return replace(
+            self, _geometry=Geometry(own.target, own.source, inverted(own.maps), own.unit)
+        )
 
     def at(self, time: float) -> Self:
         """Return the transform part of the way: the identity at time 0, this one at time 1."""
@@ -129,9 +133,15 @@ class SpatialTransform:
         if isinstance(given, Image):
             return warp_image(self._geometry, given, method, fill, dtype)
         data, grid = Image(given, rgb=False).data, self._geometry.source.grid
-        channels_last = data.ndim == grid.ndim + 1 and not _covers(data.shape[1:], grid) and _covers(data.shape[:-1], grid)
+        channels_last = (
+            data.ndim == grid.ndim + 1
+            and not _covers(data.shape[1:], grid)
+            and _covers(data.shape[:-1], grid)
+        )
         image = _placed(np.moveaxis(data, -1, 0) if channels_last else data, self._geometry.source)
-        dtype = data.dtype if dtype is None and channels_last and data.shape[-1] in (3, 4) else dtype
+        dtype = (
+            data.dtype if dtype is None and channels_last and data.shape[-1] in (3, 4) else dtype
+        )
         warped = warp_image(self._geometry, image, method, fill, dtype).data
         return np.moveaxis(warped, 0, -1) if channels_last else warped
 
@@ -149,11 +159,13 @@ def warp_image(
     dtype: DTypeLike | None = None,
     *,
     onto: Grid | None = None,
-    lazy: bool = False,
-    chunks: tuple[int, ...] | None = None,
+    lazy: bool | None = None,
 ) -> Image:
     """Carry `image` into the target space, onto a grid of it if one is given."""
-    placed = with_axes_of(image if image.unit else with_data(image, image.pyramid, unit=geometry.source.unit), geometry.source.grid)
+    placed = with_axes_of(
+        image if image.unit else with_data(image, image.pyramid, unit=geometry.source.unit),
+        geometry.source.grid,
+    )
     source = grid_of(in_unit(placed, geometry.unit))
     if source.ndim != geometry.source.grid.ndim:
         raise InputError(
@@ -172,13 +184,37 @@ def warp_image(
         np.dtype(dtype if dtype is not None else own if keeps_dtype else np.float32),
         fill,
     )
-    data = warp.field.lazy(chunks) if lazy or is_lazy(image.data) else warp.field.whole()
-    return with_data(image, np.moveaxis(data, 0, -1) if image.rgb else data, affine=onto.to_world, unit=geometry.target.unit)
+    data = (
+        warp.field.lazy(_chunks_like(placed))
+        if (is_lazy(image.data) if lazy is None else lazy)
+        else warp.field.whole()
+    )
+    return with_data(
+        image,
+        np.moveaxis(data, 0, -1) if image.rgb else data,
+        affine=onto.to_world,
+        unit=geometry.target.unit,
+    )
+
+
+def _chunks_like(image: Image) -> tuple[int, ...] | None:
+    """Follow the input's own chunks, where they are neither large nor very many."""
+    if not is_lazy(image.data):
+        return None
+    sides, usual = (
+        image.data.chunksize[len(image.stack_axes) :][: len(image.spacing)],
+        CHUNK_SIDE[len(image.spacing)],
+    )
+    few = image.data.npartitions <= _MOST_CHUNKS_TO_FOLLOW
+    return tuple(sides) if few and max(sides) <= usual else None
 
 
 def output_grid(geometry: Geometry, source: Grid) -> Grid:
     """Return the target's grid, or for an image of another resolution the same field at that one."""
-    template, target = geometry.source.in_unit(geometry.unit), geometry.target.in_unit(geometry.unit)
+    template, target = (
+        geometry.source.in_unit(geometry.unit),
+        geometry.target.in_unit(geometry.unit),
+    )
 
     def along_world(grid: Grid) -> Array:
         return grid.spacing[np.argsort(grid.nearest_world_axes())]
@@ -196,7 +232,9 @@ def _covers(shape: tuple[int, ...], grid: Grid) -> bool:
         return False
     scale = ours.max() / theirs.max()
     scaled = np.abs(ours - scale * theirs) < max(scale, 1)
-    return bool((ours == theirs).all() or (abs(np.log(scale)) > 0.3 and (scaled | (ours == theirs)).all()))
+    return bool(
+        (ours == theirs).all() or (abs(np.log(scale)) > 0.3 and (scaled | (ours == theirs)).all())
+    )
 
 
 def _placed(data: Any, space: Space) -> Image:
@@ -210,4 +248,6 @@ def _placed(data: Any, space: Space) -> Image:
         )
     if len(shape) < grid.ndim:
         data = np.expand_dims(data, grid.shape.index(1))
-    return Image(data, affine=grid.resized(data.shape[-grid.ndim :]).to_world, unit=space.unit, rgb=False)
+    return Image(
+        data, affine=grid.resized(data.shape[-grid.ndim :]).to_world, unit=space.unit, rgb=False
+    )

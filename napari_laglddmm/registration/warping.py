@@ -25,6 +25,7 @@ from napari_laglddmm.numerics.grids import (
 from napari_laglddmm.numerics.jacobian import determinants
 from napari_laglddmm.numerics.remap import remap
 from napari_laglddmm.numerics.splines import CUBIC, LINEAR, SplineGrid
+from napari_laglddmm.registration.image import computed
 from napari_laglddmm.registration.maps import Map, inverted, trace_cells
 
 Method = Literal["nearest", "linear", "cubic", "mass"]
@@ -52,7 +53,9 @@ class Field:
 
         def fill(start: int, stop: int) -> None:
             slabs = -(-(stop - start) // max(_CELLS_PER_SLAB // plane, 16))
-            for first, last in pairwise(start + (stop - start) * i // slabs for i in range(slabs + 1)):
+            for first, last in pairwise(
+                start + (stop - start) * i // slabs for i in range(slabs + 1)
+            ):
                 region = (slice(first, last), *self.grid.whole[1:])
                 out[(..., *region)] = self.compute(region)
 
@@ -62,7 +65,9 @@ class Field:
     def lazy(self, chunks: tuple[int, ...] | None = None) -> da.Array:
         """Return a dask array whose chunks are computed on request."""
         chunks = chunks or (CHUNK_SIDE[self.grid.ndim],) * self.grid.ndim
-        sizes = da.core.normalize_chunks(self.leading + tuple(chunks), self.leading + self.grid.shape)
+        sizes = da.core.normalize_chunks(
+            self.leading + tuple(chunks), self.leading + self.grid.shape
+        )
         # napari caches chunks by name, and hashing the inputs would read them.
         name = f"laglddmm-{uuid.uuid4().hex}"
         # One node holds the inputs, so a cluster is sent them once and not with each chunk.
@@ -78,9 +83,8 @@ def _chunk(field: Field, block_info: Any = None) -> Array:
 
 
 def read_region(data: Any, region: Region) -> Array:
-    """Read part of the last axes. Inside a task, a lazy array is computed on that task's thread."""
-    part = data[(..., *region)]
-    return np.asarray(part.compute(scheduler="synchronous") if isinstance(part, da.Array) else part)
+    """Read part of the last axes."""
+    return computed(data[(..., *region)])
 
 
 @dataclass(frozen=True)
@@ -109,22 +113,33 @@ class Warp:
         if self.fill is not None:
             return np.full(self._leading, self.fill)
         ends = [(slice(0, 1), slice(n - 1, n)) for n in self.source.shape]
-        corners = [read_region(self.data, corner).reshape(self._leading) for corner in product(*ends)]
+        corners = [
+            read_region(self.data, corner).reshape(self._leading) for corner in product(*ends)
+        ]
         middle = np.ma.median(np.ma.masked_invalid(np.array(corners, float)), axis=0)
         return np.ma.filled(middle, 0.0)
 
     def _compute(self, region: Region) -> Array:
         part = self.target.cropped(region)
-        warp = {"nearest": self._nearest, "mass": self._conserving}.get(self.method, self._interpolated)
+        warp = {"nearest": self._nearest, "mass": self._conserving}.get(
+            self.method, self._interpolated
+        )
         values = warp(part).reshape(self._leading + part.shape)
         if self.dtype.kind in "iu" and values.dtype.kind == "f":
             limits = np.iinfo(self.dtype)
-            values = np.clip(np.rint(values), limits.min, limits.max, dtype=np.float64 if limits.bits > 16 else None)
+            values = np.clip(
+                np.rint(values),
+                limits.min,
+                limits.max,
+                dtype=np.float64 if limits.bits > 16 else None,
+            )
         return values.astype(self.dtype, copy=False)
 
     def _places(self, part: Grid) -> tuple[Array, Array]:
         """Return where the cells of `part` fall in the source, and which fall outside it."""
-        places = trace_cells(self.maps, part, self.source.to_index, np.result_type(np.float32, self._precision))
+        places = trace_cells(
+            self.maps, part, self.source.to_index, np.result_type(np.float32, self._precision)
+        )
         outside = np.zeros(len(places), bool)
         for axis, n in enumerate(self.source.shape):
             outside |= np.abs(places[:, axis] - (n - 1) / 2) > n / 2
@@ -140,7 +155,9 @@ class Warp:
         cells = np.floor(places[:, : part.ndim] + np.float32(0.5005)).astype(np.int64)
         window = bounding_region(places, 1, self.source.shape)
         block = read_region(self.data, window)
-        offsets = np.ravel_multi_index(tuple((cells - [w.start for w in window]).T), block.shape[-part.ndim :], mode="clip")
+        offsets = np.ravel_multi_index(
+            tuple((cells - [w.start for w in window]).T), block.shape[-part.ndim :], mode="clip"
+        )
         values = block.reshape(*self._leading, -1)[..., offsets]
         values[..., outside] = self.fill or 0
         return values
@@ -160,8 +177,12 @@ class Warp:
             if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
                 values = np.where(finite, values, self._background[channel])
             if cubic:
-                values = spline_filter(np.pad(values.astype(np.float64), rim, mode="edge"), mode="mirror")
-            out[channel] = splines.gather(splines.table(values, "edge"), places.copy() if self._leading else places)[0]
+                values = spline_filter(
+                    np.pad(values.astype(np.float64), rim, mode="edge"), mode="mirror"
+                )
+            out[channel] = splines.gather(
+                splines.table(values, "edge"), places.copy() if self._leading else places
+            )[0]
         if outside.any():
             out[..., outside] = self._background[..., None]
         return out
@@ -170,14 +191,25 @@ class Warp:
         places = trace_cells(self.maps, _corner_lattice(part), self.source.to_index)
         # The margin covers the difference between the flow and its reverse, and the slopes' reach.
         window = bounding_region(places, 4, self.source.shape)
-        corners = trace_cells(inverted(self.maps), _corner_lattice(self.source.cropped(window)), part.to_index, np.float64)
-        block = np.nan_to_num(read_region(self.data, window).astype(np.float64), nan=0, posinf=0, neginf=0)
-        masses = [remap(block[channel], corners, part.shape) for channel in np.ndindex(self._leading)]
+        corners = trace_cells(
+            inverted(self.maps),
+            _corner_lattice(self.source.cropped(window)),
+            part.to_index,
+            np.float64,
+        )
+        block = np.nan_to_num(
+            read_region(self.data, window).astype(np.float64), nan=0, posinf=0, neginf=0
+        )
+        masses = [
+            remap(block[channel], corners, part.shape) for channel in np.ndindex(self._leading)
+        ]
         return np.array(masses) * (self.source.cell_volume / part.cell_volume)
 
 
 def _corner_lattice(grid: Grid) -> Grid:
-    return Grid(tuple(n + 1 for n in grid.shape), grid.to_world @ affine_matrix(np.ones(grid.ndim), -0.5))
+    return Grid(
+        tuple(n + 1 for n in grid.shape), grid.to_world @ affine_matrix(np.ones(grid.ndim), -0.5)
+    )
 
 
 def jacobian_field(maps: tuple[Map, ...], grid: Grid) -> Field:
@@ -189,7 +221,9 @@ def _jacobian(maps: tuple[Map, ...], grid: Grid, region: Region) -> Array:
     halo = grown(region, 1, grid.shape)
     halo = tuple(slice(-1, 2) if n == 1 else part for part, n in zip(halo, grid.shape, strict=True))
     part = grid.cropped(halo)
-    return determinants(trace_cells(maps, part, grid.to_index), part.shape).values[within(region, halo)]
+    return determinants(trace_cells(maps, part, grid.to_index), part.shape).values[
+        within(region, halo)
+    ]
 
 
 def displacement_field(maps: tuple[Map, ...], grid: Grid) -> Field:

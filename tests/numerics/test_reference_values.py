@@ -18,7 +18,8 @@ def our_values(case, nt, dtype):
     cells = grid.resized(grid.shape, case["padding"])
     per_cell = 1 / cells.spacing.reshape(-1, *[1] * ndim)
     velocity, direction = (
-        Velocity((case[name][: nt + 1] * per_cell).astype(dtype)) for name in ("velocity", "direction")
+        Velocity((case[name][: nt + 1] * per_cell).astype(dtype))
+        for name in ("velocity", "direction")
     )
 
     for name, times in (("backward", BACKWARD), ("forward", FORWARD)):
@@ -29,7 +30,10 @@ def our_values(case, nt, dtype):
     squares = basis.coefficients(velocity.values).astype(float) ** 2 / 2
     for name in ("diffusion", "curvature"):
         yield name, (basis.stiffness(name) * squares).sum()
-    yield "time", ((basis.stiffness("diffusion", 1.0) - basis.stiffness("diffusion")) * squares).sum()
+    yield (
+        "time",
+        ((basis.stiffness("diffusion", 1.0) - basis.stiffness("diffusion")) * squares).sum(),
+    )
 
     for name, model in (
         ("intensity", IntensityTransport(template, LINEAR, "zero", grid, grid, cells)),

@@ -50,7 +50,10 @@ class GradientFields(Distance):
     def _transpose(self, field: Array) -> Array:
         out = np.zeros(field.shape[1:], field.dtype)
         for axis, scale in enumerate(self._scales):
-            inner, along = np.moveaxis(field[axis], axis, 0)[1:-1] * scale, np.moveaxis(out, axis, 0)
+            inner, along = (
+                np.moveaxis(field[axis], axis, 0)[1:-1] * scale,
+                np.moveaxis(out, axis, 0),
+            )
             along[2:] += inner
             along[:-2] -= inner
         return out

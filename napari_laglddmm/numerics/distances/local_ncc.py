@@ -34,13 +34,34 @@ class LocalNcc(Distance):
         shares = (1 / _window_sum(np.ones(u.shape[2]), taps)).astype(u.dtype)
 
         def scratch() -> Array:
-            return np.empty((6, (u.shape[1] + len(taps) - 1) * (u.shape[2] + len(taps) - 1)), u.dtype)
+            return np.empty(
+                (6, (u.shape[1] + len(taps) - 1) * (u.shape[2] + len(taps) - 1)), u.dtype
+            )
 
-        value = sum(run_blocks(lambda a, b: _correlate(taps, u, r, weight, shares, u.dtype.type(VARIANCE_FLOOR[image.ndim]), factors, scratch(), a, b), len(u), cost))
+        value = sum(
+            run_blocks(
+                lambda a, b: _correlate(
+                    taps,
+                    u,
+                    r,
+                    weight,
+                    shares,
+                    u.dtype.type(VARIANCE_FLOOR[image.ndim]),
+                    factors,
+                    scratch(),
+                    a,
+                    b,
+                ),
+                len(u),
+                cost,
+            )
+        )
 
         def gradient() -> Array:
             out = np.empty_like(u)
-            run_blocks(lambda a, b: _differentiate(taps, u, r, factors, out, scratch(), a, b), len(u), cost)
+            run_blocks(
+                lambda a, b: _differentiate(taps, u, r, factors, out, scratch(), a, b), len(u), cost
+            )
             return out.reshape(image.shape)
 
         def hessian(change: Array) -> Array:
@@ -53,7 +74,7 @@ class LocalNcc(Distance):
 
 
 def _window_sum(values: Array, taps: Taps) -> Array:
-    return uniform_filter(values, len(taps), mode="constant") * len(taps)**values.ndim
+    return uniform_filter(values, len(taps), mode="constant") * len(taps) ** values.ndim
 
 
 @kernel
@@ -85,7 +106,18 @@ def _cells_in_window(radius: int, index: int, length: int) -> int:
 
 
 @kernel
-def _correlate(taps: Taps, u: Array, r: Array, weight: Array, along_row: Array, floor: float, factors: Array, sums: Array, start: int, stop: int) -> float:
+def _correlate(
+    taps: Taps,
+    u: Array,
+    r: Array,
+    weight: Array,
+    along_row: Array,
+    floor: float,
+    factors: Array,
+    sums: Array,
+    start: int,
+    stop: int,
+) -> float:
     """Return twice the distance of some planes, and write the factors that its gradient sums."""
     planes, rows, length = u.shape
     radius = len(taps) // 2
@@ -107,7 +139,9 @@ def _correlate(taps: Taps, u: Array, r: Array, weight: Array, along_row: Array, 
             _sum_in_plane(taps, sums[moment], sums[5], rows, width)
         for j in range(rows):
             first = np.uint64(j * width)
-            across = u.dtype.type(1 / (_cells_in_window(radius, i, planes) * _cells_in_window(radius, j, rows)))
+            across = u.dtype.type(
+                1 / (_cells_in_window(radius, i, planes) * _cells_in_window(radius, j, rows))
+            )
             row_total = u.dtype.type(0)
             for k in range(np.uint64(length)):
                 share = across * along_row[k]
@@ -127,7 +161,9 @@ def _correlate(taps: Taps, u: Array, r: Array, weight: Array, along_row: Array, 
 
 
 @kernel
-def _differentiate(taps: Taps, u: Array, r: Array, factors: Array, out: Array, sums: Array, start: int, stop: int) -> None:
+def _differentiate(
+    taps: Taps, u: Array, r: Array, factors: Array, out: Array, sums: Array, start: int, stop: int
+) -> None:
     planes, rows, length = u.shape
     radius = len(taps) // 2
     width = length + 2 * radius

@@ -28,7 +28,9 @@ class Ncc(Distance):
             free = self._centred(change) - dot(weighted, change) / energy * centred
             return gain**2 * weight * free
 
-        return Mismatch(dot(weight * residual, residual) / 2, lambda: gain * weight * residual, hessian)
+        return Mismatch(
+            dot(weight * residual, residual) / 2, lambda: gain * weight * residual, hessian
+        )
 
     def _centred(self, image: Array) -> Array:
         total = float(self.weight.sum(dtype=np.float64)) + _TINY

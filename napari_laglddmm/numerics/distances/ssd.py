@@ -16,4 +16,6 @@ class Ssd(Distance):
     def __call__(self, image: Array) -> Mismatch:
         residual = add_scaled(image, -1.0, self.reference)
         weighted = multiply(residual, self.weight)
-        return Mismatch(dot(residual, weighted) / 2, lambda: weighted, partial(multiply, self.weight))
+        return Mismatch(
+            dot(residual, weighted) / 2, lambda: weighted, partial(multiply, self.weight)
+        )

@@ -1,0 +1,31 @@
+"""The `laglddmm` command."""
+
+import sys
+from collections.abc import Sequence
+
+from napari_laglddmm.cli.parser import build_parser
+from napari_laglddmm.io.files import one_line
+from napari_laglddmm.numerics.errors import InputError
+
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code. An error is one line on standard error."""
+    arguments = build_parser().parse_args(argv)
+    try:
+        # The commands import the solver, for which `--help` should not wait.
+        from napari_laglddmm.cli.commands import run
+
+        return run(arguments)
+    except KeyboardInterrupt:
+        print("laglddmm: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except MemoryError:
+        message = "Out of memory. Lower --memory-gb."
+    except InputError as error:
+        message = " ".join(str(error).split())
+    except OSError as error:
+        message = one_line(error)
+    print(f"laglddmm: error: {message}", file=sys.stderr)
+    return 1

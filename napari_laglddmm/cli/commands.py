@@ -1,0 +1,211 @@
+"""What each command does."""
+
+import logging
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from typing import Any
+
+from tqdm import tqdm
+
+from napari_laglddmm.api import Transform, load_transform
+from napari_laglddmm.io.files import staging
+from napari_laglddmm.io.images import check_writable, read_image, save_image
+from napari_laglddmm.io.settings_file import load_settings
+from napari_laglddmm.io.tables import read_points, write_points
+from napari_laglddmm.jobs.batch import SUMMARY, register_batch
+from napari_laglddmm.jobs.pair import PairFiles, as_stack, output_extension, register_files
+from napari_laglddmm.jobs.resume import claim, fingerprint, is_claimed, refuse_overwrite
+from napari_laglddmm.jobs.series import register_frames
+from napari_laglddmm.numerics.errors import InputError
+from napari_laglddmm.registration.image import grid_of
+from napari_laglddmm.registration.result import Result
+from napari_laglddmm.registration.settings import Settings, chosen_settings
+from napari_laglddmm.registration.transform import geometry_of
+from napari_laglddmm.registration.work import Work
+
+_CONNECT_SECONDS = 10
+
+
+class _Progress:
+    """One bar on standard error, for the solver's iterations and for counted parts."""
+
+    def __init__(self, quiet: bool) -> None:
+        self.bar = tqdm(
+            total=1000,
+            disable=quiet,
+            leave=False,
+            delay=0.5,
+            bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}",
+        )
+        self.work = Work(
+            progress=lambda done, total: self._show(f"part {done} of {total}", done / max(total, 1))
+        )
+
+    def step(self, result: Result[Any]) -> None:
+        stage = (
+            f"level {result.level} of {result.settings.levels}" if result.level else "pre-aligning"
+        )
+        self._show(f"{stage}, iteration {result.iteration}", result.progress)
+
+    def _show(self, text: str, share: float) -> None:
+        self.bar.set_description_str(text, refresh=False)
+        self.bar.miniters = 0
+        self.bar.update(round(1000 * share) - self.bar.n)
+
+
+def run(arguments: Namespace) -> int:
+    """Carry out the parsed command, and return its exit code."""
+    if arguments.command == "demo":
+        return _demo(arguments.sample)
+    # Readers log what they are about to raise, and an error should be one line.
+    for library in ("tifffile", "nibabel.global"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)
+    command = {
+        "register": _register,
+        "apply": _apply,
+        "export": _export,
+        "series": _series,
+        "batch": _batch,
+    }
+    progress = _Progress(arguments.quiet)
+    with _scheduler(arguments.scheduler), progress.bar:
+        message = command[arguments.command](arguments, progress)
+    print(message)
+    return 0
+
+
+@contextmanager
+def _scheduler(address: str | None) -> Iterator[None]:
+    if address is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs dask.distributed: pip install distributed") from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No dask scheduler answers at {address}: {error}") from None
+    with client:
+        yield
+
+
+def _settings(arguments: Namespace) -> Settings:
+    flags = {
+        name: value
+        for name in Settings.model_fields
+        if (value := getattr(arguments, name)) is not None
+    }
+    return chosen_settings(
+        arguments.settings and load_settings(arguments.settings), arguments.preset, flags
+    )
+
+
+def _extension(arguments: Namespace) -> str | None:
+    return arguments.format and check_writable(f"image.{arguments.format.lstrip('.')}")
+
+
+def _demo(sample: str) -> int:
+    if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & {
+        name for name, value in os.environ.items() if value
+    }:
+        raise InputError("The demo needs a display. The other commands do not.")
+    try:
+        from napari_laglddmm.gui.demo import show_demo
+    except ImportError as error:
+        raise InputError(
+            f"The demo needs Qt: install the 'app' extra, or PySide6. ({error})"
+        ) from None
+    show_demo(sample)
+    return 0
+
+
+def _register(arguments: Namespace, progress: _Progress) -> str:
+    files = PairFiles(**{field.name: getattr(arguments, field.name) for field in fields(PairFiles)})
+    figures = register_files(
+        files,
+        arguments.output,
+        _settings(arguments),
+        progress.work,
+        force=arguments.force,
+        image_extension=_extension(arguments),
+        on_step=progress.step,
+    )
+    return f"{figures.verdict()}\nAlpha {figures.alpha:.3g}, time steps {figures.time_steps}. Written to {arguments.output}"
+
+
+def _transform(arguments: Namespace) -> Transform:
+    transform = load_transform(arguments.transform)
+    return transform.inverse if arguments.inverse else transform
+
+
+def _apply(arguments: Namespace, progress: _Progress) -> str:
+    refuse_overwrite([arguments.output], [arguments.transform, arguments.input], arguments.force)
+    transform = _transform(arguments)
+    if arguments.time != 1:
+        transform = transform.at(arguments.time)
+    if arguments.input.suffix.lower() == ".csv":
+        write_points(transform.apply_points(read_points(arguments.input)), arguments.output)
+        return f"Written to {arguments.output}"
+    check_writable(arguments.output)
+    image = read_image(arguments.input)
+    if geometry_of(transform).source.grid.ndim == 2 and 1 not in grid_of(image).shape:
+        image = as_stack(image)
+    if arguments.labels:
+        moved = transform.apply_labels(image)
+    else:
+        dtype = image.data.dtype if arguments.keep_dtype else None
+        moved = transform.apply(
+            image, interpolation=arguments.interpolation, model=arguments.model, dtype=dtype
+        )
+    save_image(moved, arguments.output, progress.work, labels=arguments.labels)
+    return f"Written to {arguments.output}"
+
+
+def _export(arguments: Namespace, _: _Progress) -> str:
+    refuse_overwrite([arguments.output], [arguments.transform], arguments.force)
+    _transform(arguments).export_itk(arguments.output)
+    return f"Written to {arguments.output}"
+
+
+def _series(arguments: Namespace, progress: _Progress) -> str:
+    settings, folder, stack = (
+        _settings(arguments),
+        arguments.output,
+        as_stack(read_image(arguments.stack)),
+    )
+    choices = (arguments.reference, arguments.mode, arguments.channel)
+    job, steps = fingerprint(arguments.stack, choices, settings.model_dump()), folder / "steps"
+    suffix = _extension(arguments) or output_extension(arguments.stack, stack, settings)
+    names = [f"warped{suffix}", f"sum{suffix}", "transforms"]
+    refuse_overwrite(
+        [steps, *(folder / name for name in names)],
+        [arguments.stack],
+        arguments.force or is_claimed(steps, job),
+    )
+    work = replace(progress.work, folder=claim(steps, job, arguments.force))
+    series = register_frames(stack, *choices, settings, Transform, work)
+    with staging(folder) as scratch:
+        save_image(series.warped, scratch / names[0], work)
+        save_image(series.sum, scratch / names[1], work)
+        for index, transform in enumerate(series.transforms):
+            transform.save(scratch / names[2] / f"frame_{index:04}.laglddmm")
+    folds = sum(transform.history[-1].folds for transform in series.transforms if transform.history)
+    return f"Registered {len(series.transforms)} frames, with {folds or 'no'} folds. Written to {folder}"
+
+
+def _batch(arguments: Namespace, progress: _Progress) -> str:
+    lines = register_batch(
+        arguments.pairs, arguments.output, _settings(arguments), progress.work, arguments.force
+    )
+    failed, summary = [line for line in lines if line["status"] != "ok"], arguments.output / SUMMARY
+    if failed:
+        raise InputError(
+            f"{len(failed)} of {len(lines)} pairs failed; see {summary}. {failed[0]['name']}: {failed[0]['message']}"
+        )
+    return f"Registered {len(lines)} pairs. Summary in {summary}"

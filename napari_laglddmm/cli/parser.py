@@ -1,0 +1,151 @@
+"""The commands' arguments. Those of the settings derive from `Settings`."""
+
+import argparse
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from napari_laglddmm.registration.settings import PRESETS, Settings, options
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **keywords)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of `laglddmm` and its commands."""
+    parser = _Parser(
+        prog="laglddmm",
+        description="Diffeomorphic registration of 2D and 3D images by Lagrangian LDDMM.",
+    )
+    parser.add_argument("--version", action="version", version=version("napari-laglddmm"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, output: str | None = None) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary)
+        if output:
+            added.add_argument(
+                "-o", "--output", type=Path, required=True, metavar=output, help="where to write"
+            )
+            added.add_argument("--force", action="store_true", help="replace earlier output")
+            added.add_argument("--quiet", action="store_true", help="show no progress bar")
+            added.add_argument(
+                "--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster"
+            )
+        return added
+
+    demo = command("demo", "Open napari with the widget and a sample.")
+    demo.add_argument(
+        "sample",
+        nargs="?",
+        default="c_shape",
+        help="c_shape (default), gaussian, cardiac_pet, gated_pet or mouse_pet",
+    )
+
+    register = command(
+        "register",
+        "Register two images. Writes the warped image, the Jacobian, the transform and a report.",
+        "DIR",
+    )
+    register.add_argument("template", type=Path, help="the moving image")
+    register.add_argument("reference", type=Path, help="the fixed image")
+    for role in ("template", "reference"):
+        register.add_argument(
+            f"--{role}-mask",
+            type=Path,
+            metavar="FILE",
+            help=f"match the {role} only where this is not zero",
+        )
+        register.add_argument(
+            f"--{role}-landmarks",
+            type=Path,
+            metavar="CSV",
+            help=f"points in the {role}: columns x, y and z, in physical space",
+        )
+        register.add_argument(
+            f"--{role}-frame",
+            type=frame_index,
+            default=(),
+            metavar="I[,J]",
+            help=f"the frame or channel of the {role} to use",
+        )
+
+    apply = command(
+        "apply",
+        "Carry an image, labels or a CSV of points from template to reference space.",
+        "FILE",
+    )
+    export = command(
+        "export", "Write a transform as a displacement field for ITK and ANTs.", "FIELD"
+    )
+    for added in (apply, export):
+        added.add_argument("transform", type=Path, help="a .laglddmm file")
+        added.add_argument(
+            "--inverse", action="store_true", help="go from reference to template space"
+        )
+    apply.add_argument("input", type=Path, help="an image file, or a CSV with columns x, y and z")
+    apply.add_argument("--labels", action="store_true", help="keep the ids exactly")
+    apply.add_argument(
+        "--interpolation", choices=["linear", "cubic"], default="linear", help="default: linear"
+    )
+    apply.add_argument(
+        "--model", choices=["intensity", "mass"], help="what to keep; default: as registered"
+    )
+    apply.add_argument("--time", type=float, default=1.0, help="go only this far, from 0 to 1")
+    apply.add_argument(
+        "--keep-dtype", action="store_true", help="round to the input's type, not float32"
+    )
+
+    series = command(
+        "series", "Register every frame of a stack to one of them. Run it again to resume.", "DIR"
+    )
+    series.add_argument("stack", type=Path, help="an image whose first axis is time")
+    series.add_argument("--reference", type=int, default=0, metavar="FRAME", help="default: 0")
+    series.add_argument(
+        "--mode",
+        choices=["fixed", "chain"],
+        default="fixed",
+        help="fixed: each frame to the reference. chain: to its neighbour, composed",
+    )
+    series.add_argument(
+        "--channel", type=int, help="the channel to register on; the others are carried along"
+    )
+
+    batch = command(
+        "batch",
+        "Register each pair in a table, and write a summary. Run it again to resume.",
+        "DIR",
+    )
+    batch.add_argument("pairs", type=Path, help="a CSV with the columns template and reference")
+
+    for added in (register, series):
+        added.add_argument(
+            "--format",
+            metavar="EXTENSION",
+            help="of the images written, such as nii.gz; default: like the input",
+        )
+    for added in (register, series, batch):
+        _add_settings(added)
+    return parser
+
+
+def frame_index(text: str) -> tuple[int, ...]:
+    """Parse indices separated by commas."""
+    return tuple(int(part) for part in text.split(","))
+
+
+def _add_settings(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("settings", "Each flag overrides the preset or the file.")
+    start = group.add_mutually_exclusive_group()
+    start.add_argument("--preset", choices=list(PRESETS), metavar="NAME", help=", ".join(PRESETS))
+    start.add_argument("--settings", type=Path, metavar="FILE", help="a saved settings file")
+    for option in options().values():
+        default = Settings.model_fields[option.name].default
+        text = f"{option.help} Takes {option.allowed}; default: {default}.".replace("%", "%%")
+        switch: dict[str, Any] = {"nargs": "?", "const": "true"} if option.kind == "boolean" else {}
+        group.add_argument(f"--{option.name.replace('_', '-')}", metavar="V", help=text, **switch)

@@ -1,0 +1,1 @@
+"""Internal. Files: images, transforms, settings, tables, and ITK displacement fields."""

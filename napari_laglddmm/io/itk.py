@@ -1,0 +1,171 @@
+"""What goes through SimpleITK: MetaImage, DICOM series, and displacement fields."""
+
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import SimpleITK
+
+from napari_laglddmm.io.files import PathLike, atomic, one_line
+from napari_laglddmm.io.orientation import reversed_axes
+from napari_laglddmm.numerics.blocks import Array
+from napari_laglddmm.numerics.errors import InputError
+from napari_laglddmm.numerics.grids import Grid, affine_matrix
+from napari_laglddmm.registration.image import Image, grid_of, unit_factor
+from napari_laglddmm.registration.maps import AffineMap
+from napari_laglddmm.registration.transform import Geometry
+from napari_laglddmm.registration.warping import displacement_field
+
+sitk: Any = SimpleITK
+_FIELD_SUFFIXES = (".nii.gz", ".nii", ".mha", ".nrrd")
+_MOST_FIELD_VOXELS = 2**28
+_UNEVEN_SLICES = 0.1
+_stderr_lock = threading.Lock()
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Silence ITK's C code, which prints pages of its own before it raises."""
+    if sys.__stderr__ is None:
+        yield
+        return
+    with _stderr_lock, Path(os.devnull).open("w") as nowhere:
+        saved = os.dup(2)
+        os.dup2(nowhere.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(saved, 2)
+            os.close(saved)
+
+
+def read(path: Path) -> Image:
+    """Read a MetaImage."""
+    reader = sitk.ImageFileReader()
+    reader.SetImageIO("MetaImageIO")
+    reader.SetFileName(str(path))
+    with _quiet():
+        return _from_itk(reader.Execute())
+
+
+def write(image: Image, path: Path) -> None:
+    """Write a MetaImage."""
+    data = np.asarray(image.data)
+    if len(image.stack_axes) + image.rgb > 1:
+        raise InputError(
+            f"MHA holds one axis of frames or channels, not shape {data.shape}. Use NRRD or TIFF."
+        )
+    if image.stack_axes:
+        data = np.moveaxis(data, 0, -1)
+    dtype = {"b1": np.uint8, "f2": np.float32}.get(data.dtype.str[1:], data.dtype.newbyteorder("="))
+    file = _to_itk(data.astype(dtype, copy=False), grid_of(image))
+    file.SetMetaData("Unit", image.unit or "pixel")
+    file.SetMetaData("Components", "colour" if image.rgb else "channels")
+    _write(file, path, ".mha")
+
+
+def read_dicom(path: Path) -> Image:
+    """Read the one series in a folder, or the series to which a file belongs."""
+    series = sitk.ImageSeriesReader
+    with _quiet():
+        folder = str(path if path.is_dir() else path.parent)
+        found = [
+            series.GetGDCMSeriesFileNames(folder, name) for name in series.GetGDCMSeriesIDs(folder)
+        ]
+        if path.is_file():
+            found = [files for files in found if any(path.samefile(file) for file in files)]
+        if len(found) != 1:
+            advice = "Name one file of the series that you want." if found else "Check the path."
+            raise InputError(f"{path} holds {len(found)} readable DICOM series. {advice}")
+        volume = sitk.ReadImage(found[0] if len(found[0]) > 1 else found[0][0])
+    key = "ITK_non_uniform_sampling_deviation"
+    if (
+        volume.HasMetaDataKey(key)
+        and float(volume.GetMetaData(key)) > _UNEVEN_SLICES * volume.GetSpacing()[2]
+    ):
+        raise InputError(
+            f"The slices in {folder} are unevenly spaced: some are missing, or it holds several frames."
+        )
+    return _from_itk(volume)
+
+
+def export_field(geometry: Geometry, path: PathLike) -> None:
+    """Write the displacement from each target voxel to its place in the source, for ITK and ANTs."""
+    suffix = next((s for s in _FIELD_SUFFIXES if str(path).lower().endswith(s)), None)
+    if suffix is None:
+        raise InputError(
+            f"A displacement field is written as {', '.join(_FIELD_SUFFIXES)}, not as {Path(path).name}."
+        )
+    grid = _orthogonal(geometry.target.grid)
+    if grid.size > _MOST_FIELD_VOXELS:
+        raise InputError(
+            f"A field of shape {grid.shape} is too large to write whole. Save the transform instead."
+        )
+    # ITK knows no units, so each image's world keeps its own numbers.
+    into, out_of = (
+        AffineMap(affine_matrix(np.full(grid.ndim, unit_factor(*units))))
+        for units in ((geometry.target.unit, geometry.unit), (geometry.unit, geometry.source.unit))
+    )
+    moves = displacement_field((into, *geometry.maps, out_of), grid).whole()
+    with atomic(path) as scratch:
+        _write(_to_itk(np.moveaxis(moves[::-1], 0, -1), grid), scratch, suffix)
+
+
+def _orthogonal(grid: Grid) -> Grid:
+    """Return the grid, or if it is sheared, which ITK refuses, an upright one that covers it."""
+    directions = grid.to_world[:-1, :-1] / grid.spacing
+    if np.allclose(directions.T @ directions, np.eye(grid.ndim), atol=1e-4):
+        return grid
+    cell = grid.spacing.min()
+    shape = np.ceil(np.ptp(grid.corners, axis=0) / cell).astype(int) + 1
+    return Grid(tuple(shape.tolist()), affine_matrix(np.full(grid.ndim, cell), grid.corners.min(0)))
+
+
+def _from_itk(file: Any) -> Image:
+    data, size = sitk.GetArrayFromImage(file), file.GetDimension()
+    ndim = min(size, 3)
+    linear = np.reshape(file.GetDirection(), (size, size)) * file.GetSpacing()
+    affine = reversed_axes(affine_matrix(linear[:ndim, :ndim], file.GetOrigin()[:ndim]))
+    notes = {
+        key: file.GetMetaData(key) for key in ("Unit", "Components") if file.HasMetaDataKey(key)
+    }
+    components = file.GetNumberOfComponentsPerPixel()
+    usual = "colour" if data.dtype == np.uint8 else "channels"
+    rgb = components in (3, 4) and notes.get("Components", usual) == "colour"
+    if components > 1 and not rgb:
+        data = np.moveaxis(data, -1, 0)
+    return Image(data, affine=affine, unit=notes.get("Unit", "mm"), rgb=rgb)
+
+
+def _to_itk(data: Array, grid: Grid) -> Any:
+    file = sitk.GetImageFromArray(np.ascontiguousarray(data), isVector=data.ndim > grid.ndim)
+    affine, spacing = reversed_axes(grid.to_world), grid.spacing[::-1]
+    file.SetSpacing(spacing.tolist())
+    file.SetOrigin(affine[:-1, -1].tolist())
+    file.SetDirection((affine[:-1, :-1] / spacing).ravel().tolist())
+    return file
+
+
+def _write(file: Any, path: Path, suffix: str) -> None:
+    plain = path.with_name(f"image{suffix}")
+    try:
+        with _quiet():
+            sitk.WriteImage(file, str(plain))
+            # ITK's writers do not always notice a full disk.
+            written = sitk.ReadImage(str(plain))
+    except RuntimeError as error:
+        raise OSError(
+            f"{path.name} could not be written; is the disk full? {one_line(error)}"
+        ) from None
+    if not np.array_equal(
+        sitk.GetArrayViewFromImage(written).ravel(),
+        sitk.GetArrayViewFromImage(file).ravel(),
+        equal_nan=True,
+    ):
+        raise OSError(f"{path.name} could not be written whole; is the disk full?")
+    plain.replace(path)

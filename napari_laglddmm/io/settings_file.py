@@ -1,0 +1,46 @@
+"""Settings as versioned JSON."""
+
+import json
+from typing import Any
+
+from napari_laglddmm.io.files import PathLike, atomic, reading
+from napari_laglddmm.numerics.errors import InputError
+from napari_laglddmm.registration.settings import Settings
+
+FORMAT = "laglddmm-settings"
+VERSION = 1
+_LARGEST_BYTES = 2**20
+
+
+def check_format(document: Any, name: str, newest: int, path: PathLike) -> None:
+    """Refuse a document of another kind, or from a later release."""
+    version = document.get("version") if isinstance(document, dict) else None
+    if not isinstance(version, int) or version < 1 or document.get("format") != name:
+        raise InputError(
+            f'{path} is not a {name} file: it needs "format": "{name}" and a "version".'
+        )
+    if version > newest:
+        raise InputError(
+            f"{path} has format version {version}, which is newer than this release reads "
+            f"({newest}). Upgrade napari-laglddmm."
+        )
+
+
+def save_settings(settings: Settings, path: PathLike) -> None:
+    """Write every setting, so that a later change of a default does not change the file's meaning."""
+    document = {"format": FORMAT, "version": VERSION, "settings": settings.model_dump()}
+    with atomic(path) as scratch:
+        scratch.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
+
+
+def load_settings(path: PathLike) -> Settings:
+    """Read a settings file. Settings that it leaves out take their defaults."""
+    with reading(path, "a settings file") as source:
+        if source.stat().st_size > _LARGEST_BYTES:
+            raise InputError(f"{source} is too large to be a settings file.")
+        document = json.loads(source.read_bytes())
+        check_format(document, FORMAT, VERSION, source)
+        try:
+            return Settings(**document["settings"])
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None

@@ -1,0 +1,145 @@
+"""One pair of files in, one folder of results out."""
+
+import shutil
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from napari_laglddmm.io import report
+from napari_laglddmm.io.files import staging
+from napari_laglddmm.io.images import WRITABLE, check_writable, extension, read_image, save_image
+from napari_laglddmm.io.tables import read_points
+from napari_laglddmm.io.transform_file import save_transform
+from napari_laglddmm.jobs.resume import claim, fingerprint, refuse_overwrite
+from napari_laglddmm.registration.budget import grid_within_budget
+from napari_laglddmm.registration.image import Image, grid_of, stack_shape
+from napari_laglddmm.registration.measures import Figures, compare, measure
+from napari_laglddmm.registration.pair import Inputs
+from napari_laglddmm.registration.result import Result, exceeds_budget
+from napari_laglddmm.registration.run import Run
+from napari_laglddmm.registration.settings import Settings
+from napari_laglddmm.registration.transform import SpatialTransform, geometry_of, warp_image
+from napari_laglddmm.registration.work import Work
+
+REPORT = "report.json"
+_BLOCKS = ".blocks"
+
+
+@dataclass(frozen=True)
+class PairFiles:
+    """The files of one registration. A frame is an index along the leading axes."""
+
+    template: Path
+    reference: Path
+    template_mask: Path | None = None
+    reference_mask: Path | None = None
+    template_landmarks: Path | None = None
+    reference_landmarks: Path | None = None
+    template_frame: tuple[int, ...] = ()
+    reference_frame: tuple[int, ...] = ()
+
+    def read(self) -> Inputs:
+        masks = (path and read_image(path) for path in (self.template_mask, self.reference_mask))
+        points = (
+            read_points(path) if path else None
+            for path in (self.template_landmarks, self.reference_landmarks)
+        )
+        template = _frame(read_image(self.template), self.template_frame)
+        return Inputs(
+            template, _frame(read_image(self.reference), self.reference_frame), *masks, *points
+        )
+
+    def job(self, settings: Settings) -> str:
+        """Return what identifies this registration, for resuming."""
+        return fingerprint(asdict(self), settings.model_dump())
+
+
+def as_stack(image: Image) -> Image:
+    """Return an image that has leading axes. A plain volume becomes a stack of its slices."""
+    if stack_shape(image) or grid_of(image).ndim == 2:
+        return image
+    return Image(image.data, image.spacing[1:], image.origin[1:], unit=image.unit, rgb=image.rgb)
+
+
+def _frame(image: Image, index: tuple[int, ...]) -> Image:
+    return as_stack(image).frame(*index) if index else image
+
+
+def output_extension(like: Path, image: Image, settings: Settings) -> str:
+    """Return the format of `like`, where that holds any number and the image's size."""
+    grid, known = grid_of(image), extension(like)
+    if (
+        grid_within_budget(grid, settings).shape != grid.shape
+        or WRITABLE.get(known or "") == "ome_zarr"
+    ):
+        return ".ome.zarr"
+    if known is None or known not in WRITABLE:
+        return ".nii.gz"
+    return ".tif" if WRITABLE[known] == "pictures" else known
+
+
+def register_files(
+    files: PairFiles,
+    folder: Path,
+    settings: Settings,
+    work: Work,
+    *,
+    force: bool = False,
+    image_extension: str | None = None,
+    on_step: Callable[[Result[Any]], None] = lambda _: None,
+) -> Figures:
+    """Register, and write all the outputs or none."""
+    inputs, job = files.read(), files.job(settings)
+    suffix = image_extension or output_extension(files.reference, inputs.reference, settings)
+    # Ratios do not fit a picture's whole numbers.
+    jacobian_suffix = (
+        ".tif" if WRITABLE[check_writable(folder / f"warped{suffix}")] == "pictures" else suffix
+    )
+    names = [
+        f"warped{suffix}",
+        f"jacobian{jacobian_suffix}",
+        "transform.laglddmm",
+        "report.png",
+        REPORT,
+    ]
+    paths = {name: path for name, path in vars(files).items() if isinstance(path, Path)}
+    refuse_overwrite([folder / name for name in names], list(paths.values()), force)
+    # An unwritable folder should be known before the long part.
+    with staging(folder):
+        pass
+    if settings.blockwise:
+        work = replace(work, folder=claim(folder / _BLOCKS, job, force=True))
+
+    for result in Run(inputs, settings, SpatialTransform, work):
+        on_step(result)
+    pictures = compare(result)
+    figures = measure(result, pictures)
+    with staging(folder) as scratch:
+        warped, jacobian, transform, page, summary = (scratch / name for name in names)
+        save_image(_for_disk(result), warped, work)
+        save_image(result.jacobian, jacobian, work)
+        save_transform(result.transform, transform)
+        report.write_page(result, pictures, figures, page)
+        report.write_json(
+            result,
+            figures,
+            {**{name: str(path) for name, path in paths.items()}, "job": job},
+            summary,
+        )
+    if settings.blockwise:
+        shutil.rmtree(folder / _BLOCKS)
+    return figures
+
+
+def _for_disk(result: Result[Any]) -> Image:
+    """A huge image keeps its own type, which floats would double or quadruple."""
+    if exceeds_budget(result) and result.settings.model == "intensity":
+        return warp_image(
+            geometry_of(result.transform),
+            result.template,
+            "linear",
+            dtype=result.template.data.dtype,
+            lazy=True,
+        )
+    return result.warped

@@ -1,0 +1,157 @@
+"""How good a result is, in figures and in plain words."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_laglddmm.numerics.blocks import Array
+from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.parts import DISTANCES, distance_class
+from napari_laglddmm.registration.budget import at_most, grey, read_grey
+from napari_laglddmm.registration.image import Image, computed, grid_of, in_unit, is_lazy
+from napari_laglddmm.registration.intensities import Scale, robust_range, shared_if_alike
+from napari_laglddmm.registration.pair import single_frame
+from napari_laglddmm.registration.result import Result, exceeds_budget
+from napari_laglddmm.registration.transform import geometry_of, warp_image
+from napari_laglddmm.registration.warping import jacobian_field
+
+_MOST_CELLS = 2**22
+_POOR_MATCH = 0.3
+_NOTABLE_MASS_CHANGE = 1e-3
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Grey pictures of a result on the reference's grid, or on a coarser one if that is large."""
+
+    grid: Grid
+    reference: Array
+    before: Array
+    after: Array
+    jacobian: Array
+    template_total: float
+
+
+def small_copy(image: Image, cells: int) -> Image:
+    """Return the image's brightness in memory, averaged down to at most `cells`."""
+    values, grid = read_grey(single_frame(image), at_most(grid_of(image), cells), np.float32)
+    return Image(values, affine=grid.to_world, unit=image.unit, rgb=False)
+
+
+def compare(result: Result[Any]) -> Comparison:
+    """Return the pictures that the figures and the report are made from."""
+    geometry = geometry_of(result.transform)
+    template, reference = (
+        small_copy(image, _MOST_CELLS) for image in (result.template, result.reference)
+    )
+    grid = grid_of(reference)
+    mass = result.settings.model == "mass"
+    unmoved = replace(geometry, maps=())
+    before = warp_image(unmoved, template, "linear", 0.0 if mass else None, onto=grid).data
+    if grid.shape == geometry.target.grid.shape and not (
+        exceeds_budget(result) or is_lazy(result.template.data)
+    ):
+        warped = single_frame(result.warped)
+        after, jacobian = grey(computed(warped.data), warped.rgb, np.float32), result.jacobian.data
+    else:
+        after = warp_image(geometry, template, "mass" if mass else "linear", onto=grid).data
+        jacobian = jacobian_field(geometry.maps, grid).whole()
+    total = _total(template.data, grid_of(in_unit(template, reference.unit)))
+    return Comparison(grid, reference.data, before, after, jacobian, total)
+
+
+def _total(values: Array, grid: Grid) -> float:
+    return float(values.sum(where=np.isfinite(values), dtype=np.float64)) * grid.cell_volume
+
+
+@dataclass(frozen=True)
+class Figures:
+    """What a user is told about a result. Shares are fractions, not percentages."""
+
+    distance: str
+    mismatch_removed: float
+    jacobian_min: float
+    jacobian_max: float
+    folds: int
+    mass_change: float | None
+    alpha: float
+    time_steps: int
+    seconds: float
+    stop_reason: str
+    notes: tuple[str, ...]
+
+    def verdict(self) -> str:
+        """Say it in a few lines, with the notes and any advice."""
+        folds = f"{self.folds:,} folded voxels" if self.folds else "no folds"
+        mass = (
+            ""
+            if self.mass_change is None
+            else f" Total changed by {round(self.mass_change, 4) + 0:+.2%}."
+        )
+        return "\n".join(
+            [
+                f"Removed {self.mismatch_removed:.1%} of the mismatch ({DISTANCES[self.distance][1]}) in {self.seconds:.1f} s.{mass}",
+                f"Jacobian {self.jacobian_min:.3g} to {self.jacobian_max:.3g} (above 1: template compressed), {folds}.",
+                *self.notes,
+            ]
+        )
+
+
+def measure(result: Result[Any], pictures: Comparison | None = None) -> Figures:
+    """Measure the delivered image and map, over the whole reference."""
+    pictures = pictures or compare(result)
+    settings, last = result.settings, result.history[-1]
+    before, after = _mismatches(pictures, settings.distance, settings.model == "mass")
+    removed = 1 - after / before if before > 0 else 0.0
+    low, high, folds = last.jacobian_min, last.jacobian_max, last.folds
+    if pictures.grid.size >= np.prod(last.shape):
+        low, high, folds = (
+            pictures.jacobian.min(),
+            pictures.jacobian.max(),
+            (pictures.jacobian <= 0).sum(),
+        )
+    total = pictures.template_total
+    change = _total(pictures.after, pictures.grid) / total - 1 if total > 0 else None
+
+    notes = list(result.notes)
+    if settings.model == "mass" and change is not None and change < -_NOTABLE_MASS_CHANGE:
+        notes.append(
+            f"{-change:.2%} of the template's total lies outside the reference's field of view."
+        )
+    if result.progress < 1:
+        notes.append("Stopped early: this is the result so far.")
+    elif removed < _POOR_MATCH and before > 1e-6 * pictures.grid.size:
+        notes.append(
+            "Much of the mismatch is left. If the overlay looks wrong, try mutual information for "
+            "different contrasts, SSD for plain shapes, a smaller alpha, or landmarks."
+        )
+    return Figures(
+        settings.distance,
+        float(removed),
+        float(low),
+        float(high),
+        int(folds),
+        change,
+        last.alpha,
+        last.time_steps,
+        last.seconds,
+        last.stop_reason or "stopped",
+        tuple(notes),
+    )
+
+
+def _mismatches(pictures: Comparison, distance: str, one_scale: bool) -> tuple[float, float]:
+    """Return the distance before and after."""
+    images = [pictures.reference, pictures.before, pictures.after]
+    finite = np.isfinite(pictures.reference)
+    fixed, moving = robust_range(pictures.reference[finite]), robust_range(pictures.after)
+    ranges = [fixed, fixed] if one_scale else shared_if_alike(fixed, moving)
+    limits = (-np.inf, np.inf) if one_scale else (0.0, 1.0)
+    reference, before, after = (
+        Scale(low, high - low or 1.0, limits).apply(np.where(finite, image, low)).squeeze()
+        for image, (low, high) in zip(images, [*ranges, ranges[1]], strict=True)
+    )
+    spacing = pictures.grid.spacing[np.array(pictures.grid.shape) > 1]
+    mismatch = distance_class(distance)(reference, finite.squeeze().astype(np.float32), spacing)
+    return mismatch(before).value, mismatch(after).value

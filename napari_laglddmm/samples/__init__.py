@@ -1,0 +1,68 @@
+"""Internal. The demo images, each with settings that suit it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from napari_laglddmm.registration.image import Image
+from napari_laglddmm.samples import cardiac, mouse, shapes
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`make` returns a template and a reference, or one series."""
+
+    title: str
+    name: str
+    watch: str
+    settings: dict[str, Any]
+    make: Callable[[], tuple[Image, ...]]
+
+
+SAMPLES = {
+    "c_shape": Sample(
+        "Disc and C (synthetic)",
+        "C-shape",
+        "Watch the grid pour into the opening as the disc becomes a C. Then set time intervals to 0 "
+        "and see how much harder a constant velocity has to work.",
+        {
+            "distance": "ssd",
+            "prealign": "none",
+            "time_intervals": 2,
+            "levels": 3,
+            "jacobian_bound": 20.0,
+        },
+        shapes.c_shape,
+    ),
+    "gaussian": Sample(
+        "Gaussian rings of equal mass (synthetic)",
+        "Rings",
+        "The ring shrinks and gets brighter, because its mass is kept. Switch the model to "
+        "intensity and it can shrink, but never brighten.",
+        {"model": "mass"},
+        shapes.gaussian_rings,
+    ),
+    "cardiac_pet": Sample(
+        "Cardiac PET pair (synthetic)",
+        "Cardiac PET",
+        "The contracted ventricle opens out, and its wall dims as the activity spreads. Switch the "
+        "model to intensity and watch the total in the verdict go wrong.",
+        {"model": "mass", "alpha": 0.01},
+        cardiac.pair,
+    ),
+    "gated_pet": Sample(
+        "Cardiac PET, 8 gates (synthetic)",
+        "Gated PET",
+        "Drag the first slider to see the heart beat, then register the series. The corrected sum "
+        "is as sharp as one gate and as smooth as eight.",
+        {"model": "mass", "alpha": 0.01},
+        cardiac.series,
+    ),
+    "mouse_pet": Sample(
+        "Mouse heart PET (download)",
+        "Mouse PET",
+        f"The paper's real pair, systole onto diastole, with its activity kept. {mouse.CREDIT}",
+        {"model": "mass"},
+        mouse.pair,
+    ),
+}
