@@ -1,6 +1,7 @@
 """Image files, by their extension."""
 
 from importlib import import_module
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +59,15 @@ def write_image(image: Any, path: PathLike) -> None:
     OME-Zarr is streamed chunk by chunk, with a pyramid. The other formats are made in memory.
     """
     save_image(as_image(image), path, Work())
+
+
+def is_image(path: Path) -> bool:
+    """Tell, by a quick look, whether `read_image` is meant for this file or folder."""
+    if path.is_dir():
+        return _is_zarr(path) or any(
+            map(_is_dicom, islice(filter(Path.is_file, path.iterdir()), 20))
+        )
+    return extension(path) is not None or (path.is_file() and _is_dicom(path))
 
 
 def check_writable(path: PathLike) -> str:

@@ -117,7 +117,7 @@ def register_files(
     figures = measure(result, pictures)
     with staging(folder) as scratch:
         warped, jacobian, transform, page, summary = (scratch / name for name in names)
-        save_image(_for_disk(result), warped, work)
+        save_image(warped_for_disk(result), warped, work)
         save_image(result.jacobian, jacobian, work)
         save_transform(result.transform, transform)
         report.write_page(result, pictures, figures, page)
@@ -132,8 +132,8 @@ def register_files(
     return figures
 
 
-def _for_disk(result: Result[Any]) -> Image:
-    """A huge image keeps its own type, which floats would double or quadruple."""
+def warped_for_disk(result: Result[Any]) -> Image:
+    """Return the warped image. A huge one keeps its type, which floats would double or more."""
     if exceeds_budget(result) and result.settings.model == "intensity":
         return warp_image(
             geometry_of(result.transform),

@@ -6,7 +6,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from numpy.typing import Array, DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from napari_laglddmm.numerics.blocks import Array, in_task
 from napari_laglddmm.numerics.errors import InputError

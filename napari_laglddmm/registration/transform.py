@@ -160,6 +160,7 @@ def warp_image(
     *,
     onto: Grid | None = None,
     lazy: bool | None = None,
+    chunks: tuple[int, ...] | None = None,
 ) -> Image:
     """Carry `image` into the target space, onto a grid of it if one is given."""
     placed = with_axes_of(
@@ -185,8 +186,8 @@ def warp_image(
         fill,
     )
     data = (
-        warp.field.lazy(_chunks_like(placed))
-        if (is_lazy(image.data) if lazy is None else lazy)
+        warp.field.lazy(chunks or _chunks_like(placed))
+        if chunks or (is_lazy(image.data) if lazy is None else lazy)
         else warp.field.whole()
     )
     return with_data(

@@ -1,0 +1,1 @@
+"""Internal. Everything that touches napari or Qt."""

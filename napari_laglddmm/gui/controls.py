@@ -1,0 +1,160 @@
+"""Small pieces that the widgets are built from."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import (
+    QComboBox,
+    QFileDialog,
+    QFormLayout,
+    QHBoxLayout,
+    QLabel,
+    QPushButton,
+    QSizePolicy,
+    QVBoxLayout,
+    QWidget,
+)
+from superqt import QCollapsible
+
+from napari_laglddmm.gui.placement import OUTPUT
+
+
+def unwrapped(viewer: Any) -> Any:
+    """Return the viewer behind napari's proxy, whose layers can be told apart with `is`."""
+    return getattr(viewer, "__wrapped__", viewer)
+
+
+def explain(widget: Any, text: str) -> Any:
+    """Give a widget a tooltip that wraps. `text` is ours, never a user's."""
+    widget.setToolTip(f"<p>{text}</p>")
+    return widget
+
+
+def button(text: str, tip: str, action: Callable[[], object]) -> QPushButton:
+    made = explain(QPushButton(text), tip)
+    made.clicked.connect(lambda *_: action())
+    return made
+
+
+def plain_label(text: str = "") -> QLabel:
+    """Return a wrapping label that shows markup as the text that it is."""
+    label = QLabel(text)
+    label.setTextFormat(Qt.TextFormat.PlainText)
+    label.setWordWrap(True)
+    label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+    label.setMinimumWidth(1)
+    return label
+
+
+def narrow(combo: Any) -> Any:
+    """Keep long items from widening the dock."""
+    combo.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+    combo.setMinimumContentsLength(6)
+    combo.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+    return combo
+
+
+def _filled(layout: Any, widgets: tuple[QWidget, ...]) -> QWidget:
+    holder = QWidget()
+    holder.setLayout(layout)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(4)
+    for widget in widgets:
+        layout.addWidget(widget)
+    return holder
+
+
+def row(*widgets: QWidget) -> QWidget:
+    return _filled(QHBoxLayout(), widgets)
+
+
+def column(*widgets: QWidget) -> QWidget:
+    return _filled(QVBoxLayout(), widgets)
+
+
+def form(*rows: tuple[str, QWidget]) -> QWidget:
+    layout = QFormLayout()
+    layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+    for title, widget in rows:
+        label = QLabel(title)
+        label.setToolTip(widget.toolTip())
+        layout.addRow(label, widget)
+    return _filled(layout, ())
+
+
+def group(title: str, *widgets: QWidget) -> QCollapsible:
+    """Return a section that starts collapsed."""
+    section = QCollapsible(title)
+    section.layout().setContentsMargins(0, 0, 0, 0)
+    section.content().layout().setContentsMargins(6, 2, 0, 6)
+    section.setDuration(0)
+    for widget in widgets:
+        section.addWidget(widget)
+    return section
+
+
+def ask_to_open(parent: QWidget, title: str, pattern: str) -> Path | None:
+    name, _ = QFileDialog.getOpenFileName(parent, title, "", f"{pattern};;All files (*)")
+    return Path(name) if name else None
+
+
+def ask_to_save(parent: QWidget, title: str, suggestion: str) -> Path | None:
+    name, _ = QFileDialog.getSaveFileName(parent, title, suggestion)
+    return Path(name) if name else None
+
+
+class LayerChoice(QComboBox):
+    """Chooses one of the viewer's layers of some kinds, and follows their names."""
+
+    changed = Signal()
+
+    def __init__(
+        self,
+        viewer: Any,
+        kinds: tuple[type, ...],
+        tip: str,
+        optional: bool = False,
+        outputs: bool = False,
+    ) -> None:
+        super().__init__()
+        self._viewer, self._kinds, self._optional, self._outputs = viewer, kinds, optional, outputs
+        self._items: list[Any] = []
+        explain(narrow(self), tip)
+        self.currentIndexChanged.connect(self._on_index)
+        events = viewer.layers.events
+        for emitter in (events.inserted, events.removed, events.renamed):
+            emitter.connect(self._refresh)
+        self._refresh()
+
+    @property
+    def layers(self) -> list[Any]:
+        return [layer for layer in self._items if layer is not None]
+
+    @property
+    def layer(self) -> Any:
+        return self._items[self.currentIndex()] if self.currentIndex() >= 0 else None
+
+    @layer.setter
+    def layer(self, layer: Any) -> None:
+        self.setCurrentIndex(self._items.index(layer) if layer in self._items else -1)
+
+    def _on_index(self, _: int) -> None:
+        self.changed.emit()
+
+    def _refresh(self) -> None:
+        chosen = self.layer
+        items = [None] * self._optional + [
+            layer
+            for layer in self._viewer.layers
+            if isinstance(layer, self._kinds) and (self._outputs or OUTPUT not in layer.metadata)
+        ]
+        self.blockSignals(True)
+        self.clear()
+        self._items = items
+        self.addItems(["none" if layer is None else layer.name for layer in items])
+        self.layer = chosen if chosen in items else None
+        self.blockSignals(False)
+        if self.layer is not chosen:
+            self.changed.emit()

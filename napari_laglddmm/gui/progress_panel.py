@@ -1,0 +1,52 @@
+"""What a running task reports, and what went wrong."""
+
+from collections.abc import Callable
+
+from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
+
+from napari_laglddmm.gui.controls import plain_label
+from napari_laglddmm.gui.tasks import Runner, describe
+
+COMPILING = "Compiling the solver for this computer. This takes some seconds, and only once."
+
+
+class ProgressPanel(QWidget):
+    """A bar while a task runs, and a message when none does."""
+
+    def __init__(self, runner: Runner) -> None:
+        super().__init__()
+        self._runner = runner
+        self.bar, self.status, self.message = QProgressBar(), plain_label(), plain_label()
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(2)
+        for widget in (self.bar, self.status, self.message):
+            layout.addWidget(widget)
+            widget.hide()
+        runner.ticked.connect(self._refresh)
+        runner.failed.connect(self.warn)
+
+    def say(self, text: str, alarming: bool = False) -> None:
+        self.message.setStyleSheet("color: #e5484d;" if alarming else "")
+        self.message.setText(text)
+        self.message.setVisible(bool(text))
+
+    def warn(self, text: str) -> None:
+        self.say(text, alarming=True)
+
+    def attempt(self, action: Callable[[], object]) -> None:
+        """Do something in the GUI thread, and show any error here."""
+        try:
+            action()
+        except Exception as error:
+            self.warn(describe(error))
+
+    def _refresh(self) -> None:
+        task = self._runner.task
+        self.bar.setVisible(task is not None)
+        self.status.setVisible(task is not None)
+        if task is not None:
+            self.bar.setValue(round(100 * task.progress))
+            self.status.setText(
+                COMPILING if task.compiling else f"{task.status}{', paused' if task.paused else ''}"
+            )

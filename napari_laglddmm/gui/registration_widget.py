@@ -1,0 +1,223 @@
+"""The Registration dock widget: it lays out the panels and starts and stops runs."""
+
+from functools import partial
+from typing import Any
+
+from qtpy.QtCore import QSize, Qt
+from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
+
+from napari_laglddmm.gui.comparisons import COMPARISONS
+from napari_laglddmm.gui.contributions import read_layers
+from napari_laglddmm.gui.controls import (
+    ask_to_open,
+    button,
+    column,
+    form,
+    group,
+    plain_label,
+    row,
+    unwrapped,
+)
+from napari_laglddmm.gui.export_panel import ExportPanel
+from napari_laglddmm.gui.inputs_form import InputsForm
+from napari_laglddmm.gui.plots import ConvergencePlot
+from napari_laglddmm.gui.progress_panel import ProgressPanel
+from napari_laglddmm.gui.runs import Request, RunEntry
+from napari_laglddmm.gui.series_panel import SeriesPanel
+from napari_laglddmm.gui.session import Session
+from napari_laglddmm.gui.settings_form import SettingsForm
+from napari_laglddmm.gui.tasks import Task
+from napari_laglddmm.gui.teaching_panel import TeachingPanel
+from napari_laglddmm.gui.tuning_panel import TuningPanel
+from napari_laglddmm.io.images import READABLE
+from napari_laglddmm.registration.result import Result
+from napari_laglddmm.registration.settings import Settings
+from napari_laglddmm.samples import SAMPLES
+
+_FIRST_VIEW = ("model", "regularizer", "alpha", "time_intervals", "time_steps")
+_MATCHING = ("distance", "prealign", "jacobian_bound", "landmark_weight", "levels")
+
+
+class RegistrationWidget(QWidget):
+    """Registers two layers, and shows it happening."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__()
+        self.viewer = unwrapped(napari_viewer)
+        self.session = Session(self.viewer, self)
+        self.inputs = InputsForm(self.viewer, self)
+        self.form = SettingsForm(self)
+        self.progress = ProgressPanel(self.session.runner)
+        self.hint = plain_label()
+        self.plot = ConvergencePlot()
+        self.tuning = TuningPanel(self.session, self.form, self.progress, self.request)
+        self.teaching = TeachingPanel(self.session, self.progress)
+        self.series = SeriesPanel(self.session, self.inputs, self.form, self.progress)
+        self.export = ExportPanel(self.session, self.form, self.progress, self.request)
+
+        self.register_button = button(
+            "Register", "Bend the template onto the reference, starting afresh.", self.register
+        )
+        self.register_button.setStyleSheet("font-weight: bold;")
+        self.pause_button = button(
+            "Pause", "Hold the solver after this iteration, or let it go on.", self._toggle_pause
+        )
+        self.step_button = button("Step", "Take one iteration, and pause.", self._step)
+        self.stop_button = button(
+            "Stop", "End now, and keep the result so far.", partial(self._signal, stopped=True)
+        )
+        self.views = {
+            name: button(name, tip, partial(self._compare, name))
+            for name, (_, tip) in COMPARISONS.items()
+        }
+        for view in self.views.values():
+            view.setCheckable(True)
+        self._after_a_frame = column(self.plot, row(*self.views.values()))
+        self._lay_out()
+
+        self.session.runner.ticked.connect(self._enable_buttons)
+        self.session.framed.connect(self._on_framed)
+        self.session.shown.connect(self._on_shown)
+        self.inputs.sample_chosen.connect(self._adopt_sample)
+        self.inputs.template.image.changed.connect(self.hint.hide)
+        self._enable_buttons()
+        self.inputs.choose_from_present()
+
+    def sizeHint(self) -> QSize:
+        return QSize(372, 640)
+
+    def request(self) -> Request:
+        """Return what the form asks for now."""
+        return self.inputs.request(self.form.settings(), self.form.preset.value)
+
+    def register(self) -> None:
+        """Start a cold run."""
+        self.progress.say("")
+        self.progress.attempt(lambda: self.session.register(self.request()))
+
+    def _lay_out(self) -> None:
+        template, reference, rows = self.inputs.template, self.inputs.reference, self.form.rows
+        files = row(
+            button(
+                "Open file…",
+                "Open an image with its spacing: NIfTI, NRRD, MHA, TIFF, DICOM and more.",
+                self._open,
+            ),
+            button("Swap", "Exchange the template and the reference.", self.inputs.swap),
+        )
+        first_view = form(
+            ("Template (moving)", template.row),
+            ("Reference (fixed)", reference.row),
+            ("", files),
+            *rows(_FIRST_VIEW[0]),
+            ("Preset", self.form.preset.native),
+            *rows(*_FIRST_VIEW[1:]),
+        )
+        matching = form(
+            *rows(*_MATCHING),
+            ("Template mask", template.mask),
+            ("Reference mask", reference.mask),
+            ("Template points", template.landmarks),
+            ("Reference points", reference.landmarks),
+            ("", self.inputs.slices),
+        )
+        solver = form(
+            *rows(*(name for name in self.form.controls if name not in _FIRST_VIEW + _MATCHING))
+        )
+        self.groups = {
+            title: group(title, content)
+            for title, content in {
+                "Matching, masks and landmarks": matching,
+                "Tune": self.tuning,
+                "Demos and teaching": self.teaching,
+                "Time series": self.series,
+                "Save and export": self.export,
+                "Solver": solver,
+            }.items()
+        }
+        buttons = row(self.register_button, self.pause_button, self.step_button, self.stop_button)
+        content = column(
+            first_view,
+            buttons,
+            self.hint,
+            self.progress,
+            self._after_a_frame,
+            *self.groups.values(),
+        )
+        content.layout().addStretch()
+        content.layout().setContentsMargins(4, 2, 4, 2)
+        self.scroller = QScrollArea()
+        self.scroller.setWidget(content)
+        self.scroller.setWidgetResizable(True)
+        self.scroller.setFrameShape(QFrame.Shape.NoFrame)
+        self.scroller.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(self.scroller)
+        self.setMinimumWidth(360)
+        self.hint.hide()
+        self._after_a_frame.hide()
+
+    def _open(self) -> None:
+        patterns = " ".join(f"*{extension}" for extension in (*READABLE, ".dcm"))
+        if path := ask_to_open(self, "Open an image", f"Images ({patterns} zarr.json .zattrs)"):
+            source = path.parent if path.name in ("zarr.json", ".zattrs") else path
+
+            def read(task: Task) -> None:
+                task.status = f"Reading {source.name}"
+                for data, attributes, _ in read_layers(str(source)):
+                    task.deliver(partial(self.viewer.add_image, data, **attributes))
+
+            self.session.runner.start(read)
+
+    def _signal(self, steps: int = 0, **flags: bool) -> None:
+        if task := self.session.runner.task:
+            task.signal(steps, **flags)
+            self._enable_buttons()
+
+    def _toggle_pause(self) -> None:
+        self._signal(paused=self.pause_button.text() == "Pause")
+
+    def _step(self) -> None:
+        if self.session.runner.task is None:
+            self.register()
+        self._signal(int(self.pause_button.text() == "Resume"), paused=True)
+
+    def _enable_buttons(self) -> None:
+        task = self.session.runner.task
+        self.register_button.setEnabled(task is None)
+        self.pause_button.setEnabled(task is not None)
+        self.pause_button.setText("Resume" if task and task.paused else "Pause")
+        self.stop_button.setEnabled(task is not None)
+        for panel in (self.export, self.series):
+            panel.setEnabled(task is None)
+
+    def _compare(self, name: str) -> None:
+        for other, view in self.views.items():
+            view.setChecked(other == name and view.isChecked())
+        self.progress.attempt(
+            partial(self.session.live.compare, name if self.views[name].isChecked() else None)
+        )
+        if name == "Side by side":
+            self.viewer.reset_view()
+
+    def _on_framed(self, result: Result[Any]) -> None:
+        self.progress.say("")
+        self._after_a_frame.show()
+        self.plot.show_history(result.history)
+        if self.form.alpha.auto.isChecked():
+            self.form.alpha.show_value(result.history[-1].alpha)
+
+    def _on_shown(self, entry: RunEntry) -> None:
+        figures = entry.figures
+        warm = "\nWarm start: click Register for a result that repeats exactly." * entry.warm
+        chosen = f"Alpha {figures.alpha:.3g}, time steps {figures.time_steps}; ended: {figures.stop_reason}."
+        self.progress.say(f"{figures.verdict()}\n{chosen}{warm}", alarming=figures.folds > 0)
+
+    def _adopt_sample(self, key: str) -> None:
+        self.form.load(Settings(**SAMPLES[key].settings))
+        self.teaching.demos.setCurrentIndex(list(SAMPLES).index(key))
+        self.progress.say("")
+        self._after_a_frame.hide()
+        self.hint.setText(SAMPLES[key].watch)
+        self.hint.show()

@@ -1,0 +1,124 @@
+"""Registering every frame of a layer."""
+
+from functools import partial
+from typing import Any
+
+from napari.layers import Image as ImageLayer
+from qtpy.QtWidgets import QCheckBox, QComboBox, QSpinBox, QVBoxLayout, QWidget
+
+from napari_laglddmm.api import Transform
+from napari_laglddmm.gui.controls import button, explain, form, narrow
+from napari_laglddmm.gui.inputs_form import InputsForm
+from napari_laglddmm.gui.outputs import Outputs
+from napari_laglddmm.gui.placement import (
+    OUTPUT,
+    LayerData,
+    Placement,
+    image_of,
+    layer_data,
+    look_of,
+)
+from napari_laglddmm.gui.progress_panel import ProgressPanel
+from napari_laglddmm.gui.session import Session
+from napari_laglddmm.gui.settings_form import SettingsForm
+from napari_laglddmm.gui.tasks import Task
+from napari_laglddmm.jobs.series import SeriesResult, register_frames
+from napari_laglddmm.numerics.errors import InputError
+
+
+class SeriesPanel(QWidget):
+    def __init__(
+        self, session: Session, inputs: InputsForm, settings: SettingsForm, progress: ProgressPanel
+    ) -> None:
+        super().__init__()
+        self._session, self._inputs, self._settings, self._progress = (
+            session,
+            inputs,
+            settings,
+            progress,
+        )
+        self.reference = explain(QSpinBox(), "The frame that stays where it is.")
+        self.reference.setMaximum(10**6)
+        self.mode = explain(
+            narrow(QComboBox()),
+            "Frame to frame suits a series in which only nearby frames are alike.",
+        )
+        self.mode.addItem("each to the reference", "fixed")
+        self.mode.addItem("frame to frame", "chain")
+        self.carry = explain(
+            QCheckBox("Carry layers of the same shape"), "Move the other channels in the same way."
+        )
+        self.start_button = button(
+            "Register series",
+            "Register all the frames of the template layer, along its first axis.",
+            lambda: progress.attempt(self._start),
+        )
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        for widget in (
+            form(("Reference frame", self.reference), ("Mode", self.mode)),
+            self.carry,
+            self.start_button,
+        ):
+            layout.addWidget(widget)
+
+    def _start(self) -> None:
+        layer = self._inputs.template.image.layer
+        if layer is None or layer.ndim < 3:
+            raise InputError("Choose a layer with frames as the template.")
+        ndim = min(self._inputs.ndim(), layer.ndim - 1)
+        placement = Placement.of(layer, ndim)
+        others = [
+            other
+            for other in self._session.viewer.layers
+            if self.carry.isChecked()
+            and isinstance(other, ImageLayer)
+            and other is not layer
+            and OUTPUT not in other.metadata
+            and other.data.shape == layer.data.shape
+        ]
+        sources = [
+            (each.name, image_of(each, placement), look_of(each)) for each in (layer, *others)
+        ]
+        stack = sources[0][1]
+        channel = self._inputs.template.frames[1].value() if len(stack.stack_axes) > 1 else None
+        choices = (
+            self.reference.value(),
+            self.mode.currentData(),
+            channel,
+            self._settings.settings(),
+        )
+
+        def run(task: Task) -> None:
+            transforms = register_frames(stack, *choices, Transform, task.work).transforms
+            task.status = "Warping the frames"
+            for name, image, look in sources:
+                series = SeriesResult(transforms, image)
+                total = {key: value for key, value in look.items() if key != "contrast_limits"}
+                task.deliver(
+                    partial(
+                        self._put, layer_data(series.warped, f"{name} registered", placement), look
+                    )
+                )
+                if choices[-1].model == "mass":
+                    task.deliver(
+                        partial(
+                            self._put,
+                            layer_data(series.sum, f"{name} corrected sum", placement),
+                            total,
+                        )
+                    )
+            folds = sum(t.history[-1].folds for t in transforms if t.history)
+            task.deliver(
+                partial(
+                    self._progress.say,
+                    f"Registered {len(transforms)} frames, with {folds or 'no'} folds.",
+                )
+            )
+
+        self._session.runner.start(run)
+
+    def _put(self, data: LayerData, style: dict[str, Any]) -> None:
+        outputs: Outputs = self._session.live.outputs
+        outputs.remove(data[1]["name"])
+        outputs.put(data[1]["name"], data, style)

@@ -1,0 +1,197 @@
+"""For showing how it works: demos, scrubbing, the flow in time, and the paths of points."""
+
+import uuid
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from napari.layers import Points
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QComboBox, QSlider, QVBoxLayout, QWidget
+
+from napari_laglddmm.gui.contributions import sample_layers
+from napari_laglddmm.gui.controls import (
+    LayerChoice,
+    button,
+    explain,
+    form,
+    narrow,
+    plain_label,
+    row,
+)
+from napari_laglddmm.gui.frames import Frame
+from napari_laglddmm.gui.placement import SAMPLE, LayerData, Placement, layer_data
+from napari_laglddmm.gui.progress_panel import ProgressPanel
+from napari_laglddmm.gui.runs import RunEntry
+from napari_laglddmm.gui.session import Session
+from napari_laglddmm.gui.tasks import Task
+from napari_laglddmm.numerics.blocks import Array, single_threaded
+from napari_laglddmm.numerics.errors import InputError
+from napari_laglddmm.numerics.grids import apply_affine
+from napari_laglddmm.registration.image import with_data
+from napari_laglddmm.registration.transform import geometry_of
+from napari_laglddmm.samples import SAMPLES
+
+TIMES = np.linspace(0, 1, 21)
+
+
+class TeachingPanel(QWidget):
+    def __init__(self, session: Session, progress: ProgressPanel) -> None:
+        super().__init__()
+        self._session, self._viewer = session, session.viewer
+        self.demos = explain(narrow(QComboBox()), "Sample images, each with settings that suit it.")
+        for key, sample in SAMPLES.items():
+            self.demos.addItem(sample.title, key)
+        self.load_button = button("Load", "Open this demo in place of the last one.", self._load)
+        self.scrubber = explain(
+            QSlider(Qt.Orientation.Horizontal), "Go back through the iterations and levels."
+        )
+        self.position = plain_label()
+        self.flow_button = button(
+            "Play the flow",
+            "Add the motion from t = 0 to 1 as a stack on napari's slider. Click again to remove it.",
+            self._toggle_flow,
+        )
+        self.points = LayerChoice(
+            self._viewer, (Points,), "Points placed on the template.", optional=True
+        )
+        self.paths_button = button(
+            "Show paths",
+            "Draw the way that each of these points travels.",
+            lambda: progress.attempt(self._show_paths),
+        )
+        self._after_a_run = form(
+            ("Iteration", self.scrubber),
+            ("", self.position),
+            ("Points", row(self.points, self.paths_button)),
+            ("", self.flow_button),
+        )
+        self._after_a_run.setEnabled(False)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(row(self.demos, self.load_button))
+        layout.addWidget(self._after_a_run)
+        self.scrubber.valueChanged.connect(self._scrub)
+        session.shown.connect(self._on_shown)
+        session.framed.connect(self._on_framed)
+
+    def _load(self) -> None:
+        key = self.demos.currentData()
+
+        def fetch(task: Task) -> None:
+            task.status = "Loading the demo"
+            task.deliver(partial(self._replace_demo, sample_layers(key)))
+
+        self._session.runner.start(fetch)
+
+    def _replace_demo(self, layers: list[LayerData]) -> None:
+        self._session.live.clear()
+        self._after_a_run.setEnabled(False)
+        for layer in [layer for layer in self._viewer.layers if SAMPLE in layer.metadata]:
+            self._viewer.layers.remove(layer)
+        for data, attributes, _ in layers:
+            self._viewer.add_image(data, **attributes)
+        self._viewer.reset_view()
+
+    def _on_framed(self, _: Any) -> None:
+        self._after_a_run.setEnabled(False)
+        for role in ("flow", "paths"):
+            self._session.live.outputs.remove(role)
+
+    def _on_shown(self, _: RunEntry) -> None:
+        last = len(self._session.timeline) - 1
+        self.scrubber.blockSignals(True)
+        self.scrubber.setRange(0, last)
+        self.scrubber.setValue(last)
+        self.scrubber.blockSignals(False)
+        self._name_position(last)
+        self._after_a_run.setEnabled(True)
+
+    def _scrub(self, index: int) -> None:
+        self._name_position(index)
+        self._session.scrub(index)
+
+    def _name_position(self, index: int) -> None:
+        result = self._session.timeline[index]
+        self.position.setText(
+            f"{f'Level {result.level}' if result.level else 'Pre-alignment'}, iteration {result.iteration}"
+        )
+
+    def _toggle_flow(self) -> None:
+        live = self._session.live
+        was_shown = live.outputs.get("flow") is not None
+        live.outputs.remove("flow")
+        if was_shown or live.frame is None:
+            return
+        frame = live.frame
+        first = _at_time(frame, 0.0)
+        steps = [
+            da.from_delayed(
+                dask.delayed(partial(_at_time, frame, float(t)))(
+                    dask_key_name=f"flow-{uuid.uuid4().hex}"
+                ),
+                first.shape,
+                first.dtype,
+            )
+            for t in TIMES
+        ]
+        stack = with_data(
+            frame.small, da.stack(steps), affine=frame.stage.grid.to_world, stack_axes="t"
+        )
+        warped = live.outputs.get("warped")
+        style = {
+            "contrast_limits": tuple(warped.contrast_limits)
+            if warped
+            else frame.stage.template_limits,
+            "blending": "translucent_no_depth",
+        }
+        live.outputs.put("flow", layer_data(stack, "flow, t = 0 to 1", live.placement), style)
+        axis = self._viewer.dims.ndim - frame.stage.grid.ndim - 1
+        self._viewer.dims.set_point(axis, 0)
+
+    def _show_paths(self) -> None:
+        layer, entry, live = self.points.layer, self._session.entry, self._session.live
+        if entry is None or live.frame is None:
+            return
+        ndim = live.frame.stage.grid.ndim
+        if layer is None or not len(layer.data) or layer.ndim < ndim:
+            raise InputError(
+                "Add a Points layer, click some points on the template, and choose that layer here."
+            )
+        starts = apply_affine(
+            Placement.of(layer, ndim, entry.request.template_placement).affine,
+            layer.data[:, -ndim:],
+        )
+        transform, placement = live.frame.result.transform, live.placement.for_points()
+        width = float(live.frame.stage.grid.extent.max()) / 200
+
+        def trace(task: Task) -> None:
+            path = placement.to_data(
+                np.stack([transform.at(t).apply_points(starts) for t in TIMES])
+            )
+            segments = np.stack([path[:-1], np.diff(path, axis=0)], -2).reshape(-1, 2, ndim)
+            style = {
+                "edge_color": "#ff3df2",
+                "edge_width": width,
+                "vector_style": "line",
+                "opacity": 1.0,
+            }
+            live.outputs.renew()
+            task.deliver(
+                partial(
+                    live.outputs.put,
+                    "paths",
+                    (segments, {**placement.attributes(), "name": "paths"}, "vectors"),
+                    style,
+                )
+            )
+
+        self._session.runner.start(trace)
+
+
+def _at_time(frame: Frame, time: float) -> Array:
+    with single_threaded():
+        geometry = geometry_of(frame.result.transform.at(time))
+        return np.asarray(frame.stage.warp(geometry, frame.result.settings.model == "mass")[0].data)
