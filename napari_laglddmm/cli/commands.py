@@ -17,11 +17,11 @@ from napari_laglddmm.io.images import check_writable, read_image, save_image
 from napari_laglddmm.io.settings_file import load_settings
 from napari_laglddmm.io.tables import read_points, write_points
 from napari_laglddmm.jobs.batch import SUMMARY, register_batch
-from napari_laglddmm.jobs.pair import PairFiles, as_stack, output_extension, register_files
+from napari_laglddmm.jobs.pair import PairFiles, output_extension, register_files
 from napari_laglddmm.jobs.resume import claim, fingerprint, is_claimed, refuse_overwrite
 from napari_laglddmm.jobs.series import register_frames
 from napari_laglddmm.numerics.errors import InputError
-from napari_laglddmm.registration.image import grid_of
+from napari_laglddmm.registration.image import as_stack, grid_of
 from napari_laglddmm.registration.result import Result
 from napari_laglddmm.registration.settings import Settings, chosen_settings
 from napari_laglddmm.registration.transform import geometry_of

@@ -16,7 +16,6 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
     QWidget,
 )
-from superqt import QCollapsible
 
 from napari_laglddmm.gui.placement import OUTPUT
 
@@ -84,15 +83,25 @@ def form(*rows: tuple[str, QWidget]) -> QWidget:
     return _filled(layout, ())
 
 
-def group(title: str, *widgets: QWidget) -> QCollapsible:
-    """Return a section that starts collapsed."""
-    section = QCollapsible(title)
-    section.layout().setContentsMargins(0, 0, 0, 0)
-    section.content().layout().setContentsMargins(6, 2, 0, 6)
-    section.setDuration(0)
-    for widget in widgets:
-        section.addWidget(widget)
-    return section
+class Section(QWidget):
+    """A titled part of a dock that starts collapsed. Its arrow is text, so it follows the theme."""
+
+    def __init__(self, title: str, content: QWidget) -> None:
+        super().__init__()
+        self._title, self._content = title, content
+        self.header = QPushButton()
+        self.header.setCheckable(True)
+        self.header.setStyleSheet("text-align: left;")
+        self.header.toggled.connect(self._show)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(self.header)
+        layout.addWidget(content)
+        self._show(False)
+
+    def _show(self, expanded: bool) -> None:
+        self.header.setText(f"{'▾' if expanded else '▸'} {self._title}")
+        self._content.setVisible(expanded)
 
 
 def ask_to_open(parent: QWidget, title: str, pattern: str) -> Path | None:

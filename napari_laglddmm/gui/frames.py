@@ -20,8 +20,8 @@ from napari_laglddmm.registration.warping import jacobian_field
 
 LIVE_CELLS = 2**19
 _SOURCE_CELLS = 2**22
-_SLICE_PIXELS, _VOLUME_PIXELS = 448, 80
-_ARROWS = {2: 14, 3: 6}
+_SLICE_PIXELS, _VOLUME_PIXELS = 448, 96
+_ARROWS = {2: 14, 3: 5}
 _DISPLAY_CHUNK = {2: 512, 3: 64}
 
 
@@ -193,5 +193,9 @@ def overlay(geometry: Geometry, view: View) -> Overlay:
     )
     # The longest arrow spans one gap, and those too short to read are left out.
     longest = max(lengths.max(), 0.05 * gap)
-    arrows = np.stack([starts, moves * gap / longest], 1)[lengths > 0.15 * longest]
-    return Overlay(view, canvas, grid_lines(geometry, canvas), arrows, gap / 18)
+    arrows = np.stack([starts, moves * gap / (longest * (1 + is_volume / 2))], 1)[
+        lengths > 0.15 * longest
+    ]
+    return Overlay(
+        view, canvas, grid_lines(geometry, canvas), arrows, gap / (30 if is_volume else 16)
+    )

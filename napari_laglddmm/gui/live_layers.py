@@ -1,5 +1,6 @@
 """Draws frames: the warped template, the Jacobian, the deformed grid and the velocity."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from napari.utils import Colormap
 from napari_laglddmm.gui.comparisons import comparison
 from napari_laglddmm.gui.frames import Frame, View, overlay
 from napari_laglddmm.gui.outputs import Outputs
-from napari_laglddmm.gui.placement import Placement, layer_data, unit_name
+from napari_laglddmm.gui.placement import LayerData, Placement, layer_data, unit_name
 from napari_laglddmm.numerics.blocks import single_threaded
 from napari_laglddmm.numerics.grids import Grid, apply_affine
 from napari_laglddmm.registration.image import Image, unit_factor
@@ -18,7 +19,7 @@ from napari_laglddmm.registration.transform import geometry_of
 JACOBIAN_NAME = "Jacobian (>1: compressed)"
 FOLD_COLOUR = (0.2, 1.0, 0.0, 1.0)
 _STRONGEST = 4.0
-_OVERLAYS = ("jacobian", "grid", "velocity")
+ROLES = ("warped", "jacobian", "grid", "velocity")
 
 
 def _jacobian_colormap() -> Colormap:
@@ -43,7 +44,12 @@ def _styles() -> dict[str, dict[str, Any]]:
     return {
         "warped": flat,
         "comparison": {**flat, "contrast_limits": (0, 255)},
-        "jacobian": {**flat, "colormap": _jacobian_colormap(), "contrast_limits": (0, _STRONGEST)},
+        "jacobian": {
+            **flat,
+            "colormap": _jacobian_colormap(),
+            "contrast_limits": (0, _STRONGEST),
+            "depiction": "plane",
+        },
         "grid": {
             **flat,
             "colormap": amber,
@@ -72,7 +78,8 @@ class LiveLayers:
         """Kept current, so that a task's thread can read it."""
         self._aim: tuple[Placement, Grid, str] | None = None
         self._comparison: str | None = None
-        self._fresh = self._drawing = False
+        self._limits: tuple[float, float] | None = None
+        self._drawing = False
         for changed in (
             viewer.dims.events.point,
             viewer.dims.events.order,
@@ -87,7 +94,7 @@ class LiveLayers:
 
     def aim(self, placement: Placement, grid: Grid, name: str) -> None:
         """Say which reference the next frames lie on, and what to call the warped layer."""
-        self._aim, self._fresh, self.frame = (placement, grid, name), True, None
+        self._aim, self.frame = (placement, grid, name), None
         self.outputs.renew()
         self.view = self._current_view()
 
@@ -96,21 +103,19 @@ class LiveLayers:
         self._aim = self.frame = None
         self.outputs.clear()
 
-    def draw(self, frame: Frame) -> None:
-        assert self._aim is not None
+    def missing(self) -> list[str]:
+        """Return the roles that have no layer yet. Adding all at once would stall the window."""
+        return [role for role in ROLES if self.outputs.is_due(role)]
+
+    def draw(self, frame: Frame, roles: Iterable[str] = (*ROLES, "comparison")) -> None:
         self.frame, self._drawing = frame, True
         try:
-            warped = self._put("warped", frame.warped, self._aim[2])
-            if warped is not None and self._fresh and not frame.warped.rgb:
-                mass = frame.result.settings.model == "mass"
-                limits = frame.stage.reference_limits if mass else frame.stage.template_limits
-                warped.contrast_limits_range = warped.contrast_limits = limits
-            is_new = self.outputs.get("jacobian") is None
-            jacobian = self._put("jacobian", frame.jacobian, JACOBIAN_NAME)
-            if jacobian is not None and (is_new or frame.jacobian.pyramid[1:]):
-                jacobian.colorbar.visible = True
-            self._draw_overlays()
-            self._fresh = False
+            self.view = self._current_view()
+            if frame.overlay.view != self.view:
+                redrawn = overlay(geometry_of(frame.result.transform), self.view)
+                self.frame = replace(frame, overlay=redrawn)
+            for role in roles:
+                getattr(self, f"_draw_{role}")(self.frame)
         finally:
             self._drawing = False
 
@@ -118,63 +123,72 @@ class LiveLayers:
         """Show a comparison in place of the overlays, or with None go back to them."""
         self._comparison = name
         self.outputs.remove("comparison")
-        for layer in filter(None, map(self.outputs.get, _OVERLAYS)):
+        for layer in filter(None, map(self.outputs.get, ROLES[1:])):
             layer.visible = name is None
-        with single_threaded():
-            self._draw_comparison()
+        self._redraw("comparison")
 
-    def _put(self, role: str, image: Image, name: str, above: str | None = None) -> Any:
-        style = dict(self._styles[role])
-        if role in _OVERLAYS:
-            style["visible"] = self._comparison is None
-        elif role == "warped" and not image.rgb and self.frame:
-            # Left to itself, napari would read a lazy image to find its range.
-            style["contrast_limits"] = self.frame.stage.template_limits
-        return self.outputs.put(role, layer_data(image, name, self.placement), style, above)
+    def _redraw(self, *roles: str) -> None:
+        if self.frame:
+            with single_threaded():
+                self.draw(self.frame, roles)
 
-    def _draw_overlays(self) -> None:
-        if self.frame is None:
-            return
-        self.view = self._current_view()
-        if self.frame.overlay.view != self.view:
-            self.frame = replace(
-                self.frame, overlay=overlay(geometry_of(self.frame.result.transform), self.view)
-            )
-        drawn = self.frame.overlay
-        self._put(
-            "grid", Image(drawn.lines, affine=drawn.canvas.to_world, rgb=False), "deformed grid"
+    def _put(self, role: str, data: LayerData, above: str | None = None, **style: Any) -> Any:
+        visible = self._comparison is None or role not in ROLES[1:]
+        return self.outputs.put(
+            role, data, {**self._styles[role], "visible": visible, **style}, above
         )
-        attributes = {**self.placement.for_grid(drawn.canvas).attributes(), "name": "velocity"}
-        style = {
-            **self._styles["velocity"],
-            "ndim": drawn.canvas.ndim,
-            "edge_width": drawn.arrow_width,
-            "visible": self._comparison is None,
-        }
-        arrows = self.outputs.put("velocity", (drawn.arrows, attributes, "vectors"), style)
-        if arrows is not None and arrows.edge_width != drawn.arrow_width:
-            arrows.edge_width = drawn.arrow_width
-        self._draw_comparison()
 
-    def _draw_comparison(self) -> None:
-        if self._comparison and self.frame:
+    def _draw_warped(self, frame: Frame) -> None:
+        assert self._aim is not None
+        mass = frame.result.settings.model == "mass"
+        limits = frame.stage.reference_limits if mass else frame.stage.template_limits
+        style = {} if frame.warped.rgb else {"contrast_limits": limits}
+        layer = self._put("warped", layer_data(frame.warped, self._aim[2], self.placement), **style)
+        if layer is not None and style and limits != self._limits:
+            layer.contrast_limits_range = layer.contrast_limits = self._limits = limits
+
+    def _draw_jacobian(self, frame: Frame) -> None:
+        before = self.outputs.get("jacobian")
+        shape = None if before is None else before.data.shape
+        layer = self._put(
+            "jacobian", layer_data(frame.jacobian, JACOBIAN_NAME, self.placement), "warped"
+        )
+        if layer is None:
+            return
+        if layer is not before:
+            layer.colorbar.visible = True
+        if layer.ndim == 3 and (layer is not before or shape != layer.data.shape):
+            # Seen in 3D, a whole volume of colour would hide the image, so it is one plane.
+            layer.plane.position = tuple((n - 1) / 2 for n in layer.data.shape)
+
+    def _draw_grid(self, frame: Frame) -> None:
+        lines = Image(frame.overlay.lines, affine=frame.overlay.canvas.to_world, rgb=False)
+        self._put("grid", layer_data(lines, "deformed grid", self.placement))
+
+    def _draw_velocity(self, frame: Frame) -> None:
+        drawn, is_new = frame.overlay, self.outputs.is_due("velocity")
+        attributes = {**self.placement.for_grid(drawn.canvas).attributes(), "name": "velocity"}
+        layer = self._put("velocity", (drawn.arrows, attributes, "vectors"), ndim=drawn.canvas.ndim)
+        if layer is not None and layer.edge_width != drawn.arrow_width:
+            layer.edge_width = drawn.arrow_width
+        if is_new and (warped := self.outputs.get("warped")):
+            self._viewer.layers.selection.active = warped
+
+    def _draw_comparison(self, frame: Frame) -> None:
+        if name := self._comparison:
             self._put(
                 "comparison",
-                comparison(self._comparison, self.frame),
-                self._comparison.lower(),
+                layer_data(comparison(name, frame), name.lower(), self.placement),
                 "warped",
             )
 
     def _follow_view(self) -> None:
         if self._drawing or self._aim is None or (view := self._current_view()) == self.view:
             return
-        self.view, self._drawing = view, True
-        try:
-            with single_threaded():
-                if self.outputs.get("grid") or self.outputs.get("velocity"):
-                    self._draw_overlays()
-        finally:
-            self._drawing = False
+        turned, self.view = view.across != self.view.across, view
+        roles = ["grid", "velocity", *["comparison"] * turned]
+        if present := [role for role in roles if self.outputs.get(role)]:
+            self._redraw(*present)
 
     def _current_view(self) -> View:
         assert self._aim is not None

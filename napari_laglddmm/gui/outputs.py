@@ -22,6 +22,10 @@ class Outputs:
     def get(self, role: str) -> Any:
         return self._layers.get(role)
 
+    def is_due(self, role: str) -> bool:
+        """Tell whether `put` would add a layer."""
+        return role not in self._layers and role not in self._deleted
+
     def renew(self) -> None:
         self._deleted.clear()
 

@@ -20,6 +20,7 @@ class _Plot(pyqtgraph.PlotWidget):
     def __init__(self, height: int) -> None:
         super().__init__(background=None, enableMenu=False)
         self.setFixedHeight(height)
+        self.setStyleSheet("background: transparent; border: none;")
         self.setMouseEnabled(False, False)
         self.hideButtons()
         for side in ("left", "bottom"):

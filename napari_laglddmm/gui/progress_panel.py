@@ -46,7 +46,10 @@ class ProgressPanel(QWidget):
         self.bar.setVisible(task is not None)
         self.status.setVisible(task is not None)
         if task is not None:
+            # Left on, setValue would repaint the window at once, and again with the frame.
+            self.bar.setUpdatesEnabled(False)
             self.bar.setValue(round(100 * task.progress))
+            self.bar.setUpdatesEnabled(True)
             self.status.setText(
                 COMPILING if task.compiling else f"{task.status}{', paused' if task.paused else ''}"
             )

@@ -9,11 +9,11 @@ from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
 from napari_laglddmm.gui.comparisons import COMPARISONS
 from napari_laglddmm.gui.contributions import read_layers
 from napari_laglddmm.gui.controls import (
+    Section,
     ask_to_open,
     button,
     column,
     form,
-    group,
     plain_label,
     row,
     unwrapped,
@@ -55,6 +55,11 @@ class RegistrationWidget(QWidget):
         self.series = SeriesPanel(self.session, self.inputs, self.form, self.progress)
         self.export = ExportPanel(self.session, self.form, self.progress, self.request)
 
+        self.open_button = button(
+            "Open file…",
+            "Open an image with its spacing: NIfTI, NRRD, MHA, TIFF, DICOM and more.",
+            self._open,
+        )
         self.register_button = button(
             "Register", "Bend the template onto the reference, starting afresh.", self.register
         )
@@ -98,11 +103,7 @@ class RegistrationWidget(QWidget):
     def _lay_out(self) -> None:
         template, reference, rows = self.inputs.template, self.inputs.reference, self.form.rows
         files = row(
-            button(
-                "Open file…",
-                "Open an image with its spacing: NIfTI, NRRD, MHA, TIFF, DICOM and more.",
-                self._open,
-            ),
+            self.open_button,
             button("Swap", "Exchange the template and the reference.", self.inputs.swap),
         )
         first_view = form(
@@ -125,7 +126,7 @@ class RegistrationWidget(QWidget):
             *rows(*(name for name in self.form.controls if name not in _FIRST_VIEW + _MATCHING))
         )
         self.groups = {
-            title: group(title, content)
+            title: Section(title, content)
             for title, content in {
                 "Matching, masks and landmarks": matching,
                 "Tune": self.tuning,

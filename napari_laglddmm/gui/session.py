@@ -25,6 +25,7 @@ from napari_laglddmm.registration.solver import State
 # On large images the solver gets this many seconds for each one spent on a frame.
 _SOLVING_PER_DRAWING = 10.0
 _REPAINT_SECONDS = 0.05
+_FRAME_SECONDS = 0.14
 # A change of these makes an earlier velocity meaningless.
 _COLD_SETTINGS = ("model", "prealign", "padding", "memory_gb")
 
@@ -141,8 +142,10 @@ class Session(QObject):
                     began = time.perf_counter()
                     frame = stage.preview(result, self.live.view)
                     cost = time.perf_counter() - began + task.drawing_seconds + _REPAINT_SECONDS
-                    task.deliver(partial(self._draw, frame))
-                    next_frame = time.perf_counter() + is_large * _SOLVING_PER_DRAWING * cost
+                    self._deliver(task, frame, partial(self._draw, frame))
+                    next_frame = began + (
+                        _SOLVING_PER_DRAWING * cost if is_large else _FRAME_SECONDS
+                    )
                 task.wait_while_paused()
         except Cancelled:
             if task.abandoned or stage is None:
@@ -151,9 +154,16 @@ class Session(QObject):
         task.status = "Drawing the result"
         result = without_pictures(timeline.results[-1])
         frame, figures = stage.final(result, self.live.view), measure(result)
-        task.deliver(
-            partial(self._finish, request, frame, figures, start is not None, timeline.results)
+        self._deliver(
+            task,
+            frame,
+            partial(self._finish, request, frame, figures, start is not None, timeline.results),
         )
+
+    def _deliver(self, task: Task, frame: Frame, action: Callable[[], None]) -> None:
+        for role in self.live.missing():
+            task.deliver(partial(self.live.draw, frame, [role]))
+        task.deliver(action)
 
     def _draw(self, frame: Frame) -> None:
         self.live.draw(frame)

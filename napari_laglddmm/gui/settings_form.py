@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, SpinBox
+from magicgui.widgets import CheckBox, ComboBox
 from qtpy.QtCore import QLocale, QObject, Qt, Signal
 from qtpy.QtGui import QValidator
-from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QHBoxLayout, QSlider, QWidget
+from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QHBoxLayout, QSlider, QSpinBox, QWidget
 
 from napari_laglddmm.gui.controls import explain, narrow
 from napari_laglddmm.numerics.parts import DISTANCES
@@ -60,7 +60,7 @@ class AlphaControl(QWidget):
         self.slider.setRange(*(decade * _TICKS_PER_DECADE for decade in _SLIDER_DECADES))
         self.number = NumberBox(option.low, option.high)
         self.number.setButtonSymbols(QDoubleSpinBox.ButtonSymbols.NoButtons)
-        self.number.setFixedWidth(72)
+        self.number.setStyleSheet("min-width: 56px; max-width: 56px; padding: 1px 2px;")
         self.auto = QCheckBox("Auto")
         layout = QHBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
@@ -171,27 +171,31 @@ class SettingsForm(QObject):
             control = CheckBox()
         else:
             # The value below the range stands for "auto".
-            control = SpinBox(min=int(option.low) - len(option.words), max=int(option.high), step=1)
-            control.native.setSpecialValueText("".join(option.words))
-            control.native.setKeyboardTracking(False)
+            control = QSpinBox()
+            control.setRange(int(option.low) - len(option.words), int(option.high))
+            control.setSpecialValueText("".join(option.words))
+            control.setKeyboardTracking(False)
+            control.valueChanged.connect(self._on_change)
+            return control
         control.changed.connect(self._on_change)
         return control
 
     def _get(self, name: str) -> Any:
         control, option = self.controls[name], self._options[name]
-        value = control.value() if isinstance(control, NumberBox) else control.get_value()
+        value = (
+            control.value() if isinstance(control, NumberBox | QSpinBox) else control.get_value()
+        )
         return "auto" if option.kind == "integer" and value < option.low else value
 
     def _set(self, name: str, value: Any) -> None:
         control, option = self.controls[name], self._options[name]
         if isinstance(control, AlphaControl):
             control.set_value(value)
-        elif isinstance(control, NumberBox):
-            control.setValue(value)
+        elif isinstance(control, NumberBox | QSpinBox):
+            setter: Any = control.setValue
+            setter(int(option.low) - 1 if value == "auto" else value)
         else:
-            control.value = (
-                int(option.low) - 1 if option.kind == "integer" and value == "auto" else value
-            )
+            control.value = value
 
     def _on_change(self, *_: object) -> None:
         self.changed.emit()

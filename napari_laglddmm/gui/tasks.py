@@ -5,9 +5,11 @@ So nothing can queue up, and nothing arrives after the window has gone.
 """
 
 import logging
+import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from numba.core import event as numba_event
@@ -22,6 +24,9 @@ from napari_laglddmm.registration.work import Work
 Action = Callable[[], object]
 _POLL_MILLISECONDS = 10
 _JOIN_SECONDS = 2.0
+_SWITCH_SECONDS = 1e-4
+# Any change repaints the whole window, so progress is shown with a frame, or else this often.
+_TICK_SECONDS = 0.3
 _log = logging.getLogger(__name__)
 
 
@@ -103,7 +108,11 @@ class Task(numba_event.Listener):
             self._previous.thread.join()
             self._previous = None
         try:
-            with private_pool(), numba_event.install_listener("numba:compile", self):
+            with (
+                _quick_handover(),
+                private_pool(),
+                numba_event.install_listener("numba:compile", self),
+            ):
                 assert function is not None
                 self.checkpoint()
                 function(self)
@@ -111,6 +120,17 @@ class Task(numba_event.Listener):
             pass
         except Exception as error:
             self.error = describe(error)
+
+
+@contextmanager
+def _quick_handover() -> Iterator[None]:
+    """Shorten the wait for the GIL, which the solver takes back after each of many short kernels."""
+    before = sys.getswitchinterval()
+    sys.setswitchinterval(min(before, _SWITCH_SECONDS))
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(max(before, sys.getswitchinterval()))
 
 
 def describe(error: Exception) -> str:
@@ -146,7 +166,7 @@ class Runner(QObject):
         self._timer = QTimer(self)
         self._timer.setInterval(_POLL_MILLISECONDS)
         self._timer.timeout.connect(self._poll)
-        self._drawing = False
+        self._drawing, self._next_tick = False, 0.0
         widget.installEventFilter(self)
         widget.destroyed.connect(self._current.abandon)
 
@@ -177,6 +197,9 @@ class Runner(QObject):
         if task is None or self._drawing:
             return
         ended = not task.thread.is_alive()
+        if task.ready and not ended and time.perf_counter() < self._next_tick:
+            return
+        self._next_tick = time.perf_counter() + _TICK_SECONDS
         self._drawing = True
         try:
             if not task.abandoned:

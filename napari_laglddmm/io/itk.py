@@ -83,15 +83,21 @@ def read_dicom(path: Path) -> Image:
             advice = "Name one file of the series that you want." if found else "Check the path."
             raise InputError(f"{path} holds {len(found)} readable DICOM series. {advice}")
         volume = sitk.ReadImage(found[0] if len(found[0]) > 1 else found[0][0])
-    key = "ITK_non_uniform_sampling_deviation"
-    if (
-        volume.HasMetaDataKey(key)
-        and float(volume.GetMetaData(key)) > _UNEVEN_SLICES * volume.GetSpacing()[2]
-    ):
+        origins = [_slice_origin(file) for file in found[0]]
+    gaps = np.linalg.norm(np.diff(origins, axis=0), axis=1)
+    if len(gaps) and np.ptp(gaps) > _UNEVEN_SLICES * gaps.max():
         raise InputError(
-            f"The slices in {folder} are unevenly spaced: some are missing, or it holds several frames."
+            f"The slices in {folder} are unevenly spaced: some are missing, or it holds several "
+            "frames."
         )
     return _from_itk(volume)
+
+
+def _slice_origin(file: str) -> tuple[float, ...]:
+    reader = sitk.ImageFileReader()
+    reader.SetFileName(file)
+    reader.ReadImageInformation()
+    return tuple(reader.GetOrigin())
 
 
 def export_field(geometry: Geometry, path: PathLike) -> None:

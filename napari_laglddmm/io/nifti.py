@@ -1,5 +1,6 @@
 """NIfTI, versions 1 and 2."""
 
+import gzip
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +71,6 @@ def write(image: Image, path: Path) -> None:
     file.header.set_xyzt_units(
         {short: name for name, short in _UNITS.items()}.get(image.unit or "")
     )
-    # nibabel would pick the case of the extension itself.
-    plain = path.with_name("image.nii.gz" if path.name.lower().endswith(".gz") else "image.nii")
-    file.to_filename(plain)
-    plain.replace(path)
+    packed = path.name.lower().endswith(".gz")
+    with gzip.open(path, "wb", compresslevel=1) if packed else path.open("wb") as stream:
+        file.to_stream(stream)

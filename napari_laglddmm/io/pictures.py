@@ -40,7 +40,11 @@ def write(image: Image, path: Path) -> None:
 
 def _whole_numbers(data: Array, most: int, path: Path) -> Array:
     """Round to the narrowest type that fits. Fractions from 0 to 1 are taken to mean 0 to 255."""
-    rounded = np.rint(data * 255.0 if data.dtype.kind in "fb" and data.max() <= 1 else data)
+    rounded = np.rint(
+        data.astype(float) * 255
+        if data.dtype.kind in "fb" and data.max() <= 1
+        else data.astype(float)
+    )
     if not (rounded.min() >= 0 and rounded.max() <= most):
         raise InputError(
             f"{path.suffix} holds values from 0 to {most}, not {data.min():g} to {data.max():g}. Use TIFF."

@@ -53,10 +53,8 @@ def write_page(result: Result[Any], pictures: Comparison, figures: Figures, path
         _brightness(shown(values))
         for values in (pictures.reference, pictures.before, pictures.after)
     )
-    draw(
-        "before", "Before: template magenta, reference green", np.stack([before, fixed, before], -1)
-    )
-    draw("after", "After", np.stack([after, fixed, after], -1))
+    draw("before", "Before (template in magenta)", np.stack([before, fixed, before], -1))
+    draw("after", "After (reference in green)", np.stack([after, fixed, after], -1))
     draw("grid", "Deformed grid", after, cmap="gray")
     lines = grid_lines(geometry_of(result.transform), slice_grid(grid, axis, index, 400)).squeeze()
     draw(

@@ -21,9 +21,10 @@ _LARGEST_EAGER_BYTES = 2**30
 def read(path: Path) -> Image:
     with tifffile.TiffFile(path) as file:
         series, page = file.series[0], file.pages.first
-        declared = (file.imagej_metadata or {}).get("images", 1)
-        if series.size < declared * page.size:
-            raise InputError(f"{path} is damaged: it declares {declared} planes and holds fewer.")
+        # tifffile fills missing planes with zeros, or returns the first alone.
+        declared = (file.imagej_metadata or {}).get("images", 1) * page.size
+        if series.size < declared or (file.is_ome and None in series.pages):
+            raise InputError(f"{path} is damaged: it holds fewer planes than it declares.")
         if series.nbytes > _LARGEST_EAGER_BYTES:
             data = Image(
                 zarr.open_array(tifffile.imread(path, aszarr=True, level=0), mode="r"), rgb=False

@@ -13,7 +13,7 @@ from napari_laglddmm.io.tables import read_points
 from napari_laglddmm.io.transform_file import save_transform
 from napari_laglddmm.jobs.resume import claim, fingerprint, refuse_overwrite
 from napari_laglddmm.registration.budget import grid_within_budget
-from napari_laglddmm.registration.image import Image, grid_of, stack_shape
+from napari_laglddmm.registration.image import Image, as_stack, grid_of
 from napari_laglddmm.registration.measures import Figures, compare, measure
 from napari_laglddmm.registration.pair import Inputs
 from napari_laglddmm.registration.result import Result, exceeds_budget
@@ -53,13 +53,6 @@ class PairFiles:
     def job(self, settings: Settings) -> str:
         """Return what identifies this registration, for resuming."""
         return fingerprint(asdict(self), settings.model_dump())
-
-
-def as_stack(image: Image) -> Image:
-    """Return an image that has leading axes. A plain volume becomes a stack of its slices."""
-    if stack_shape(image) or grid_of(image).ndim == 2:
-        return image
-    return Image(image.data, image.spacing[1:], image.origin[1:], unit=image.unit, rgb=image.rgb)
 
 
 def _frame(image: Image, index: tuple[int, ...]) -> Image:

@@ -9,9 +9,8 @@ import dask.array as da
 import numpy as np
 
 from napari_laglddmm.io.transform_file import read_transform, save_transform
-from napari_laglddmm.jobs.pair import as_stack
 from napari_laglddmm.numerics.errors import InputError
-from napari_laglddmm.registration.image import Image, is_lazy, stack_shape, with_data
+from napari_laglddmm.registration.image import Image, as_stack, is_lazy, stack_shape, with_data
 from napari_laglddmm.registration.pair import Inputs
 from napari_laglddmm.registration.result import T
 from napari_laglddmm.registration.run import Run

@@ -3,11 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import permutations, product
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
-from scipy.optimize import linear_sum_assignment
 
 from napari_laglddmm.numerics.blocks import Array, kernel, run_blocks, run_rows
 from napari_laglddmm.numerics.simd import LANES, linear, load, store
@@ -97,7 +96,8 @@ class Grid:
 
     def nearest_world_axes(self) -> Array:
         """Return, for each array axis, the world axis that it runs along most nearly."""
-        return linear_sum_assignment(-np.abs(self.to_world[:-1, :-1] / self.spacing).T)[1]
+        cosines, axes = np.abs(self.to_world[:-1, :-1] / self.spacing), range(self.ndim)
+        return np.array(max(permutations(axes), key=lambda order: cosines[order, axes].sum()))
 
     def points(self, matrix: Array, dtype: DTypeLike) -> Array:
         """Return the cell centres, taken from world space through `matrix`, as (n, 4) rows."""

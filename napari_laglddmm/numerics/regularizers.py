@@ -35,7 +35,7 @@ class CosineBasis:
         self.shape = (intervals + 1, len(cells), *cells)
         self.dtype = np.dtype(dtype)
         self.spacing = spacing
-        self._intervals, self._closed = intervals, closed
+        self._closed, self._node_volume = closed, float(np.prod(spacing)) / (intervals + 1)
         nodes = np.arange(intervals + 1)
         modes = np.cos(np.pi * np.outer(nodes, nodes) / max(intervals, 1))
         weights = np.ones(intervals + 1)
@@ -45,43 +45,59 @@ class CosineBasis:
 
     def velocity(self, coefficients: Array) -> Array:
         """Return the velocity with these coefficients."""
-        return self._walled(
-            _cosine(scipy.fft.idctn, self._mix(self._modes, coefficients, 1 / self.spacing))
-        )
+        mixed = self._mix(self._modes, coefficients, 1 / self.spacing)
+        return self._walled(_cosine(scipy.fft.idctn, mixed))
 
     def coefficients(self, velocity: Array) -> Array:
         """Invert `velocity`."""
-        return _cosine(
-            scipy.fft.dctn, self._mix(np.linalg.inv(self._modes), velocity, self.spacing)
-        )
+        mixed = self._mix(np.linalg.inv(self._modes), velocity, self.spacing)
+        return _cosine(scipy.fft.dctn, self._walled(mixed, seal=False))
 
     def pull_back(self, gradient: Array, scale: float = 1.0) -> Array:
         """Apply the transpose of `velocity`, times `scale`."""
-        return _cosine(
-            scipy.fft.dctn, self._walled(self._mix(self._modes.T, gradient, scale / self.spacing))
-        )
+        mixed = self._mix(self._modes.T, gradient, scale / self.spacing)
+        return _cosine(scipy.fft.dctn, self._walled(mixed))
 
     def push_forward(self, gradient: Array) -> Array:
         """Invert `pull_back`."""
-        return _cosine(
-            scipy.fft.idctn, self._mix(np.linalg.inv(self._modes).T, gradient, self.spacing)
-        )
+        mixed = self._mix(np.linalg.inv(self._modes).T, gradient, self.spacing)
+        return self._walled(_cosine(scipy.fft.idctn, mixed), seal=False)
 
     def stiffness(self, regularizer: str, time_smoothness: float = 0.0) -> Array:
         """Return the diagonal `A` for which the regulariser is `x A x / 2`."""
-        axes = [
-            (2 * np.sin(np.pi * np.arange(n) / (2 * n)) / h) ** 2
-            for n, h in zip(self.shape[2:], self.spacing, strict=True)
-        ]
-        space = reduce(np.add.outer, axes) ** REGULARIZERS[regularizer]
-        nodes, intervals = self.shape[0], self._intervals
-        time = (2 * intervals * np.sin(np.pi * np.arange(nodes) / (2 * max(intervals, 1)))) ** 2
-        diagonal = np.add.outer(time_smoothness * time, space) * (np.prod(self.spacing) / nodes)
-        return np.ascontiguousarray(np.broadcast_to(diagonal[:, None], self.shape), self.dtype)
+        nodes, ndim, *cells = self.shape
+        in_time = (
+            2 * (nodes - 1) * np.sin(np.pi * np.arange(nodes) / (2 * max(nodes - 1, 1)))
+        ) ** 2
+        out = np.empty(self.shape, self.dtype)
+        for component in range(ndim):
+            waves = [
+                np.cos if self._closed and axis == component else np.sin for axis in range(ndim)
+            ]
+            axes = [
+                ((2 * wave(np.pi * np.arange(n) / (2 * n)) / h) ** 2).astype(self.dtype)
+                for wave, n, h in zip(waves, cells, self.spacing, strict=True)
+            ]
+            in_space = reduce(np.add.outer, axes) ** REGULARIZERS[regularizer]
+            np.add.outer(
+                (time_smoothness * in_time).astype(self.dtype), in_space, out=out[:, component]
+            )
+        out *= self._node_volume
+        return out
 
-    def _walled(self, values: Array) -> Array:
+    def wave_stiffness(self, regularizer: str, cells: float) -> float:
+        """Return the stiffness of a wave that turns by one radian over this many cells."""
+        return float(
+            self._node_volume / (cells * self.spacing.max()) ** (2 * REGULARIZERS[regularizer])
+        )
+
+    def _walled(self, values: Array, seal: bool = True) -> Array:
+        """Alternate signs, which turns cosines into the sines that vanish at the walls."""
         for axis in range(self.shape[1] if self._closed else 0):
-            np.moveaxis(values[:, axis], 1 + axis, 0)[[0, -1]] = 0
+            across = np.moveaxis(values[:, axis], 1 + axis, 0)
+            across[1::2] *= -1
+            if seal:
+                across[[0, -1]] = 0
         return values
 
     def _mix(self, in_time: Array, values: Array, per_component: Array) -> Array:

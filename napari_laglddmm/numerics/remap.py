@@ -54,10 +54,17 @@ def _split(centre: float, width: float) -> tuple[int, float]:
 
 
 @kernel
-def _add_piece(out: Array, centre: Any, squared_widths: Any, mass: float) -> None:
-    i, a = _split(lane(centre, 0), min(math.sqrt(lane(squared_widths, 0)) + 1e-12, 1.0))
-    j, b = _split(lane(centre, 1), min(math.sqrt(lane(squared_widths, 1)) + 1e-12, 1.0))
-    k, c = _split(lane(centre, 2), min(math.sqrt(lane(squared_widths, 2)) + 1e-12, 1.0))
+def _width(sides: tuple[Any, Any, Any], axis: int) -> float:
+    """Return a box's width: its longest side as seen along `axis`. Any other would beat with the cells."""
+    a, b, c = sides
+    return float(min(max(abs(lane(a, axis)), abs(lane(b, axis)), abs(lane(c, axis)), 1e-12), 1.0))
+
+
+@kernel
+def _add_piece(out: Array, centre: Any, sides: tuple[Any, Any, Any], mass: float) -> None:
+    i, a = _split(lane(centre, 0), _width(sides, 0))
+    j, b = _split(lane(centre, 1), _width(sides, 1))
+    k, c = _split(lane(centre, 2), _width(sides, 2))
     if 0 <= i < out.shape[0] - 1 and 0 <= j < out.shape[1] - 1 and 0 <= k < out.shape[2] - 1:
         for di in range(2):
             for dj in range(2):
@@ -102,5 +109,4 @@ def _remap(masses: Array, corners: Array, flat: bool, out: Array) -> None:
             side2 = (e2 + e02 * a + (e12 + e012 * a) * b) * (1 / m2)
             centre = origin + along0 * a + e1 * b + (e2 + e12 * b) * c
             density = mass + same_sign * (s0 * (a - 0.5) + s1 * (b - 0.5) + s2 * (c - 0.5))
-            widths = side0 * side0 + side1 * side1 + side2 * side2
-            _add_piece(out, centre, widths, density / (m0 * m1 * m2))
+            _add_piece(out, centre, (side0, side1, side2), density / (m0 * m1 * m2))

@@ -109,11 +109,10 @@ class Descent:
         """Return what stands in for the data term in the preconditioner."""
         if self._paper:
             return PAPER_DAMPING
-        stiffness = self._objective.stiffness[0, 0]
-        waves = [
-            min(max(round(n / (math.pi * _SMOOTHING_CELLS)), 1), n - 1) for n in stiffness.shape
-        ]
-        return self._objective.alpha * min(float(stiffness[tuple(wave)]) for wave in np.diag(waves))
+        stiffness = self._objective.basis.wave_stiffness(
+            self._settings.regularizer, _SMOOTHING_CELLS
+        )
+        return max(self._objective.alpha, self._limits.weakest_alpha) * stiffness
 
     def _unfolded(self, point: Evaluation) -> bool:
         return self._search is None or not point.transported.jacobian.folds

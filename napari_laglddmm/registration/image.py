@@ -169,6 +169,13 @@ def grid_of(image: Image, level: int = 0) -> Grid:
     return Grid(tuple(shape.tolist()), image.affine @ affine_matrix(factors, (factors - 1) / 2))
 
 
+def as_stack(image: Image) -> Image:
+    """Return an image that has leading axes. A plain volume becomes a stack of its slices."""
+    if stack_shape(image) or grid_of(image).ndim == 2:
+        return image
+    return Image(image.data, image.spacing[1:], image.origin[1:], unit=image.unit, rgb=image.rgb)
+
+
 def is_lazy(array: Any) -> bool:
     """Tell whether the values are yet to be read or computed."""
     return isinstance(array, da.Array)

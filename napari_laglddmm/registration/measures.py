@@ -9,7 +9,7 @@ from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.parts import DISTANCES, distance_class
 from napari_laglddmm.registration.budget import at_most, grey, read_grey
-from napari_laglddmm.registration.image import Image, computed, grid_of, in_unit, is_lazy
+from napari_laglddmm.registration.image import Image, computed, grid_of, in_unit, is_lazy, with_data
 from napari_laglddmm.registration.intensities import Scale, robust_range, shared_if_alike
 from napari_laglddmm.registration.pair import single_frame
 from napari_laglddmm.registration.result import Result, exceeds_budget
@@ -30,6 +30,8 @@ class Comparison:
     before: Array
     after: Array
     jacobian: Array
+    covered: Array
+    """Where the template has something to show."""
     template_total: float
 
 
@@ -58,7 +60,9 @@ def compare(result: Result[Any]) -> Comparison:
         after = warp_image(geometry, template, "mass" if mass else "linear", onto=grid).data
         jacobian = jacobian_field(geometry.maps, grid).whole()
     total = _total(template.data, grid_of(in_unit(template, reference.unit)))
-    return Comparison(grid, reference.data, before, after, jacobian, total)
+    everywhere = with_data(template, np.ones(template.data.shape, bool))
+    covered = warp_image(geometry, everywhere, "nearest", 0, onto=grid).data | mass
+    return Comparison(grid, reference.data, before, after, jacobian, covered, total)
 
 
 def _total(values: Array, grid: Grid) -> float:
@@ -99,7 +103,7 @@ class Figures:
 
 
 def measure(result: Result[Any], pictures: Comparison | None = None) -> Figures:
-    """Measure the delivered image and map, over the whole reference."""
+    """Measure the delivered image and map, wherever the two images overlap."""
     pictures = pictures or compare(result)
     settings, last = result.settings, result.history[-1]
     before, after = _mismatches(pictures, settings.distance, settings.model == "mass")
@@ -151,6 +155,10 @@ def _mismatches(pictures: Comparison, distance: str, one_scale: bool) -> tuple[f
     reference, before, after = (
         Scale(low, high - low or 1.0, limits).apply(np.where(finite, image, low)).squeeze()
         for image, (low, high) in zip(images, [*ranges, ranges[1]], strict=True)
+    )
+    # The edge of the template's field is no mismatch.
+    before, after = (
+        np.where(pictures.covered.squeeze(), image, reference) for image in (before, after)
     )
     spacing = pictures.grid.spacing[np.array(pictures.grid.shape) > 1]
     mismatch = distance_class(distance)(reference, finite.squeeze().astype(np.float32), spacing)

@@ -7,7 +7,7 @@ from napari_laglddmm.numerics.grids import Grid, affine_matrix
 from napari_laglddmm.registration.maps import trace_cells
 from napari_laglddmm.registration.transform import Geometry
 
-_LINES = {2: 20, 3: 6}
+_LINES = {2: 20, 3: 4}
 
 
 def slice_grid(grid: Grid, axis: int | None, index: float, pixels: int) -> Grid:
@@ -42,4 +42,4 @@ def grid_lines(geometry: Geometry, canvas: Grid) -> Array:
     if len(axes) == 2:
         return np.maximum(*families)
     a, b, c = families
-    return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+    return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)) ** 2

@@ -41,7 +41,8 @@ def solve(
     """Yield the state after every iteration. `warm` is an earlier state of this pair to go on from."""
     began = time.perf_counter()
     levels = plan_levels(pair, settings)
-    ndim = pair.reference.grid.ndim
+    grid = pair.reference.grid
+    ndim = grid.ndim
     if settings.optimizer != "lbfgs":
         check_assembly(
             settings.preconditioner, (settings.time_intervals + 1, ndim, *levels[-1].velocity.shape)
@@ -55,9 +56,10 @@ def solve(
     matrix = np.eye(ndim + 1) if warm is None else warm.matrix
     if warm is None and settings.prealign != "none":
         state = None
-        for iteration, (matrix, distance, shape) in enumerate(prealign(pair, settings, checkpoint)):
+        for iteration, (matrix, mean, shape) in enumerate(prealign(pair, settings, checkpoint)):
             volume = float(np.linalg.det(matrix))
             seconds = time.perf_counter() - began
+            distance = mean * grid.cell_volume * grid.size / pair.length_unit**ndim
             record = Record(
                 0,
                 iteration,
@@ -89,7 +91,7 @@ def solve(
         limits = Limits(
             weakest,
             JacobianBound(settings.jacobian_bound, volume),
-            pair.reference.grid.spacing if final else level.image.spacing,
+            grid.spacing if final else level.image.spacing,
             _FINAL_INTEGRATION_TOLERANCE if final else _COARSE_INTEGRATION_TOLERANCE,
         )
         descent = Descent(objective, level, limits, settings)

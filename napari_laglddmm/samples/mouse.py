@@ -33,7 +33,7 @@ def pair() -> tuple[Image, Image]:
     file = scipy.io.loadmat(path)
     lengths = np.diff(file["omega"].astype(float).reshape(3, 2)).ravel()
     template, reference = (
-        Image(np.ascontiguousarray(file[key].T, np.float32), (lengths / file[key].shape)[::-1])
+        Image(np.ascontiguousarray(file[key], np.float32), lengths / file[key].shape)
         for key in ("dataT", "dataR")
     )
     return template, reference

@@ -14,7 +14,7 @@ _TINY = 1e-20
 class Ncc(Distance):
     """`(1 - rho^2) |R - mean R|^2 / 2`: the SSD that is left after the best gain and offset."""
 
-    weakest_alpha: ClassVar = {2: 1e-3, 3: 3e-4}
+    weakest_alpha: ClassVar = {2: 3e-4, 3: 3e-4}
 
     def __call__(self, image: Array) -> Mismatch:
         weight = self.weight

@@ -11,7 +11,7 @@ from napari_laglddmm.numerics.vectors import add_scaled, dot, multiply
 class Ssd(Distance):
     """`sum(w (u - R)^2) / 2`."""
 
-    weakest_alpha: ClassVar = {2: 1e-3, 3: 3e-4}
+    weakest_alpha: ClassVar = {2: 3e-4, 3: 3e-4}
 
     def __call__(self, image: Array) -> Mismatch:
         residual = add_scaled(image, -1.0, self.reference)

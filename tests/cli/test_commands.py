@@ -1,0 +1,205 @@
+"""The command line, as a user meets it."""
+
+import contextlib
+import csv
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import texture, warped_pair
+
+from napari_laglddmm import Image, Settings, load_transform, read_image, save_settings, write_image
+from napari_laglddmm.cli import main
+from napari_laglddmm.io.tables import read_points
+
+COMMAND = [sys.executable, "-m", "napari_laglddmm"]
+OUTPUTS = ["jacobian.nii.gz", "report.json", "report.png", "transform.laglddmm", "warped.nii.gz"]
+posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
+
+
+@pytest.fixture(autouse=True)
+def pair(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    images = [Image(image, (2, 2), (5, -3), unit="mm") for image in warped_pair()[:2]]
+    for name, image in zip("tr", images, strict=True):
+        write_image(image, f"{name}.nii.gz")
+    return images
+
+
+def run(line):
+    return main([*line.split(), "--quiet"])
+
+
+def contents(folder):
+    return {str(path): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def test_register_apply_and_export(pair, capsys):
+    assert run("register t.nii.gz r.nii.gz -o out --preset fast --regularizer curvature") == 0
+    assert "no folds" in capsys.readouterr().out
+    assert sorted(path.name for path in Path("out").iterdir()) == OUTPUTS
+    report = json.loads(Path("out/report.json").read_text())
+    assert report["mismatch_removed"] > 0.8
+    assert report["settings"]["regularizer"] == "curvature"
+    assert read_image("out/report.png").data.std() > 10
+
+    transform = load_transform("out/transform.laglddmm")
+    assert run("apply out/transform.laglddmm t.nii.gz -o again.mha") == 0
+    np.testing.assert_array_equal(read_image("again.mha"), read_image("out/warped.nii.gz"))
+    write_image(Image((pair[1].data > 0.5) * np.uint16(900), affine=pair[1].affine), "labels.nrrd")
+    assert run("apply out/transform.laglddmm labels.nrrd -o back.nrrd --labels --inverse") == 0
+    assert ((read_image("back.nrrd").data == 900) == (pair[0].data > 0.5)).mean() > 0.93
+    Path("p.csv").write_text("x,y\n40,50\n")
+    assert run("apply out/transform.laglddmm p.csv -o q.csv --time 0.5") == 0
+    np.testing.assert_allclose(read_points("q.csv"), transform.at(0.5).apply_points([[50, 40]]))
+    assert run("export out/transform.laglddmm -o field.mha --inverse") == 0
+    assert read_image("field.mha").data.shape == (2, 48, 56)
+
+
+def test_masks_landmarks_frames_and_a_settings_file(pair):
+    turned = np.rot90(pair[1].data, 2)
+    write_image(Image(np.stack([texture((48, 56), 4), turned]), affine=pair[1].affine), "stack.tif")
+    write_image(Image(np.ones((48, 56), np.uint8), affine=pair[1].affine), "mask.png")
+    Path("a.csv").write_text("X;Y\n87,0;79,0\n17,0;69,0\n67,0;25,0\n", encoding="utf-8-sig")
+    Path("b.csv").write_text("x,y\n17,25\n87,35\n37,79\n")
+    save_settings(Settings(distance="ncc", alpha=5.0), "s.json")
+    extras = "--template-frame 1 --reference-mask mask.png --template-landmarks a.csv --reference-landmarks b.csv"
+    assert (
+        run(
+            f"register stack.tif r.nii.gz -o out --settings s.json --alpha 0.5 --format tif {extras}"
+        )
+        == 0
+    )
+    np.testing.assert_allclose(read_image("out/warped.tif"), pair[1].data, atol=0.02)
+    settings = load_transform("out/transform.laglddmm").settings
+    assert (settings.distance, settings.alpha) == ("ncc", 0.5)
+
+
+def test_nothing_is_overwritten_without_force_and_inputs_never(capsys):
+    assert run("register t.nii.gz r.nii.gz -o out") == 0
+    before = contents(".")
+    for line in (
+        "register t.nii.gz r.nii.gz -o out --alpha 9",
+        "register out/warped.nii.gz r.nii.gz -o out --force",
+        "apply out/transform.laglddmm t.nii.gz -o r.nii.gz",
+        "apply out/transform.laglddmm t.nii.gz -o t.nii.gz --force",
+        "export out/transform.laglddmm -o r.nii.gz",
+    ):
+        assert run(line) == 1
+        assert ("--force" in capsys.readouterr().err) != ("--force" in line)
+    assert contents(".") == before
+    assert run("register t.nii.gz r.nii.gz -o out --alpha 9 --force") == 0
+    assert load_transform("out/transform.laglddmm").settings.alpha == 9
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("register none.nii r.nii.gz -o out", "none.nii does not exist"),
+        ("register t.nii.gz r.nii.gz -o out --alpha soft", "alpha must be"),
+        ("register t.nii.gz r.nii.gz -o out --template-frame 3", "no frame"),
+        ("register t.nii.gz r.nii.gz -o t.nii.gz/out", "t.nii.gz"),
+        ("apply t.nii.gz t.nii.gz -o x.nii", "not a transform file"),
+        ("series t.nii.gz -o out", "at least two frames"),
+        ("batch t.nii.gz -o out", "t.nii.gz"),
+    ],
+)
+def test_an_error_is_one_line(line, message, capfd):
+    assert run(line) == 1
+    error = capfd.readouterr().err
+    assert message in error
+    assert error.count("\n") == 1
+
+
+def test_help_imports_nothing_heavy_and_register_no_qt():
+    def imported(*arguments):
+        code = f"import sys, atexit; atexit.register(lambda: print(*sys.modules)); from napari_laglddmm.cli import main; main({arguments})"
+        return set(
+            subprocess.run(
+                [sys.executable, "-c", code], capture_output=True, text=True, check=True
+            ).stdout.split()
+        )
+
+    words = imported("register", "--help")
+    assert {"--jacobian-bound", "--template-mask"} <= words
+    assert not {"numpy", "numba", "dask"} & words
+    words = imported("register", "t.nii.gz", "r.nii.gz", "-o", "out")
+    assert "numba" in words
+    assert not {"napari", "qtpy", "PyQt6", "PySide6"} & words
+
+
+@posix
+@pytest.mark.parametrize("extension", ["nii", "mha", "tif", "nrrd"])
+def test_a_full_disk_leaves_the_earlier_output_intact(extension, capfd):
+    import resource
+
+    line = f"register t.nii.gz r.nii.gz -o out --force --format {extension}"
+    assert run(line) == 0
+    before, limits = contents("out"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    with capfd.disabled():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (4000, limits[1]))
+        try:
+            with contextlib.redirect_stderr(io.StringIO()) as error:
+                code = run(f"{line} --alpha 9")
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (code, error.getvalue().count("\n")) == (1, 1)
+    assert contents("out") == before
+    assert len(list(Path("out").iterdir())) == len(OUTPUTS)
+
+
+def test_ctrl_c_while_writing_leaves_nothing(monkeypatch, capsys):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("napari_laglddmm.io.report.write_page", interrupt)
+    assert run("register t.nii.gz r.nii.gz -o out") == 130
+    assert list(Path("out").iterdir()) == []
+    assert capsys.readouterr().err == "laglddmm: interrupted\n"
+
+
+def test_a_batch_goes_on_past_a_bad_pair_and_resumes(capsys):
+    rows = "Name;TEMPLATE;Reference\n=first;t.nii.gz;r.nii.gz\n\nbroken;late.nii.gz;r.nii.gz\n../last;r.nii.gz;t.nii.gz\n"
+    Path("pairs.csv").write_text(rows, encoding="utf-8-sig")
+
+    def summary():
+        return [
+            (row["name"], row["status"])
+            for row in csv.DictReader(Path("out/summary.csv").read_text().splitlines())
+        ]
+
+    assert run("batch pairs.csv -o out") == 1
+    assert "1 of 3 pairs failed" in capsys.readouterr().err
+    assert summary() == [("'=first", "ok"), ("broken", "failed"), ("_._last", "ok")]
+    stamp = Path("out/=first/report.json").stat().st_mtime_ns
+    Path("late.nii.gz").write_bytes(Path("t.nii.gz").read_bytes())
+    assert run("batch pairs.csv -o out") == 0
+    assert [status for _, status in summary()] == ["ok"] * 3
+    assert Path("out/=first/report.json").stat().st_mtime_ns == stamp
+    assert run("batch pairs.csv -o out --alpha 3") == 1
+    assert "--force" in capsys.readouterr().err
+
+
+@posix
+def test_a_killed_series_resumes_without_redoing_frames():
+    frames = np.stack([np.roll(texture((96, 96)), shift, 0) for shift in range(12)])
+    write_image(frames, "stack.tif")
+    line = "series stack.tif -o out --mode chain --reference 2"
+    with subprocess.Popen([*COMMAND, *line.split(), "--quiet"]) as process:
+        while not list(Path("out").glob("steps/*.laglddmm")) and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(signal.SIGKILL)
+    finished = {path: path.stat().st_mtime_ns for path in Path("out").glob("steps/*.laglddmm")}
+    assert 0 < len(finished) < 11
+    assert run(line) == 0
+    assert {path: path.stat().st_mtime_ns for path in finished} == finished
+    assert np.abs(read_image("out/warped.tif").data - frames[2])[:, 15:-15, 5:-5].max() < 0.05
+    assert len(list(Path("out/transforms").iterdir())) == 12
+    assert run(f"{line} --alpha 2") == 1

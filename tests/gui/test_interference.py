@@ -1,0 +1,101 @@
+"""Whatever happens in mid-run, nothing crashes, hangs or leaks."""
+
+import gc
+import weakref
+
+import numpy as np
+import pytest
+
+from napari_laglddmm.gui.runs import MOST_RUNS
+from napari_laglddmm.registration import descent
+
+
+def rename_all(app):
+    for layer in app.viewer.layers:
+        layer.name = f"my {layer.name}"
+
+
+ACTIONS = {
+    "delete input": lambda app: app.viewer.layers.remove(app.viewer.layers["a"]),
+    "delete output": lambda app: app.viewer.layers.remove(app.layer("warped")),
+    "delete all": lambda app: app.viewer.layers.clear(),
+    "rename": rename_all,
+    "3D": lambda app: setattr(app.viewer.dims, "ndisplay", 3),
+    "reorder": lambda app: app.viewer.dims.roll(),
+    "click again": lambda app: [app.widget.register_button.click() for _ in range(2)],
+}
+
+
+@pytest.mark.parametrize("action", ACTIONS)
+def test_the_run_goes_on_and_the_widget_works_again(app, action):
+    app.add_pair((16, 20, 24))
+    app.start_endless()
+    ACTIONS[action](app)
+    count = len(app.viewer.layers)
+    app.qtbot.waitSignal(app.session.framed, timeout=30_000).wait()
+    app.widget.stop_button.click()
+    app.wait()
+    assert "Stopped early" in app.message
+    assert (len(app.viewer.layers), len(app.session.runs)) == (count, 1)
+
+    app.viewer.layers.clear()
+    app.add_pair()
+    app.set(tolerance=1e-3, max_iterations=5, time_steps="auto", alpha="auto")
+    assert app.register().result.progress == 1
+    assert len(app.viewer.layers) == 6
+
+
+@pytest.mark.parametrize("paused", [False, True])
+@pytest.mark.parametrize("what", ["dock", "window"])
+def test_closing_ends_the_thread(app, what, paused):
+    app.add_pair()
+    app.start_endless()
+    if paused:
+        app.widget.pause_button.click()
+    if what == "dock":
+        app.viewer.window.remove_dock_widget(app.dock)
+        app.qtbot.addWidget(app.widget)
+    else:
+        app.widget.window().close()
+    assert not app.threads()
+    app.wait()
+    assert app.session.runs == []
+
+
+@pytest.mark.parametrize(
+    ("error", "text"),
+    [(RuntimeError("<b>boom"), "RuntimeError: <b>boom"), (MemoryError(), "Out of memory")],
+)
+def test_a_fault_in_the_solver_is_shown(app, monkeypatch, error, text):
+    def fail(*_):
+        raise error
+
+    app.add_pair()
+    with monkeypatch.context() as patch:
+        patch.setattr(descent, "armijo", fail)
+        assert app.register() is None
+    assert text in app.message
+    assert app.register().result.progress == 1
+
+
+def test_bad_input_is_shown(app):
+    app.register()
+    assert "Choose a template and a reference" in app.message
+    app.viewer.add_image(np.ones((9, 9)))
+    app.viewer.add_image(np.eye(9))
+    app.register()
+    assert "template is constant" in app.message
+    assert len(app.viewer.layers) == 2
+
+
+def test_fifty_runs_leak_neither_layers_nor_results(app):
+    app.add_pair((16, 18))
+    app.set(prealign="none", max_iterations=1)
+    transforms, pictures = [], []
+    for _ in range(50):
+        transforms.append(weakref.ref(app.register().result.transform))
+        pictures.append(weakref.ref(app.layer("warped").data))
+    gc.collect()
+    assert len(app.viewer.layers) == 6
+    assert sum(ref() is not None for ref in transforms) == MOST_RUNS
+    assert sum(ref() is not None for ref in pictures) <= 2

@@ -1,0 +1,75 @@
+"""Synthetic images and checks that many tests share."""
+
+import numpy as np
+from scipy import ndimage
+
+
+def texture(shape, seed=0, grain=3.0):
+    """Smooth noise in [0, 1]."""
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).random(shape), grain)
+    return ((noise - noise.min()) / np.ptp(noise)).astype(np.float32)
+
+
+def smooth_field(shape, amplitude, seed=1):
+    """A displacement of shape (d, *shape) whose largest component is `amplitude`."""
+    noise = np.random.default_rng(seed).normal(size=(len(shape), *shape))
+    field = ndimage.gaussian_filter(noise, (0, *[max(shape) / 6] * len(shape)))
+    return field * amplitude / np.abs(field).max()
+
+
+def warped_pair(shape=(48, 56), amplitude=2.5, seed=0):
+    """Template, reference, and the displacement from each template voxel to the reference."""
+    reference, field = texture(shape, seed), smooth_field(shape, amplitude, seed + 1)
+    places = np.indices(shape) + field
+    return ndimage.map_coordinates(reference, places, mode="nearest"), reference, field
+
+
+def inner_points(shape, margin=6):
+    return np.argwhere(np.ones([n - 2 * margin for n in shape])) + margin
+
+
+def recovery_error(transform, field, margin=6):
+    """Mean distance in voxels between a transform and a known displacement."""
+    points = inner_points(field.shape[1:], margin)
+    expected = points + field[(slice(None), *points.T)].T
+    return np.linalg.norm(transform.apply_points(points) - expected, axis=1).mean()
+
+
+def radius(shape, centre=None, spacing=1.0, axes=1.0):
+    centre = (np.array(shape) - 1) / 2 * spacing if centre is None else centre
+    return np.linalg.norm((np.stack(np.indices(shape), -1) * spacing - centre) / axes, axis=-1)
+
+
+def ball(shape, size, centre=None, spacing=1.0, axes=1.0, edge=1.0):
+    """A disc or ball with a soft edge."""
+    inside = np.clip((size - radius(shape, centre, spacing, axes)) / edge, -30, 30)
+    return (1 / (1 + np.exp(-inside))).astype(np.float32)
+
+
+def gaussian(shape, width, centre=None, spacing=1.0):
+    """A Gaussian density of total 1."""
+    values = np.exp(-(radius(shape, centre, spacing) ** 2) / (2 * width**2))
+    return values / (values.sum() * np.prod(np.broadcast_to(spacing, len(shape))))
+
+
+def removed(warped, template, reference):
+    """The share of the squared difference that is gone."""
+    warped, template, reference = (np.asarray(a, float) for a in (warped, template, reference))
+    return 1 - ((warped - reference) ** 2).sum() / ((template - reference) ** 2).sum()
+
+
+def rotation(degrees, ndim=2):
+    """A homogeneous turn in the last two axes."""
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    matrix = np.eye(ndim + 1)
+    matrix[-3:-1, -3:-1] = [[cos, -sin], [sin, cos]]
+    return matrix
+
+
+def assert_taylor(function, derivative, steps=(1e-4, 1e-5, 1e-6)):
+    """The remainder of `function(h)` must fall about as h^2, where a wrong derivative gives h."""
+    base = np.asarray(function(0.0))
+    errors = [np.linalg.norm(function(h) - base - h * np.asarray(derivative)) for h in steps]
+    assert np.linalg.norm(derivative) > 0
+    assert errors[-1] < 1e-3 * steps[-1] * np.linalg.norm(derivative)
+    assert errors[-1] < errors[0] * (steps[-1] / steps[0]) ** 1.6

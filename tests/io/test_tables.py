@@ -1,0 +1,58 @@
+"""CSV as people save it."""
+
+import csv
+
+import numpy as np
+import pytest
+
+from napari_laglddmm import InputError
+from napari_laglddmm.io.tables import read_points, write_points, write_table
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("x,y\n1.5,2\n-3,40.25\n", "utf-8"),
+        ("X;Y\r\n1,5;2\r\n-3;40,25\r\n", "utf-8-sig"),
+        ("Y\tX\n2\t1.5\n40.25\t-3", "utf-16"),
+        ('x,y\n"1,5",2\n-3,"40,25"\n', "utf-8"),
+        ("Landmarks, left\n\n , X , Y ,\n1, 1.5, 2,\n\n,,,\n2, -3, 4.025e1,\n", "utf-8"),
+        ("sep=;\nindex;x;y;note\n0;1.5;2;tip\n1;-3;40.25;base\n", "utf-8"),
+        ("index,axis-0,axis-1\n0,2,1.5\n1,40.25,-3\n", "utf-8"),
+    ],
+)
+def test_every_spelling_gives_the_same_points(tmp_path, text, encoding):
+    (tmp_path / "p.csv").write_bytes(text.encode(encoding))
+    np.testing.assert_array_equal(read_points(tmp_path / "p.csv"), [[2, 1.5], [40.25, -3]])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (b"1,2\n3,4\n", "needs a header line"),
+        (b"x,y\n1,5,2,5\n", "line 2: 4 cells under 2 columns"),
+        (b"x,y\n1,2\n3,\n", "line 3: y is ''"),
+        (b"x,y\n1,nan\n", "not a plain number"),
+        (b"x;y\n1.234,5;2\n", "not a plain number"),
+        (b'x,y\n"1,234",2\n', "decimals or thousands"),
+        (b"x;y\n1,5;1.234\n", "decimals or thousands"),
+        (b"x,y,X\n1,2,3\n", "'x' twice"),
+        (b"x,y\n", "no rows"),
+        (b"x,y,n\n1,2,\xe9\n", "line 2: the text is not UTF-8"),
+    ],
+)
+def test_what_is_ambiguous_gets_a_message(tmp_path, text, message):
+    (tmp_path / "p.csv").write_bytes(text)
+    with pytest.raises(InputError, match=message):
+        read_points(tmp_path / "p.csv")
+
+
+def test_points_round_trip(tmp_path):
+    points = np.random.default_rng(0).normal(size=(5, 3))
+    write_points(points, tmp_path / "p.csv")
+    np.testing.assert_array_equal(read_points(tmp_path / "p.csv"), points)
+
+
+def test_text_is_not_written_as_a_formula(tmp_path):
+    write_table(["name", "value"], [["=1+1", -2.0]], tmp_path / "t.csv")
+    assert list(csv.reader((tmp_path / "t.csv").read_text().splitlines()))[1] == ["'=1+1", "-2.0"]

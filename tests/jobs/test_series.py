@@ -1,0 +1,110 @@
+"""Series, on threads and on a real cluster."""
+
+import os
+import threading
+import time
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from helpers import smooth_field, texture, warped_pair
+from scipy import ndimage
+
+from napari_laglddmm import Image, InputError, read_image, register, register_series, write_image
+from napari_laglddmm.cli import main
+
+INNER = (..., slice(10, -10), slice(10, -10))
+
+
+def drifting(count, shape=(64, 64)):
+    still, field = texture(shape), smooth_field(shape, 1.5)
+    return np.stack(
+        [
+            ndimage.map_coordinates(still, np.indices(shape) + i * field, mode="nearest")
+            for i in range(count)
+        ]
+    )
+
+
+@pytest.mark.parametrize("mode", ["fixed", "chain"])
+def test_all_frames_and_channels_land_on_the_reference(mode):
+    frames = drifting(6)
+    stack = Image(
+        da.from_array(np.stack([1 - frames**2, frames], 1), chunks=(1, 1, 40, 40)), spacing=(2, 2)
+    )
+    series = register_series(stack, reference=2, mode=mode, channel=1)
+    assert isinstance(series.warped.data, da.Array)
+    warped = np.asarray(series.warped)
+    assert np.abs(warped - warped[2])[INNER].mean() < 0.1 * np.abs(frames - frames[2]).mean()
+    np.testing.assert_allclose(warped[2], stack.data[2], atol=1e-5)
+    np.testing.assert_allclose(series.sum, warped.sum(0), atol=1e-4)
+
+
+def test_bad_series_are_named():
+    frames = drifting(3)
+    with pytest.raises(InputError, match="Choose the channel"):
+        register_series(Image(np.stack([frames, frames], 1), spacing=(1, 1)))
+    with pytest.raises(InputError, match="one of the 3 frames"):
+        register_series(frames, reference=3)
+    frames[2] = 0
+    with pytest.raises(InputError, match="Frame 2: The template is constant"):
+        register_series(frames)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+    ) as made:
+        yield made
+
+
+def test_a_cluster_matches_threads_also_when_a_worker_is_killed(cluster, tmp_path):
+    frames = drifting(10, (96, 96))
+    expected = register_series(frames, mode="chain").warped.data
+    with Client(cluster) as client:
+        victim, finished_before = next(iter(client.run(os.getpid).values())), []
+
+        def kill_after_the_first_frame():
+            while not (finished := list(tmp_path.glob("*.laglddmm"))):
+                time.sleep(0.005)
+            os.kill(victim, 9)
+            finished_before.extend(finished)
+
+        killer = threading.Thread(target=kill_after_the_first_frame, daemon=True)
+        killer.start()
+        series = register_series(da.from_array(frames, chunks=48), mode="chain", work_dir=tmp_path)
+        killer.join()
+        assert 0 < len(finished_before) < 8
+        assert victim not in client.run(os.getpid).values()
+        np.testing.assert_allclose(series.warped, expected, atol=1e-5)
+
+
+def test_blocks_on_a_cluster_match_threads(cluster):
+    pair, options = warped_pair((120, 130))[:2], {"memory_gb": 0.001, "blockwise": True}
+    expected = np.asarray(register(*pair, **options).warped)
+    with Client(cluster):
+        np.testing.assert_allclose(register(*pair, **options).warped, expected, atol=1e-5)
+
+
+def test_the_scheduler_flag(cluster, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, image in zip("tr", warped_pair()[:2], strict=True):
+        write_image(image, f"{name}.ome.zarr")
+    Path("pairs.csv").write_text("template,reference\nt.ome.zarr,r.ome.zarr\n")
+    assert main(["batch", "pairs.csv", "-o", "threads"]) == 0
+    with Client(cluster, set_as_default=False) as client:
+        done = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+        assert (
+            main(["batch", "pairs.csv", "-o", "cluster", "--scheduler", cluster.scheduler_address])
+            == 0
+        )
+        assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > done
+    np.testing.assert_array_equal(
+        *(
+            np.asarray(read_image(f"{where}/pair_001/warped.ome.zarr"))
+            for where in ("threads", "cluster")
+        )
+    )

@@ -1,0 +1,181 @@
+"""Taylor and adjoint tests of every derivative."""
+
+from dataclasses import replace
+
+import dask
+import numpy as np
+import pytest
+from helpers import assert_taylor, texture
+
+from napari_laglddmm import Settings
+from napari_laglddmm.numerics import blocks
+from napari_laglddmm.numerics.characteristics import BACKWARD, FORWARD, Flow, Velocity
+from napari_laglddmm.numerics.grids import Grid, affine_matrix, to_lanes
+from napari_laglddmm.numerics.landmarks import Landmarks
+from napari_laglddmm.numerics.objective import Objective
+from napari_laglddmm.numerics.parts import DISTANCES, REGULARIZERS, distance_class
+from napari_laglddmm.numerics.regularizers import CosineBasis
+from napari_laglddmm.numerics.splines import CUBIC, LINEAR, QUADRATIC
+from napari_laglddmm.numerics.steepness import SteepnessPenalty
+from napari_laglddmm.numerics.transport import IntensityTransport, MassTransport
+from napari_laglddmm.numerics.volume_penalty import VolumePenalty
+from napari_laglddmm.registration.affine_fit import AffineFit, generators
+from napari_laglddmm.registration.pair import Inputs, prepare
+
+SHAPES = [(13, 17), (7, 9, 8)]
+
+
+def grids(shape):
+    image = Grid(shape, affine_matrix([0.7, 1.1, 0.9][: len(shape)], 0.3))
+    return image, image.resized([n // 2 + 2 for n in shape], 0.5)
+
+
+def random_velocity(cells, nodes, seed, size=0.5):
+    return size * np.random.default_rng(seed).normal(size=(nodes, cells.ndim, *cells.shape))
+
+
+def transport(model, shape):
+    image, cells = grids(shape)
+    template = texture(shape, grain=1).astype(float)
+    if model == "mass":
+        return MassTransport(template, image, image, cells)
+    return IntensityTransport(template, model, "edge", image, image, cells)
+
+
+@pytest.mark.parametrize("times", [BACKWARD, FORWARD])
+@pytest.mark.parametrize("nodes", [1, 2, 3])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_characteristics(shape, nodes, times):
+    image, cells = grids(shape)
+    velocity, direction = (random_velocity(cells, nodes, seed) for seed in (0, 1))
+    starts, flow = image.points(cells.to_index, float), Flow(Velocity(velocity), 3, times)
+    moves = flow.tangent(starts, Velocity(direction))
+    assert_taylor(
+        lambda h: Flow(Velocity(velocity + h * direction), 3, times).ends(starts),
+        moves,
+        (1e-4, 1e-5, 1e-6),
+    )
+
+    forces = np.random.default_rng(2).normal(size=starts.shape)
+    forces[::3] = 0
+    pulled = flow.adjoint(starts, forces, np.ones(len(starts)))
+    assert np.vdot(pulled, direction) == pytest.approx(np.vdot(forces, moves), rel=1e-11)
+
+
+@pytest.mark.parametrize("model", [LINEAR, QUADRATIC, CUBIC, "mass"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_transport(shape, model):
+    carry, cells = transport(model, shape), grids(shape)[1]
+    velocity, direction = (random_velocity(cells, 2, seed) for seed in (3, 4))
+    moved = carry(Velocity(velocity), 2)
+    change = moved.tangent(Velocity(direction))
+    assert_taylor(
+        lambda h: carry(Velocity(velocity + h * direction), 2).image, change, (1e-4, 1e-5, 1e-6)
+    )
+
+    residual = np.random.default_rng(5).normal(size=shape)
+    assert np.vdot(moved.adjoint(residual), direction) == pytest.approx(
+        np.vdot(residual, change), rel=1e-11
+    )
+
+
+@pytest.mark.parametrize("name", DISTANCES)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_distance(shape, name):
+    image, reference, weight = (texture(shape, seed, 1).astype(float) for seed in range(3))
+    first, second = np.random.default_rng(6).normal(size=(2, *shape))
+    distance = distance_class(name)(reference, weight, grids(shape)[0].spacing)
+    mismatch = distance(image)
+    assert_taylor(
+        lambda h: distance(image + h * first).value,
+        np.vdot(mismatch.gradient(), first),
+        (1e-5, 1e-6, 1e-7),
+    )
+    assert np.vdot(mismatch.hessian(first), second) == pytest.approx(
+        np.vdot(first, mismatch.hessian(second))
+    )
+    assert np.vdot(mismatch.hessian(first), first) > 0
+
+
+@pytest.mark.parametrize("name", ["ssd", "ncc", "lncc", "ngf"])
+def test_equal_images_are_a_minimum_with_about_the_gauss_newton_curvature(name):
+    reference = texture((20, 24), grain=1).astype(float)
+    direction = np.random.default_rng(7).normal(size=reference.shape)
+    distance = distance_class(name)(reference, np.ones_like(reference), np.ones(2))
+    at_rest = distance(reference.copy())
+    assert abs(at_rest.value) < 1e-10
+    assert np.abs(at_rest.gradient()).max() < 1e-10
+    curvature = 2 * distance(reference + 1e-4 * direction).value / 1e-8
+    assert 0.999 <= np.vdot(at_rest.hessian(direction), direction) / curvature < 2
+
+
+def whole_objective(shape, model, regularizer, closed):
+    image, cells = grids(shape)
+    carry, rng = transport(model, shape), np.random.default_rng(8)
+    basis = CosineBasis(cells.shape, cells.spacing, 2, float, closed)
+    ssd = distance_class("ssd")(texture(shape, 9).astype(float), np.ones(shape), image.spacing)
+    landmarks = Landmarks(
+        *(to_lanes(1 + 2 * rng.random((n, len(shape))), float) for n in (4, 4, 1))
+    )
+    plain = Objective(
+        carry, ssd, image.cell_volume, basis, basis.stiffness(regularizer, 0.3), 0.2, 2
+    )
+    extras = {
+        "landmarks": landmarks,
+        "steepness": SteepnessPenalty(cells.spacing, 0.4, 3.0),
+        "volume": VolumePenalty(carry.cells, 0.8, 1.2, 2.0),
+    }
+    return plain, extras, basis.coefficients(random_velocity(cells, 3, 10, 0.3))
+
+
+@pytest.mark.parametrize("term", ["landmarks", "steepness", "volume"])
+@pytest.mark.parametrize(("model", "closed"), [(QUADRATIC, False), ("mass", True)])
+@pytest.mark.parametrize(("shape", "regularizer"), list(zip(SHAPES, REGULARIZERS, strict=True)))
+def test_objective(shape, regularizer, model, closed, term):
+    plain, extras, x = whole_objective(shape, model, regularizer, closed)
+    objective = replace(plain, **{term: extras[term]})
+    first, second = np.random.default_rng(11).normal(size=(2, *x.shape))
+    point = objective(x)
+    assert point.value > 1.001 * plain(x).value
+    assert_taylor(
+        lambda h: objective(x + h * first).value, np.vdot(point.gradient, first), (1e-5, 1e-6, 1e-7)
+    )
+    assert np.vdot(point.hessian(first), second) == pytest.approx(
+        np.vdot(first, point.hessian(second))
+    )
+    assert np.vdot(point.hessian(first), first) > np.vdot(plain(x).hessian(first), first) > 0
+    np.testing.assert_allclose(
+        point.with_alpha(3.0).gradient, replace(objective, alpha=3.0)(x).gradient
+    )
+
+
+@pytest.mark.parametrize("model", ["intensity", "mass"])
+@pytest.mark.parametrize("kind", ["translation", "rigid", "affine"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_prealignment(shape, kind, model):
+    rng, settings = np.random.default_rng(12), Settings(model=model, precision="float64")
+    points = 5 * rng.random((2, 3, len(shape)))
+    pair = prepare(
+        Inputs(texture(shape, 1, 1), texture(shape, 2, 1), None, None, *points), settings
+    )
+    fit = AffineFit(pair, pair.template, pair.reference, settings, lambda: None)
+    objective = fit.objective(
+        affine_matrix([1.1, 0.9, 1.0][: len(shape)], 0.2), kind, np.ones(shape)
+    )
+    x, direction = 0.3 * rng.normal(size=(2, len(generators(pair.reference.grid, kind))))
+    assert_taylor(lambda h: objective(x + h * direction).value, objective(x).gradient @ direction)
+
+
+@pytest.mark.parametrize("model", [QUADRATIC, "mass"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_any_number_of_threads_gives_the_same_derivatives(shape, model, monkeypatch):
+    plain, extras, x = whole_objective(shape, model, "diffusion", False)
+    objective = replace(plain, **extras)
+    with dask.config.set(num_workers=1):
+        alone = objective(x)
+        expected = alone.gradient, alone.hessian(x)
+    monkeypatch.setattr(blocks, "_SMALLEST_BLOCK_NANOSECONDS", 1)
+    with dask.config.set(num_workers=32):
+        split = objective(x)
+        assert split.value == pytest.approx(alone.value, rel=1e-12)
+        np.testing.assert_allclose((split.gradient, split.hessian(x)), expected, atol=1e-10)
