@@ -20,7 +20,7 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Handing a block to another thread costs about a third of this.
-_SMALLEST_BLOCK_NANOSECONDS = 500_000
+_SMALLEST_BLOCK_NANOSECONDS = 1_000_000
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "cache": True,
@@ -92,19 +92,24 @@ def run_blocks(task: Callable[[int, int], T], count: int, nanoseconds: float) ->
 
     The split depends on the sizes and the worker count alone, so a run repeats bit for bit.
     """
-    worthwhile = min(count, int(count * nanoseconds / _SMALLEST_BLOCK_NANOSECONDS))
-    blocks = min(worthwhile, thread_count()) if worthwhile > 1 else 1
+    blocks = _block_count(count, nanoseconds)
+    if blocks == 1:
+        return [task(0, count)]
     edges = [count * i // blocks for i in range(blocks + 1)]
     return run_tasks([partial(task, start, stop) for start, stop in pairwise(edges)])
 
 
 def run_rows(function: Callable[..., T], *arrays: Array, nanoseconds: float = 1.0) -> list[T]:
     """Call `function` on matching blocks of rows of `arrays`."""
-    return run_blocks(
-        lambda start, stop: function(*(array[start:stop] for array in arrays)),
-        len(arrays[0]),
-        nanoseconds,
-    )
+    count = len(arrays[0])
+    if _block_count(count, nanoseconds) == 1:
+        return [function(*arrays)]
+    return run_blocks(lambda a, b: function(*(array[a:b] for array in arrays)), count, nanoseconds)
+
+
+def _block_count(count: int, nanoseconds: float) -> int:
+    worthwhile = min(count, int(count * nanoseconds / _SMALLEST_BLOCK_NANOSECONDS))
+    return min(worthwhile, thread_count()) if worthwhile > 1 else 1
 
 
 def element_strides(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.errors import InputError
 from napari_laglddmm.numerics.objective import Evaluation, Objective
 from napari_laglddmm.numerics.optimizers import Operator, conjugate_gradients
-from napari_laglddmm.numerics.vectors import add_scaled, multiply
+from napari_laglddmm.numerics.vectors import accumulate, multiply
 
 PCG_TOLERANCE = 0.1
 PCG_ITERATIONS = 50
@@ -44,8 +44,7 @@ class NewtonSystem:
     shift: float
 
     def multiply(self, direction: Array) -> Array:
-        product = self.point.hessian(direction)
-        return add_scaled(product, self.damping, direction, out=product)
+        return accumulate(self.point.hessian(direction), self.damping, direction)
 
     def solve(
         self,

@@ -15,7 +15,7 @@ from napari_laglddmm.numerics.landmarks import Landmarks, Missed
 from napari_laglddmm.numerics.regularizers import CosineBasis
 from napari_laglddmm.numerics.steepness import Steep, SteepnessPenalty
 from napari_laglddmm.numerics.transport import Transport
-from napari_laglddmm.numerics.vectors import add_scaled, dot, multiply
+from napari_laglddmm.numerics.vectors import accumulate, dot, multiply
 from napari_laglddmm.numerics.volume_penalty import Strained, VolumePenalty
 
 
@@ -117,4 +117,4 @@ class Evaluation:
 
     def _in_basis(self, pull: Array, restoring: Array) -> Array:
         total = self.objective.basis.pull_back(pull, self.objective.cell_volume)
-        return add_scaled(total, self.objective.alpha, restoring, out=total)
+        return accumulate(total, self.objective.alpha, restoring)

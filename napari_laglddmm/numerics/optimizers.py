@@ -1,14 +1,13 @@
 """Descent methods. Each takes one step at a time, so that its caller owns the loop."""
 
 import math
-from collections import deque
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 import numpy as np
 
 from napari_laglddmm.numerics.blocks import Array
-from napari_laglddmm.numerics.vectors import add_scaled, dot
+from napari_laglddmm.numerics.vectors import accumulate, add_scaled, combine, dot, dots
 
 Operator = Callable[[Array], Array]
 
@@ -61,13 +60,13 @@ def conjugate_gradients(
     for _ in range(iterations):
         smoothed = precondition(residual)
         overlap = dot(residual, smoothed)
-        add_scaled(smoothed, overlap / previous, search, out=search)
+        accumulate(search, 1.0, smoothed, keep=overlap / previous)
         image = matrix(search)
         curvature = dot(search, image)
         if not (curvature > 0 and overlap > 0):
             break
-        add_scaled(solution, overlap / curvature, search, out=solution)
-        add_scaled(residual, -overlap / curvature, image, out=residual)
+        accumulate(solution, overlap / curvature, search)
+        accumulate(residual, -overlap / curvature, image)
         previous = overlap
         residuals.append(math.sqrt(dot(residual, residual)) / scale)
         if residuals[-1] <= tolerance:
@@ -76,53 +75,60 @@ def conjugate_gradients(
 
 
 class Lbfgs:
-    """Limited-memory BFGS, built on a preconditioner.
+    """Limited-memory BFGS, built on a preconditioner `P`.
 
-    `largest_move` measures a direction in cells. It sizes the first step, before any curvature
-    is known.
+    It takes the compact form of Byrd, Nocedal and Schnabel, which reads the long vectors twice an
+    iteration. `largest_move` measures a direction in cells, and sizes the first step.
     """
 
     def __init__(self, precondition: Operator, largest_move: Callable[[Array], float]) -> None:
         self._precondition, self._largest_move = precondition, largest_move
-        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_LBFGS_MEMORY)
-        self._last: tuple[Array, Array] | None = None
-        self._scale: float | None = None
+        self._steps: list[Array] = []
+        self.restart()
 
     def direction(self, point: Point) -> Array:
         """Learn from the step that led to `point`, and return the next direction."""
-        self._learn(point)
-        direction = -point.gradient
-        weights = []
-        for step, change, curvature in reversed(self._pairs):
-            weights.append(dot(step, direction) / curvature)
-            add_scaled(direction, -weights[-1], change, out=direction)
-        direction = self._precondition(direction)
+        smoothed = self._precondition(point.gradient)
+        on_steps, on_changes = self._learn(point, smoothed)
         if self._scale is None:
-            self._scale = _FIRST_MOVE / max(self._largest_move(direction), 1e-30)
-        direction *= self._scale
-        for step, change, curvature in self._pairs:
-            add_scaled(
-                direction, weights.pop() - dot(change, direction) / curvature, step, out=direction
-            )
-        return direction
+            self._scale = _FIRST_MOVE / max(self._largest_move(smoothed), 1e-30)
+        scale, overlaps = self._scale, self._overlaps
+        q = np.linalg.solve(overlaps, on_steps)
+        p = np.linalg.solve(overlaps.T, overlaps.diagonal() * q + scale * (self._gram @ q - on_changes))
+        return combine([-scale, *-p, *scale * q], [smoothed, *self._steps, *self._changes])
 
     def forget_last_point(self) -> None:
         """Keep gradients on either side of a change of objective from being taken for curvature."""
-        self._last = None
+        self._last: tuple[Array, Array, Array] | None = None
 
     def restart(self) -> bool:
         """Forget all that was learnt, and tell whether there was anything."""
-        learnt = bool(self._pairs)
-        self._pairs.clear()
-        self._last = self._scale = None
+        learnt = bool(self._steps)
+        # With y the changes of the gradient: s, P y, the upper triangle of s . y, and y . P y.
+        self._steps = []
+        self._changes: list[Array] = []
+        self._overlaps, self._gram = np.zeros((2, 0, 0))
+        self._scale: float | None = None
+        self.forget_last_point()
         return learnt
 
-    def _learn(self, point: Point) -> None:
-        if self._last is not None:
-            step = add_scaled(point.x, -1.0, self._last[0])
-            change = add_scaled(point.gradient, -1.0, self._last[1])
-            curvature = dot(step, change)
-            if curvature > 0:
-                self._pairs.append((step, change, curvature))
-                self._scale = curvature / dot(change, self._precondition(change))
-        self._last = (point.x, point.gradient)
+    def _learn(self, point: Point, smoothed: Array) -> Array:
+        """Take in the newest pair, and return the gradient's products with all s and all P y."""
+        gradient, last = point.gradient, self._last
+        self._last = (point.x, gradient, smoothed)
+        if last is None:
+            return dots([*self._steps, *self._changes], gradient, gradient)[0].reshape(2, -1)
+        steps = [*self._steps, add_scaled(point.x, -1.0, last[0])]
+        changes = [*self._changes, add_scaled(smoothed, -1.0, last[2])]
+        now, before = dots([*steps, *changes], gradient, last[1]).reshape(2, 2, -1)
+        on_steps, on_changes = now - before
+        if not (on_steps[-1] > 0 and on_changes[-1] > 0):
+            return now[:, :-1]
+        overlaps, gram = np.zeros((2, len(steps), len(steps)))
+        overlaps[:-1, :-1], overlaps[:, -1] = self._overlaps, on_steps
+        gram[:-1, :-1], gram[:, -1], gram[-1] = self._gram, on_changes, on_changes
+        kept = slice(-_LBFGS_MEMORY, None)
+        self._steps, self._changes = steps[kept], changes[kept]
+        self._overlaps, self._gram = overlaps[kept, kept], gram[kept, kept]
+        self._scale = float(on_steps[-1] / on_changes[-1])
+        return now[:, kept]

@@ -82,7 +82,9 @@ class _Advected:
     @cached_property
     def _on_slopes(self) -> tuple[Array, Array, Array]:
         """The particles that end where the template is not flat: no other changes the image."""
-        which = np.flatnonzero(row_dots(self._slopes, self._slopes))
+        # The Hessian weighs each by its squared slope, so those below rounding are left out too.
+        squares = row_dots(self._slopes, self._slopes)
+        which = np.flatnonzero(squares > np.finfo(squares.dtype).eps * squares.max())
         return which, self._starts.take(which, 0), self._slopes.take(which, 0)
 
     def tangent(self, direction: Velocity) -> Array:

@@ -1,10 +1,13 @@
 """Arithmetic on long vectors, on dask's threads and not on those of BLAS, which would compete."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
 from napari_laglddmm.numerics.blocks import Array, kernel, run_rows
 
-_NANOSECONDS = 0.7
+_NANOSECONDS = 0.5
 
 
 def dot(a: Array, b: Array) -> float:
@@ -12,13 +15,43 @@ def dot(a: Array, b: Array) -> float:
     return float(sum(run_rows(_dot, a.reshape(-1), b.reshape(-1), nanoseconds=_NANOSECONDS)))
 
 
-def add_scaled(a: Array, scale: float, b: Array, out: Array | None = None) -> Array:
-    """Return `a + scale * b`. `out` may be `a` or `b`."""
-    out = np.empty(a.shape, a.dtype) if out is None else out
-    factor = a.dtype.type(scale)
-    flat = (array.reshape(-1) for array in (a, b, out))
-    run_rows(lambda *block: _add_scaled(factor, *block), *flat, nanoseconds=_NANOSECONDS)
+def dots(vectors: Sequence[Array], a: Array, b: Array) -> Array:
+    """Return the (2, n) inner products of `a` and of `b` with each vector."""
+
+    def of_block(a: Array, b: Array, *parts: Array) -> Array:
+        return np.reshape([_two_dots(part, a, b) for part in parts], (-1, 2)).T
+
+    flat = (array.reshape(-1) for array in (a, b, *vectors))
+    return np.sum(run_rows(of_block, *flat, nanoseconds=_NANOSECONDS * len(vectors)), axis=0)
+
+
+def combine(weights: Sequence[float], vectors: Sequence[Array]) -> Array:
+    """Return the weighted sum of the vectors."""
+    out = np.empty(vectors[0].shape, vectors[0].dtype)
+    one, *factors = np.array([1, *weights], out.dtype)
+
+    def of_block(total: Array, *parts: Array) -> None:
+        np.multiply(parts[0], factors[0], out=total)
+        for factor, part in zip(factors[1:], parts[1:], strict=True):
+            _accumulate(one, factor, total, part)
+
+    flat = (array.reshape(-1) for array in (out, *vectors))
+    run_rows(of_block, *flat, nanoseconds=_NANOSECONDS * len(vectors))
     return out
+
+
+def add_scaled(a: Array, scale: float, b: Array) -> Array:
+    """Return `a + scale * b`."""
+    out, factor = np.empty(a.shape, a.dtype), a.dtype.type(scale)
+    run_rows(partial(_add_scaled, factor), a.reshape(-1), b.reshape(-1), out.reshape(-1), nanoseconds=_NANOSECONDS)
+    return out
+
+
+def accumulate(total: Array, scale: float, term: Array, keep: float = 1.0) -> Array:
+    """Set `total` to `keep * total + scale * term`, and return it."""
+    factors = total.dtype.type(keep), total.dtype.type(scale)
+    run_rows(partial(_accumulate, *factors), total.reshape(-1), term.reshape(-1), nanoseconds=_NANOSECONDS)
+    return total
 
 
 def multiply(a: Array, b: Array) -> Array:
@@ -44,9 +77,25 @@ def _dot(a: Array, b: Array) -> float:
 
 
 @kernel
+def _two_dots(vector: Array, a: Array, b: Array) -> tuple[float, float]:
+    with_a = with_b = 0.0
+    for i in range(len(vector)):
+        with_a += np.float64(vector[i]) * np.float64(a[i])
+        with_b += np.float64(vector[i]) * np.float64(b[i])
+    return with_a, with_b
+
+
+@kernel
 def _add_scaled(scale: float, a: Array, b: Array, out: Array) -> None:
     for i in range(len(a)):
         out[i] = a[i] + scale * b[i]
+
+
+@kernel
+def _accumulate(keep: float, scale: float, total: Array, term: Array) -> None:
+    # Not `_add_scaled` in place: LLVM drops its vector code where two arguments overlap.
+    for i in range(len(total)):
+        total[i] = keep * total[i] + scale * term[i]
 
 
 @kernel

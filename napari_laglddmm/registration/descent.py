@@ -46,7 +46,7 @@ class Descent:
     ) -> None:
         self._objective, self._limits, self._settings = objective, limits, settings
         self.most_iterations = iteration_limit(level, settings)
-        samples = level.image.sample_points(int(np.clip(level.image.size // 16, 1024, 8192)))
+        samples = level.image.sample_points(int(np.clip(level.image.size // 16, 1024, 4096)))
         self._probes = apply_affine(level.velocity.to_index, samples)
         self._voxel = limits.voxel / level.velocity.spacing
         self._paper = settings.scheme == "paper"

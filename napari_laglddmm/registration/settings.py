@@ -31,11 +31,11 @@ _PAPER: dict[str, Any] = {
     "max_iterations": 40,
 }
 PRESETS: dict[str, dict[str, Any]] = {
-    "fast": {"max_iterations": 30, "jacobian_bound": 8.0},
+    "fast": {"max_iterations": 20},
     "default": {},
     "accurate": {
         "velocity_shrink": 1,
-        "max_iterations": 120,
+        "max_iterations": 90,
         "jacobian_bound": 25.0,
         "tolerance": 3e-4,
     },

@@ -48,12 +48,14 @@ class PaperRules:
 
     def __init__(self, objective: Objective, level: Level, settings: Settings) -> None:
         self._tolerance, self._level = settings.tolerance, level
+        self._intervals = max(settings.time_intervals, 1)
         self._scale = 1 + objective(np.zeros(objective.basis.shape, objective.basis.dtype)).value
 
     def converged(self, before: Evaluation, after: Evaluation) -> bool:
         if abs(before.value - after.value) > self._tolerance * self._scale:
             return False
-        if _norm(after.gradient) > _PAPER_TOLERANCE * self._scale:
+        # The authors run time from 0 to nt, which makes their gradient that much larger.
+        if self._intervals * _norm(after.gradient) > _PAPER_TOLERANCE * self._scale:
             return False
         ends = self._ends(after)
         return _norm(ends - self._ends(before)) <= _PAPER_TOLERANCE * (1 + _norm(ends))

@@ -64,6 +64,11 @@ class Driver:
 
 
 @pytest.fixture
+def drive():
+    return Driver
+
+
+@pytest.fixture
 def app(make_napari_viewer, qtbot):
     driver = Driver(make_napari_viewer(), qtbot)
     yield driver

@@ -3,6 +3,7 @@
 import gc
 import weakref
 
+import napari
 import numpy as np
 import pytest
 
@@ -46,20 +47,27 @@ def test_the_run_goes_on_and_the_widget_works_again(app, action):
 
 
 @pytest.mark.parametrize("paused", [False, True])
-@pytest.mark.parametrize("what", ["dock", "window"])
-def test_closing_ends_the_thread(app, what, paused):
+def test_removing_the_dock_ends_the_thread(app, paused):
     app.add_pair()
     app.start_endless()
     if paused:
         app.widget.pause_button.click()
-    if what == "dock":
-        app.viewer.window.remove_dock_widget(app.dock)
-        app.qtbot.addWidget(app.widget)
-    else:
-        app.widget.window().close()
+    app.viewer.window.remove_dock_widget(app.dock)
+    app.qtbot.addWidget(app.widget)
     assert not app.threads()
     app.wait()
     assert app.session.runs == []
+
+
+def test_closing_the_viewer_ends_the_thread(drive, qtbot):
+    viewer = napari.Viewer(show=False)
+    app = drive(viewer, qtbot)
+    app.add_pair()
+    app.start_endless()
+    viewer.close()
+    assert not app.threads()
+    qtbot.wait(100)
+    assert len(viewer.layers) == 0
 
 
 @pytest.mark.parametrize(
