@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,10 +12,11 @@ from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.errors import InputError
 from napari_laglddmm.numerics.objective import Evaluation, Objective
 from napari_laglddmm.numerics.optimizers import Operator, conjugate_gradients
-from napari_laglddmm.numerics.vectors import accumulate, multiply
+from napari_laglddmm.numerics.vectors import accumulate, dot, multiply
 
 PCG_TOLERANCE = 0.1
 PCG_ITERATIONS = 50
+_DATA_SHARE = 0.1
 MOST_ASSEMBLED_UNKNOWNS = 12_500
 NEED_ASSEMBLY = ("jacobi", "gauss-seidel", "direct")
 
@@ -45,6 +46,13 @@ class NewtonSystem:
 
     def multiply(self, direction: Array) -> Array:
         return accumulate(self.point.hessian(direction), self.damping, direction)
+
+    def with_data_shift(self) -> "NewtonSystem":
+        """Add a share of the data term's mean curvature to `shift`. That saves many iterations."""
+        uniform = np.zeros_like(self.point.x)
+        uniform.reshape(*uniform.shape[:2], -1)[0, :, 0] = 1
+        curvature = dot(uniform, self.point.hessian(uniform)) / dot(uniform, uniform)
+        return replace(self, shift=self.shift + _DATA_SHARE * curvature)
 
     def solve(
         self,

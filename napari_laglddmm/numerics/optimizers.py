@@ -94,7 +94,9 @@ class Lbfgs:
             self._scale = _FIRST_MOVE / max(self._largest_move(smoothed), 1e-30)
         scale, overlaps = self._scale, self._overlaps
         q = np.linalg.solve(overlaps, on_steps)
-        p = np.linalg.solve(overlaps.T, overlaps.diagonal() * q + scale * (self._gram @ q - on_changes))
+        p = np.linalg.solve(
+            overlaps.T, overlaps.diagonal() * q + scale * (self._gram @ q - on_changes)
+        )
         return combine([-scale, *-p, *scale * q], [smoothed, *self._steps, *self._changes])
 
     def forget_last_point(self) -> None:

@@ -43,14 +43,25 @@ def combine(weights: Sequence[float], vectors: Sequence[Array]) -> Array:
 def add_scaled(a: Array, scale: float, b: Array) -> Array:
     """Return `a + scale * b`."""
     out, factor = np.empty(a.shape, a.dtype), a.dtype.type(scale)
-    run_rows(partial(_add_scaled, factor), a.reshape(-1), b.reshape(-1), out.reshape(-1), nanoseconds=_NANOSECONDS)
+    run_rows(
+        partial(_add_scaled, factor),
+        a.reshape(-1),
+        b.reshape(-1),
+        out.reshape(-1),
+        nanoseconds=_NANOSECONDS,
+    )
     return out
 
 
 def accumulate(total: Array, scale: float, term: Array, keep: float = 1.0) -> Array:
     """Set `total` to `keep * total + scale * term`, and return it."""
     factors = total.dtype.type(keep), total.dtype.type(scale)
-    run_rows(partial(_accumulate, *factors), total.reshape(-1), term.reshape(-1), nanoseconds=_NANOSECONDS)
+    run_rows(
+        partial(_accumulate, *factors),
+        total.reshape(-1),
+        term.reshape(-1),
+        nanoseconds=_NANOSECONDS,
+    )
     return total
 
 

@@ -63,6 +63,7 @@ class Descent:
 
     def run(self, start: Array) -> Iterator[tuple[int, Evaluation, str | None]]:
         """Yield each iteration's number and point, and with the last one the reason to stop."""
+        self._refining = bool(start.any())
         point = self._smoothed_until(self._unfolded, self._integrated(self._objective(start)))
         yield 0, point, None
         iteration, reason = 0, None
@@ -94,6 +95,9 @@ class Descent:
         if self._newton:
             shift = self._shift()
             system = NewtonSystem(point, shift * (1 if self._paper else _DAMPING_PER_SHIFT), shift)
+            # From a cold start, the paper's smoother directions lead to better minima.
+            if self._paper and self._refining:
+                system = system.with_data_shift()
             return armijo(
                 self._objective,
                 point,
@@ -108,7 +112,8 @@ class Descent:
     def _shift(self) -> float:
         """Return what stands in for the data term in the preconditioner."""
         if self._paper:
-            return PAPER_DAMPING
+            # The authors run time from 0 to nt, which scales their velocity.
+            return PAPER_DAMPING / max(self._settings.time_intervals, 1) ** 2
         stiffness = self._objective.basis.wave_stiffness(
             self._settings.regularizer, _SMOOTHING_CELLS
         )

@@ -39,7 +39,13 @@ PRESETS: dict[str, dict[str, Any]] = {
         "jacobian_bound": 25.0,
         "tolerance": 3e-4,
     },
-    "paper-c-shape": {**_PAPER, "image_model": "spline", "padding": 0.5, "alpha": 400.0},
+    "paper-c-shape": {
+        **_PAPER,
+        "image_model": "spline",
+        "padding": 0.5,
+        "alpha": 400.0,
+        "tolerance": 1e-5,
+    },
     "paper-gaussian": {
         **_PAPER,
         "model": "mass",

@@ -1,0 +1,169 @@
+"""This package beside greedy, ANTs and DIPY on T1 brains, each in a process of its own."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+import peers
+from common import (
+    PICTURES,
+    data_folder,
+    dice,
+    in_fresh_process,
+    print_header,
+    print_row,
+    span,
+    timed,
+)
+from matplotlib.figure import Figure
+from scipy import ndimage
+
+BASELINE = "greedy, tuned"
+PRESETS = ("fast", "default", "accurate")
+# The side of the paper's domain over its voxels. Curvature's alpha depends on it.
+PAPER_SPACING = 20 / 128
+
+
+def ours(
+    template: Path, reference: Path, workers: int | None = None, repeats: int = 3, **options: Any
+) -> peers.Outcome:
+    from napari_laglddmm import Image, read_image, register
+    from napari_laglddmm.registration.maps import trace_cells
+    from napari_laglddmm.registration.transform import geometry_of
+
+    images = [read_image(path) for path in (template, reference)]
+    if options.get("preset") == "paper-brain":
+        images = [Image(image.data, PAPER_SPACING) for image in images]
+
+    def run(pair: list[Any]) -> Any:
+        result = register(*pair, **options)
+        result.warped  # noqa: B018  It is computed on request, and counts toward the time.
+        return result.transform
+
+    with dask.config.set(num_workers=workers):
+        run([Image(image.data[::6, ::6, ::6], np.multiply(image.spacing, 6)) for image in images])
+        transform, seconds = timed(partial(run, images), repeats)
+    geometry = geometry_of(transform)
+    places = trace_cells(geometry.maps, geometry.target.grid, geometry.source.grid.to_index)
+    return seconds, places[:, :3].T.reshape(3, *geometry.target.grid.shape)
+
+
+def table(subject: str, tools: dict[str, Any], folder: Path) -> dict[str, tuple[float, float]]:
+    """Print a row for each tool, with its time as a ratio to the first. All are scored alike."""
+    from napari_laglddmm import read_image
+
+    moving, fixed = (
+        read_image(folder / f"{name}_labels.nii.gz").data for name in (subject, "na01")
+    )
+    print_header(
+        f"{subject} to na01, {fixed.shape}",
+        "Time",
+        "Ratio",
+        "Peak memory",
+        "Union Dice",
+        "Mean Dice",
+        "Folds",
+        "Jacobian",
+    )
+    scores: dict[str, tuple[float, float]] = {}
+    for name, tool in tools.items():
+        try:
+            (seconds, places), peak = in_fresh_process(
+                tool, folder / f"{subject}.nii.gz", folder / "na01.nii.gz"
+            )
+        except ImportError as error:
+            print_row([name, f"skipped: {error}"])
+            continue
+        union, mean = dice(ndimage.map_coordinates(moving, places, order=0), fixed)
+        a, b, c = (np.stack(np.gradient(part)) for part in places)
+        jacobian = (a * np.cross(b, c, axis=0)).sum(0)
+        scores[name] = seconds, union
+        ratio = seconds / next(iter(scores.values()))[0]
+        print_row(
+            [
+                name,
+                f"{seconds:.1f} s",
+                f"{ratio:.2f}",
+                f"{peak:.2f} GB",
+                f"{union:.3f}",
+                f"{mean:.3f}",
+                (jacobian <= 0).sum(),
+                span(jacobian),
+            ]
+        )
+    return scores
+
+
+def plot(scores: dict[str, tuple[float, float]]) -> None:
+    figure = Figure(figsize=(6.5, 4), layout="constrained")
+    panel = figure.subplots()
+    for name, point in scores.items():
+        panel.plot(*point, "o", color="C0" if name in PRESETS else "C1")
+        panel.annotate(name, point, xytext=(6, -3), textcoords="offset points")
+    panel.set(xscale="log", xlabel="seconds", ylabel="union Dice", title="na02 to na01")
+    panel.margins(0.2, 0.1)
+    panel.xaxis.set_major_formatter("{x:g}")
+    figure.savefig(PICTURES / "dice_against_time.png", dpi=100)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "part",
+        nargs="?",
+        default="peers",
+        choices=["peers", "scaling", "optimizers", "paper", "blocks"],
+    )
+    parser.add_argument(
+        "--slow", action="store_true", help="add ANTs with CC, which takes ten minutes"
+    )
+    arguments = parser.parse_args()
+    folder, baseline = data_folder() / "brain", {BASELINE: peers.greedy}
+    presets = {name: partial(ours, preset=name) for name in PRESETS}
+    once = partial(ours, repeats=1)
+    if arguments.part == "peers":
+        others = {
+            "ANTs SyN": peers.ants,
+            "DIPY SyN": peers.dipy,
+            **({"ANTs SyN, CC": peers.ants_cc} if arguments.slow else {}),
+        }
+        plot(table("na02", {**baseline, **presets, **others}, folder))
+        table("na03", {**baseline, **presets}, folder)
+    elif arguments.part == "scaling":
+        table(
+            "na02", {f"default, {n} threads": partial(ours, workers=n) for n in (2, 1, 32)}, folder
+        )
+        table("na02", {"default": once}, folder / "full")
+    elif arguments.part == "optimizers":
+        table(
+            "na02",
+            {
+                "lbfgs": once,
+                "gauss-newton, 8 iterations": partial(
+                    once, optimizer="gauss-newton", max_iterations=8
+                ),
+            },
+            folder,
+        )
+    elif arguments.part == "blocks":
+        budget = partial(once, memory_gb=1.0)
+        table(
+            "na02",
+            {"in memory": once, "1 GB": budget, "1 GB, blockwise": partial(budget, blockwise=True)},
+            folder / "full",
+        )
+    else:
+        paper = partial(once, preset="paper-brain")
+        runs = {
+            "paper-brain": paper,
+            "stationary": partial(paper, time_intervals=0),
+            "curvature, alpha 10": partial(paper, regularizer="curvature", alpha=10),
+        }
+        table("na02", {**baseline, **runs}, folder)
+
+
+if __name__ == "__main__":
+    main()

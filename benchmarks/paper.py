@@ -1,0 +1,110 @@
+"""The paper's 2D and PET cases beside the authors' code, and its preconditioner study."""
+
+from functools import partial
+from typing import Any
+
+from common import PICTURES, data_folder, print_header, print_row, span, timed
+from matplotlib.figure import Figure
+
+from napari_laglddmm import Settings, read_image, register
+from napari_laglddmm.numerics.characteristics import Velocity
+from napari_laglddmm.numerics.newton import NewtonSystem
+from napari_laglddmm.registration.descent import PAPER_DAMPING
+from napari_laglddmm.registration.levels import build_objective, plan_levels
+from napari_laglddmm.registration.pair import Inputs, prepare
+from napari_laglddmm.registration.solver import solve
+
+# The last two figures are the objective and the seconds of the authors' code, in Octave 7.3 on 2
+# cores. They were measured once, and are not run here.
+CASES = [
+    ("c_shape", {}, 596.4, 52),
+    ("c_shape", {"time_intervals": 2, "alpha": 100}, 103.4, 101),
+    ("gaussian", {}, 3710, 18),
+    ("gaussian", {"time_intervals": 1}, 3643, 31),
+    ("pet", {}, 58150, 236),
+]
+
+
+def pair(name: str) -> list[Any]:
+    return [
+        read_image(data_folder() / "paper" / f"{name}_{role}.mha")
+        for role in ("template", "reference")
+    ]
+
+
+def table() -> None:
+    print_header(
+        "Preset",
+        "nt",
+        "Objective",
+        "Authors'",
+        "Ratio",
+        "Iterations",
+        "Jacobian",
+        "Folds",
+        "Time",
+        "Authors'",
+        "Speed-up",
+    )
+    for name, options, objective, seconds in CASES:
+        preset = f"paper-{name.replace('_', '-')}"
+        run = partial(register, *pair(name), preset=preset, **options)
+        run()
+        result, ours = timed(run, 5)
+        iterations = ", ".join(
+            str(record.iteration) for record in result.history if record.stop_reason
+        )
+        match = [
+            f"{result.objective:.5g}",
+            objective,
+            f"{result.objective / objective:.3f}",
+            iterations,
+        ]
+        speed = [f"{ours:.2f} s", f"{seconds} s", f"{seconds / ours:.0f}"]
+        print_row(
+            [
+                preset,
+                result.settings.time_intervals,
+                *match,
+                span(result.jacobian.data),
+                result.folds,
+                *speed,
+            ]
+        )
+
+
+def preconditioner_study() -> None:
+    """Solve the first and the last Gauss-Newton system of the coarsest C-shape level."""
+    figure = Figure(figsize=(8, 6), layout="constrained")
+    panels = figure.subplots(2, 2, sharex=True, sharey=True)
+    for column, (intervals, alpha) in enumerate([(0, 400.0), (2, 100.0)]):
+        settings = Settings.from_preset(
+            "paper-c-shape", time_intervals=intervals, alpha=alpha, precision="float64"
+        )
+        images = prepare(Inputs(*pair("c_shape")), settings)
+        level = plan_levels(images, settings)[0]
+        states = []
+        for state in solve(images, settings, lambda: None):
+            states.append(state)
+            if state.record.stop_reason:
+                break
+        for row, (when, state) in enumerate([("first", states[0]), ("last", states[-1])]):
+            velocity = state.flow.velocity
+            objective = build_objective(
+                images, level, state.matrix, Velocity(velocity), settings, alpha, 2, lambda: None
+            )
+            system = NewtonSystem(
+                objective(objective.basis.coefficients(velocity)), PAPER_DAMPING, PAPER_DAMPING
+            )
+            for name in ("none", "jacobi", "gauss-seidel", "spectral"):
+                panels[row, column].semilogy(system.solve(name, 1e-10, 250)[1], label=name)
+            panels[row, column].set_title(f"nt = {intervals}, {when} iteration")
+    panels[0, 0].legend()
+    figure.supxlabel("PCG iteration")
+    figure.supylabel("relative residual")
+    figure.savefig(PICTURES / "preconditioners.png", dpi=90)
+
+
+if __name__ == "__main__":
+    table()
+    preconditioner_study()

@@ -1,0 +1,145 @@
+"""How the widget responds, in a real window of 1366 x 768. It needs a display."""
+
+import os
+import time
+from collections.abc import Callable
+from itertools import pairwise
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import psutil
+from common import data_folder, in_fresh_process, print_header, print_row, timed
+
+
+class Window:
+    """The demo's window, with the times of its frames and of its event loop's turns."""
+
+    def __init__(self) -> None:
+        from qtpy.QtCore import QTimer
+
+        from napari_laglddmm.gui.demo import open_demo
+
+        self.viewer = open_demo("c_shape")
+        self.viewer.window.resize(1366, 768)
+        (self.widget,) = self.viewer.window.dock_widgets.values()
+        self.frames: list[tuple[float, Any]] = []
+        self.turns: list[float] = []
+        self.widget.session.framed.connect(
+            lambda result: self.frames.append((time.perf_counter(), result))
+        )
+        self._pulse = QTimer()
+        self._pulse.timeout.connect(lambda: self.turns.append(time.perf_counter()))
+        self._pulse.start(10)
+        self.pause(1.0)
+
+    def until(self, condition: Callable[[], object]) -> float:
+        """Run the event loop until the condition holds, and return how long that took."""
+        from qtpy.QtCore import QCoreApplication, QEventLoop
+
+        began = time.perf_counter()
+        while not condition():
+            QCoreApplication.processEvents(QEventLoop.ProcessEventsFlag.WaitForMoreEvents)
+        return time.perf_counter() - began
+
+    def pause(self, seconds: float) -> None:
+        end = time.perf_counter() + seconds
+        self.until(lambda: time.perf_counter() > end)
+
+    def start(self) -> float:
+        self.frames.clear()
+        self.turns[:] = [time.perf_counter()]
+        self.widget.register_button.click()
+        return self.turns[0]
+
+    def finish(self) -> float:
+        return self.until(lambda: self.widget.session.runner.task is None)
+
+    def longest_stall(self) -> float:
+        return max(b - a for a, b in pairwise(self.turns))
+
+
+def first_compile() -> list[tuple[str, str]]:
+    window = Window()
+    window.start()
+    rows = [("C-shape, first run ever, compiling included", f"{window.finish():.1f} s")]
+    window.start()
+    rows.append(("C-shape, the run after it", f"{window.finish():.1f} s"))
+    window.viewer.close()
+    return rows
+
+
+def c_shape() -> list[tuple[str, str]]:
+    window, first, rates, changes = Window(), [], [], []
+    for _ in range(6):
+        clicked = window.start()
+        window.finish()
+        first.append(window.frames[0][0] - clicked)
+        rates.append((len(window.frames) - 1) / (window.frames[-1][0] - window.frames[0][0]))
+    window.widget.tuning.follow.setChecked(True)
+    for alpha in (0.002, 0.004, 0.008, 0.003, 0.001):
+        window.widget.form.alpha.number.setValue(alpha)
+        changes.append(
+            window.until(lambda alpha=alpha: window.frames[-1][1].settings.alpha == alpha)
+        )
+    window.finish()
+    window.viewer.close()
+    return [
+        ("C-shape, all four layers shown, first click of a session", f"{first[0]:.2f} s"),
+        ("C-shape, first frame, later clicks", f"{np.median(first[1:]):.2f} s"),
+        ("C-shape, frames a second", f"{np.median(rates[1:]):.1f}"),
+        ("C-shape, new frame after a change of alpha", f"{np.median(changes):.2f} s"),
+    ]
+
+
+def fifty_runs() -> list[tuple[str, str]]:
+    window, sizes = Window(), []
+    window.widget.form.controls["max_iterations"].setValue(3)
+    for _ in range(50):
+        window.start()
+        window.finish()
+        sizes.append(psutil.Process().memory_info().rss / 1e6)
+    window.viewer.close()
+    return [("C-shape, memory growth from run 25 to run 50", f"{sizes[-1] - sizes[24]:.0f} MB")]
+
+
+def brain() -> list[tuple[str, str]]:
+    from napari_laglddmm import Settings, register
+
+    window = Window()
+    window.widget.session.live.clear()
+    window.viewer.layers.clear()
+    window.viewer.open(
+        [data_folder() / "brain" / f"{name}.nii.gz" for name in ("na02", "na01")],
+        plugin="napari-laglddmm",
+    )
+    window.widget.form.load(Settings())
+    window.pause(1.0)
+    inputs = window.widget.request().inputs
+    ratios, stalls, stops = [], [], []
+    for _ in range(4):
+        alone = timed(lambda: register(inputs.template, inputs.reference))[0].history[-1].seconds
+        window.start()
+        window.finish()
+        ratios.append(window.widget.session.entry.figures.seconds / alone)
+        stalls.append(window.longest_stall())
+        window.start()
+        window.until(lambda: window.frames and window.frames[-1][1].level == 4)
+        window.widget.stop_button.click()
+        stops.append(window.finish())
+    window.viewer.close()
+    return [
+        ("Brain, longest stall, first run (adds the layers)", f"{stalls[0]:.2f} s"),
+        ("Brain, longest stall, later runs", f"{max(stalls[1:]):.2f} s"),
+        ("Brain, from Stop on the finest level to the verdict", f"{np.median(stops):.2f} s"),
+        ("Brain, solve in the widget over solve alone", f"{np.median(ratios[1:]):.2f}"),
+    ]
+
+
+if __name__ == "__main__":
+    print_header("Measure", "Value")
+    with TemporaryDirectory() as empty_cache:
+        os.environ["NUMBA_CACHE_DIR"] = empty_cache
+        for part in (first_compile, c_shape, fifty_runs, brain):
+            for row in in_fresh_process(part)[0]:
+                print_row(row)
