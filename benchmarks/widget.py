@@ -105,14 +105,16 @@ def fifty_runs() -> list[tuple[str, str]]:
 
 def brain() -> list[tuple[str, str]]:
     from napari_laglddmm import Settings, register
+    from napari_laglddmm.gui.contributions import read_layers
 
     window = Window()
     window.widget.session.live.clear()
     window.viewer.layers.clear()
-    window.viewer.open(
-        [data_folder() / "brain" / f"{name}.nii.gz" for name in ("na02", "na01")],
-        plugin="napari-laglddmm",
-    )
+    # Not viewer.open, which leaves napari's spinner repainting the window 30 times a second.
+    for data, attributes, _ in read_layers(
+        [str(data_folder() / "brain" / f"{name}.nii.gz") for name in ("na02", "na01")]
+    ):
+        window.viewer.add_image(data, **attributes)
     window.widget.form.load(Settings())
     window.pause(1.0)
     inputs = window.widget.request().inputs

@@ -159,7 +159,8 @@ def _in_memory(image: Image) -> Image:
 
 
 def _limits(values: Array) -> tuple[float, float]:
-    finite = values[np.isfinite(values)].astype(np.float32)
+    finite = values.astype(np.float32, copy=False)
+    finite = finite if np.isfinite(finite).all() else finite[np.isfinite(finite)]
     low, high = robust_range(finite) if finite.size else (0.0, 1.0)
     return low, high if high > low else low + 1
 

@@ -103,10 +103,6 @@ class LiveLayers:
         self._aim = self.frame = None
         self.outputs.clear()
 
-    def missing(self) -> list[str]:
-        """Return the roles that have no layer yet. Adding all at once would stall the window."""
-        return [role for role in ROLES if self.outputs.is_due(role)]
-
     def draw(self, frame: Frame, roles: Iterable[str] = (*ROLES, "comparison")) -> None:
         self.frame, self._drawing = frame, True
         try:

@@ -50,10 +50,10 @@ class Outputs:
         self._placed[role] = attributes
         if layer is None or not _can_hold(before, attributes):
             return self._add(role, kind, data, {**attributes, **style}, above)
-        layer.data = data
         for name in _GEOMETRY:
             if not np.array_equal(before[name], attributes[name]):
                 setattr(layer, name, attributes[name])
+        layer.data = data
         if before["name"] != attributes["name"] and layer.name.startswith(before["name"]):
             layer.name = attributes["name"]
         layer.metadata = attributes["metadata"]

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QWidget
 
 from napari_laglddmm.api import Transform
 from napari_laglddmm.gui.frames import LIVE_CELLS, Frame, Stage
-from napari_laglddmm.gui.live_layers import LiveLayers
+from napari_laglddmm.gui.live_layers import ROLES, LiveLayers
 from napari_laglddmm.gui.runs import Request, RunEntry, Timeline, with_run, without_pictures
 from napari_laglddmm.gui.tasks import Runner, Task
 from napari_laglddmm.numerics.errors import Cancelled
@@ -76,14 +76,8 @@ class Session(QObject):
         def redraw(task: Task) -> None:
             result = without_pictures(entry.result)
             frame = Stage(result.template, result.reference).final(result, self.live.view)
-            task.deliver(
-                partial(
-                    self._show,
-                    entry,
-                    frame,
-                    self.timeline if entry is self.entry else [entry.result],
-                )
-            )
+            timeline = self.timeline if entry is self.entry else [entry.result]
+            self._deliver(task, frame, partial(self._show, entry, timeline))
 
         self.runner.start(redraw)
 
@@ -142,7 +136,7 @@ class Session(QObject):
                     began = time.perf_counter()
                     frame = stage.preview(result, self.live.view)
                     cost = time.perf_counter() - began + task.drawing_seconds + _REPAINT_SECONDS
-                    self._deliver(task, frame, partial(self._draw, frame))
+                    self._deliver(task, frame)
                     next_frame = began + (
                         _SOLVING_PER_DRAWING * cost if is_large else _FRAME_SECONDS
                     )
@@ -157,35 +151,39 @@ class Session(QObject):
         self._deliver(
             task,
             frame,
-            partial(self._finish, request, frame, figures, start is not None, timeline.results),
+            partial(self._finish, request, result, figures, start is not None, timeline.results),
         )
 
-    def _deliver(self, task: Task, frame: Frame, action: Callable[[], None]) -> None:
-        for role in self.live.missing():
+    def _deliver(self, task: Task, frame: Frame, then: Callable[[], None] = lambda: None) -> None:
+        """Have a frame drawn. New layers and large ones go one at a time, so the window breathes."""
+        singly = ROLES[:2] if frame.small.data.size > LIVE_CELLS else ()
+        singly = tuple(role for role in ROLES if role in singly or self.live.outputs.is_due(role))
+        for role in singly:
             task.deliver(partial(self.live.draw, frame, [role]))
-        task.deliver(action)
 
-    def _draw(self, frame: Frame) -> None:
-        self.live.draw(frame)
-        self.framed.emit(frame.result)
+        def finish() -> None:
+            self.live.draw(frame, [role for role in (*ROLES, "comparison") if role not in singly])
+            self.framed.emit(frame.result)
+            then()
+
+        task.deliver(finish)
 
     def _finish(
         self,
         request: Request,
-        frame: Frame,
+        result: Result[Any],
         figures: Figures,
         warm: bool,
         timeline: list[Result[Any]],
     ) -> None:
         self._count += 1
-        entry = RunEntry(self._count, request, without_pictures(frame.result), figures, warm)
+        entry = RunEntry(self._count, request, without_pictures(result), figures, warm)
         self.runs = with_run(self.runs, entry)
-        self._show(entry, frame, timeline)
+        self._show(entry, timeline)
 
-    def _show(self, entry: RunEntry, frame: Frame, timeline: list[Result[Any]]) -> None:
+    def _show(self, entry: RunEntry, timeline: list[Result[Any]]) -> None:
         self.entry, self.timeline = entry, timeline
         LAST_RUN[self.viewer.layers] = entry
-        self._draw(frame)
         self.shown.emit(entry)
 
 

@@ -26,7 +26,7 @@ _POLL_MILLISECONDS = 10
 _JOIN_SECONDS = 2.0
 _SWITCH_SECONDS = 1e-4
 # Any change repaints the whole window, so progress is shown with a frame, or else this often.
-_TICK_SECONDS = 0.3
+_TICK_SECONDS = 1.0
 _log = logging.getLogger(__name__)
 
 
@@ -197,9 +197,10 @@ class Runner(QObject):
         if task is None or self._drawing:
             return
         ended = not task.thread.is_alive()
-        if task.ready and not ended and time.perf_counter() < self._next_tick:
+        now = time.perf_counter()
+        if task.ready and not ended and now < self._next_tick:
             return
-        self._next_tick = time.perf_counter() + _TICK_SECONDS
+        self._next_tick = now + _TICK_SECONDS
         self._drawing = True
         try:
             if not task.abandoned:

@@ -15,8 +15,9 @@ from napari_laglddmm.registration.image import Image, computed, grid_of, is_lazy
 from napari_laglddmm.registration.settings import Settings
 
 # Single-precision bytes, from the peaks that benchmarks/large.py prints.
-_BYTES_PER_VOXEL = {"intensity": 110, "mass": 200}
-_BYTES_PER_UNKNOWN = 110
+_BYTES_PER_VOXEL = {"intensity": 125, "mass": 160}
+_EXTRA_BYTES_PER_VOXEL = {"mi": 95, "ngf": 70}
+_BYTES_PER_UNKNOWN = 115
 _MOST_VOXELS_TO_AVERAGE = 2**31
 _VOXELS_PER_READ = 2**25
 _SHORTEST_AXIS_TO_HALVE = 16
@@ -27,7 +28,8 @@ def gigabytes_needed(shape: tuple[int, ...], settings: Settings) -> float:
     """Estimate the solver's peak memory for images of this shape."""
     voxels, ndim = math.prod(shape), len(shape)
     unknowns = ndim * (settings.time_intervals + 1) * voxels / settings.velocity_shrink**ndim
-    single = _BYTES_PER_VOXEL[settings.model] * voxels + _BYTES_PER_UNKNOWN * unknowns
+    per_voxel = _BYTES_PER_VOXEL[settings.model] + _EXTRA_BYTES_PER_VOXEL.get(settings.distance, 0)
+    single = per_voxel * voxels + _BYTES_PER_UNKNOWN * unknowns
     return single * np.dtype(settings.precision).itemsize / 4e9
 
 

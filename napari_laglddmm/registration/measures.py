@@ -8,6 +8,7 @@ import numpy as np
 from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.parts import DISTANCES, distance_class
+from napari_laglddmm.numerics.resampling import interpolate
 from napari_laglddmm.registration.budget import at_most, grey, read_grey
 from napari_laglddmm.registration.image import Image, computed, grid_of, in_unit, is_lazy, with_data
 from napari_laglddmm.registration.intensities import Scale, robust_range, shared_if_alike
@@ -17,6 +18,7 @@ from napari_laglddmm.registration.transform import geometry_of, warp_image
 from napari_laglddmm.registration.warping import jacobian_field
 
 _MOST_CELLS = 2**22
+_COVERAGE_CELLS = 2**19
 _POOR_MATCH = 0.3
 _NOTABLE_MASS_CHANGE = 1e-3
 
@@ -60,8 +62,12 @@ def compare(result: Result[Any]) -> Comparison:
         after = warp_image(geometry, template, "mass" if mass else "linear", onto=grid).data
         jacobian = jacobian_field(geometry.maps, grid).whole()
     total = _total(template.data, grid_of(in_unit(template, reference.unit)))
-    everywhere = with_data(template, np.ones(template.data.shape, bool))
-    covered = warp_image(geometry, everywhere, "nearest", 0, onto=grid).data | mass
+    ones = grid_of(template).resized([min(n, 2) for n in template.data.shape])
+    everywhere = with_data(template, np.ones(ones.shape, np.float32), affine=ones.to_world)
+    coverage = warp_image(
+        geometry, everywhere, "linear", 0, onto=at_most(grid, _COVERAGE_CELLS)
+    ).data
+    covered = (interpolate(coverage, grid.shape) > 0.99) | mass
     return Comparison(grid, reference.data, before, after, jacobian, covered, total)
 
 
@@ -149,7 +155,10 @@ def _mismatches(pictures: Comparison, distance: str, one_scale: bool) -> tuple[f
     """Return the distance before and after."""
     images = [pictures.reference, pictures.before, pictures.after]
     finite = np.isfinite(pictures.reference)
-    fixed, moving = robust_range(pictures.reference[finite]), robust_range(pictures.after)
+    fixed, moving = (
+        robust_range(pictures.reference if finite.all() else pictures.reference[finite]),
+        robust_range(pictures.after),
+    )
     ranges = [fixed, fixed] if one_scale else shared_if_alike(fixed, moving)
     limits = (-np.inf, np.inf) if one_scale else (0.0, 1.0)
     reference, before, after = (

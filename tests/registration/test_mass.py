@@ -46,7 +46,7 @@ def test_slight_negatives_work_and_ct_values_get_a_message():
     assert total(register(noisy, reference, model="mass").warped) == pytest.approx(
         noisy.sum(), rel=1e-5
     )
-    with pytest.raises(InputError, match="largely negative.*model='intensity'"):
+    with pytest.raises(InputError, match=r"largely negative.*model='intensity'"):
         register(1e5 * template - 1024, reference, model="mass")
 
 

@@ -65,7 +65,7 @@ def test_every_preconditioner_reaches_the_same_objective(preconditioner):
 
 
 def test_assembling_a_large_hessian_is_refused():
-    with pytest.raises(InputError, match="assembles the Hessian.*spectral"):
+    with pytest.raises(InputError, match=r"assembles the Hessian.*spectral"):
         register(texture((200, 200)), texture((200, 200), 1), preconditioner="direct")
 
 

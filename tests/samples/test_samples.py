@@ -95,7 +95,7 @@ def test_the_mouse_is_downloaded_once(server):
 
 def test_offline_there_is_a_clear_message(server):
     stop(server)
-    with pytest.raises(InputError, match="could not be downloaded.*internet connection"):
+    with pytest.raises(InputError, match=r"could not be downloaded.*internet connection"):
         mouse.pair()
 
 
