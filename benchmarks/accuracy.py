@@ -50,7 +50,7 @@ def landmarks() -> None:
 
 
 def across_contrasts() -> None:
-    """The two slices are not aligned, so a warp is recovered as the change that it makes to the map."""
+    """The slices are not aligned, so a warp is recovered as the change it makes to the map."""
     template, reference = (image.data.astype(np.float32) for image in pair("t1_t2/"))
     head, cells = (
         np.argwhere(ndimage.binary_fill_holes(reference > 30)),

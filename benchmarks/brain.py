@@ -122,7 +122,9 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     folder, baseline = data_folder() / "brain", {BASELINE: peers.greedy}
-    presets = {name: partial(ours, preset=name) for name in PRESETS}
+    presets = {
+        name: partial(ours, preset=name, repeats=1 if name == "accurate" else 3) for name in PRESETS
+    }
     once = partial(ours, repeats=1)
     if arguments.part == "peers":
         others = {

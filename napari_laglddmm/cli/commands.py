@@ -22,7 +22,7 @@ from napari_laglddmm.jobs.resume import claim, fingerprint, is_claimed, refuse_o
 from napari_laglddmm.jobs.series import register_frames
 from napari_laglddmm.numerics.errors import InputError
 from napari_laglddmm.registration.image import as_stack, grid_of
-from napari_laglddmm.registration.result import Result
+from napari_laglddmm.registration.result import Result, stage_name
 from napari_laglddmm.registration.settings import Settings, chosen_settings
 from napari_laglddmm.registration.transform import geometry_of
 from napari_laglddmm.registration.work import Work
@@ -46,10 +46,7 @@ class _Progress:
         )
 
     def step(self, result: Result[Any]) -> None:
-        stage = (
-            f"level {result.level} of {result.settings.levels}" if result.level else "pre-aligning"
-        )
-        self._show(f"{stage}, iteration {result.iteration}", result.progress)
+        self._show(stage_name(result), result.progress)
 
     def _show(self, text: str, share: float) -> None:
         self.bar.set_description_str(text, refresh=False)
@@ -136,7 +133,10 @@ def _register(arguments: Namespace, progress: _Progress) -> str:
         image_extension=_extension(arguments),
         on_step=progress.step,
     )
-    return f"{figures.verdict()}\nAlpha {figures.alpha:.3g}, time steps {figures.time_steps}. Written to {arguments.output}"
+    return (
+        f"{figures.verdict()}\nAlpha {figures.alpha:.3g}, time steps "
+        f"{figures.time_steps}. Written to {arguments.output}"
+    )
 
 
 def _transform(arguments: Namespace) -> Transform:
@@ -196,7 +196,10 @@ def _series(arguments: Namespace, progress: _Progress) -> str:
         for index, transform in enumerate(series.transforms):
             transform.save(scratch / names[2] / f"frame_{index:04}.laglddmm")
     folds = sum(transform.history[-1].folds for transform in series.transforms if transform.history)
-    return f"Registered {len(series.transforms)} frames, with {folds or 'no'} folds. Written to {folder}"
+    return (
+        f"Registered {len(series.transforms)} frames, with "
+        f"{folds or 'no'} folds. Written to {folder}"
+    )
 
 
 def _batch(arguments: Namespace, progress: _Progress) -> str:
@@ -206,6 +209,7 @@ def _batch(arguments: Namespace, progress: _Progress) -> str:
     failed, summary = [line for line in lines if line["status"] != "ok"], arguments.output / SUMMARY
     if failed:
         raise InputError(
-            f"{len(failed)} of {len(lines)} pairs failed; see {summary}. {failed[0]['name']}: {failed[0]['message']}"
+            f"{len(failed)} of {len(lines)} pairs failed; see {summary}. "
+            f"{failed[0]['name']}: {failed[0]['message']}"
         )
     return f"Registered {len(lines)} pairs. Summary in {summary}"

@@ -154,7 +154,7 @@ class LayerChoice(QComboBox):
 
     def _refresh(self) -> None:
         chosen = self.layer
-        items = [None] * self._optional + [
+        items: list[Any] = [None] * self._optional + [
             layer
             for layer in self._viewer.layers
             if isinstance(layer, self._kinds) and (self._outputs or OUTPUT not in layer.metadata)

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.grids import Grid, apply_affine
+from napari_laglddmm.numerics.resampling import interpolate
 from napari_laglddmm.registration.budget import at_most, axes_to_halve, halved
 from napari_laglddmm.registration.image import Image, computed, grid_of, is_lazy, with_data
 from napari_laglddmm.registration.intensities import robust_range
@@ -83,15 +84,16 @@ class Stage:
     def preview(self, result: Result[Any], view: View) -> Frame:
         """Return a frame of bounded cost."""
         geometry = geometry_of(result.transform)
-        warped, jacobian = self.warp(geometry, result.settings.model == "mass")
-        return Frame(
-            result,
-            self,
-            warped,
-            with_data(warped, jacobian, rgb=False),
-            warped,
-            overlay(geometry, view),
-        )
+        small, values = self.warp(geometry, result.settings.model == "mass")
+        images = [small, with_data(small, values, rgb=False)]
+        whole = geometry.target.grid
+        if whole.size <= _SOURCE_CELLS and not (small.rgb or exceeds_budget(result)):
+            # napari takes new values much faster than a new geometry.
+            images = [
+                with_data(image, interpolate(image.data, whole.shape), affine=whole.to_world)
+                for image in images
+            ]
+        return Frame(result, self, images[0], images[1], small, overlay(geometry, view))
 
     def final(self, result: Result[Any], view: View) -> Frame:
         """Return the frame at full resolution: lazy and multiscale where that is large."""

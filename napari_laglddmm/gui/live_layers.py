@@ -138,7 +138,7 @@ class LiveLayers:
         assert self._aim is not None
         mass = frame.result.settings.model == "mass"
         limits = frame.stage.reference_limits if mass else frame.stage.template_limits
-        style = {} if frame.warped.rgb else {"contrast_limits": limits}
+        style: dict[str, Any] = {} if frame.warped.rgb else {"contrast_limits": limits}
         layer = self._put("warped", layer_data(frame.warped, self._aim[2], self.placement), **style)
         if layer is not None and style and limits != self._limits:
             layer.contrast_limits_range = layer.contrast_limits = self._limits = limits

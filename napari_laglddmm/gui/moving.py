@@ -123,7 +123,7 @@ def _outline(vertices: Array, shape_type: str) -> tuple[Array, str]:
         first, second = vertices[1] - vertices[0], vertices[3] - vertices[0]
         return vertices.mean(0) + (np.cos(angles) * first + np.sin(angles) * second) / 2, "polygon"
     if shape_type == "line":
-        return np.linspace(*vertices, _POINTS_PER_EDGE), "path"
+        return np.linspace(vertices[0], vertices[1], _POINTS_PER_EDGE), "path"
     if shape_type == "rectangle":
         edges = np.linspace(
             vertices, np.roll(vertices, -1, 0), _POINTS_PER_EDGE, endpoint=False, axis=1

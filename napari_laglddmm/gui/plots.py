@@ -60,7 +60,8 @@ class SweepPlot(_Plot):
     def __init__(self) -> None:
         super().__init__(190)
         self.setToolTip(
-            "<p>Lower is a closer match, further left a gentler map. Red has folds. Click a point to take its alpha.</p>"
+            "<p>Lower is a closer match, further left a gentler map. Red "
+            "has folds. Click a point to take its alpha.</p>"
         )
         self.setLabel("left", "mismatch left (%)")
         self.setLabel("bottom", "Jacobian range (powers of 10)")

@@ -212,7 +212,10 @@ class RegistrationWidget(QWidget):
     def _on_shown(self, entry: RunEntry) -> None:
         figures = entry.figures
         warm = "\nWarm start: click Register for a result that repeats exactly." * entry.warm
-        chosen = f"Alpha {figures.alpha:.3g}, time steps {figures.time_steps}; ended: {figures.stop_reason}."
+        chosen = (
+            f"Alpha {figures.alpha:.3g}, time steps "
+            f"{figures.time_steps}; ended: {figures.stop_reason}."
+        )
         self.progress.say(f"{figures.verdict()}\n{chosen}{warm}", alarming=figures.folds > 0)
 
     def _adopt_sample(self, key: str) -> None:

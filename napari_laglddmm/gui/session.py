@@ -18,7 +18,7 @@ from napari_laglddmm.gui.tasks import Runner, Task
 from napari_laglddmm.numerics.errors import Cancelled
 from napari_laglddmm.registration.image import grid_of
 from napari_laglddmm.registration.measures import Figures, measure
-from napari_laglddmm.registration.result import Result
+from napari_laglddmm.registration.result import Result, stage_name
 from napari_laglddmm.registration.run import Run
 from napari_laglddmm.registration.solver import State
 
@@ -126,7 +126,10 @@ class Session(QObject):
                 timeline.add(result)
                 if run.state and run.state.flow:
                     self._warmth = _Warmth(request, run.state)
-                task.status, task.progress = _status(result, start is not None), result.progress
+                task.status, task.progress = (
+                    stage_name(result) + " (warm)" * bool(start),
+                    result.progress,
+                )
                 stage = stage or Stage(result.template, result.reference)
                 if result.progress < 1 and (
                     result.stop_reason
@@ -155,9 +158,9 @@ class Session(QObject):
         )
 
     def _deliver(self, task: Task, frame: Frame, then: Callable[[], None] = lambda: None) -> None:
-        """Have a frame drawn. New layers and large ones go one at a time, so the window breathes."""
-        singly = ROLES[:2] if frame.small.data.size > LIVE_CELLS else ()
-        singly = tuple(role for role in ROLES if role in singly or self.live.outputs.is_due(role))
+        """Have a frame drawn. New layers and large ones go one at a time, to avoid a stall."""
+        large = ROLES[:2] if frame.small.data.size > LIVE_CELLS else ()
+        singly = [role for role in ROLES if role in large or self.live.outputs.is_due(role)]
         for role in singly:
             task.deliver(partial(self.live.draw, frame, [role]))
 
@@ -185,8 +188,3 @@ class Session(QObject):
         self.entry, self.timeline = entry, timeline
         LAST_RUN[self.viewer.layers] = entry
         self.shown.emit(entry)
-
-
-def _status(result: Result[Any], warm: bool) -> str:
-    stage = f"Level {result.level} of {result.settings.levels}" if result.level else "Pre-aligning"
-    return f"{stage}, iteration {result.iteration}{' (warm start)' if warm else ''}"

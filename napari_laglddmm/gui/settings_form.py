@@ -116,7 +116,10 @@ class SettingsForm(QObject):
         self.preset = ComboBox(choices=list(PRESETS), value="default")
         explain(
             narrow(self.preset.native),
-            "A starting point for all the settings. The paper presets repeat the paper's experiments, in its units.",
+            (
+                "A starting point for all the settings. The paper presets "
+                "repeat the paper's experiments, in its units."
+            ),
         )
         self.preset.native.activated.connect(self._on_preset)
         self.preset.native.currentIndexChanged.connect(self._on_preset)

@@ -124,7 +124,7 @@ class Task(numba_event.Listener):
 
 @contextmanager
 def _quick_handover() -> Iterator[None]:
-    """Shorten the wait for the GIL, which the solver takes back after each of many short kernels."""
+    """Shorten the wait for the GIL, which the solver needs after each of many short kernels."""
     before = sys.getswitchinterval()
     sys.setswitchinterval(min(before, _SWITCH_SECONDS))
     try:

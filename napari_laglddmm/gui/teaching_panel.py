@@ -31,6 +31,7 @@ from napari_laglddmm.numerics.blocks import Array, single_threaded
 from napari_laglddmm.numerics.errors import InputError
 from napari_laglddmm.numerics.grids import apply_affine
 from napari_laglddmm.registration.image import with_data
+from napari_laglddmm.registration.result import stage_name
 from napari_laglddmm.registration.transform import geometry_of
 from napari_laglddmm.samples import SAMPLES
 
@@ -51,7 +52,10 @@ class TeachingPanel(QWidget):
         self.position = plain_label()
         self.flow_button = button(
             "Play the flow",
-            "Add the motion from t = 0 to 1 as a stack on napari's slider. Click again to remove it.",
+            (
+                "Add the motion from t = 0 to 1 as a stack on "
+                "napari's slider. Click again to remove it."
+            ),
             self._toggle_flow,
         )
         self.points = LayerChoice(
@@ -115,9 +119,7 @@ class TeachingPanel(QWidget):
 
     def _name_position(self, index: int) -> None:
         result = self._session.timeline[index]
-        self.position.setText(
-            f"{f'Level {result.level}' if result.level else 'Pre-alignment'}, iteration {result.iteration}"
-        )
+        self.position.setText(stage_name(result))
 
     def _toggle_flow(self) -> None:
         live = self._session.live

@@ -39,7 +39,10 @@ class TuningPanel(QWidget):
         self._session, self._form, self._progress, self._request = session, form, progress, request
         self.follow = explain(
             QCheckBox("Update as I change"),
-            "Restart from the current result whenever a setting changes. Such warm results depend on the way there; Register always starts afresh.",
+            (
+                "Restart from the current result whenever a setting changes. Such warm "
+                "results depend on the way there; Register always starts afresh."
+            ),
         )
         self.sweep_button = button(
             "Sweep alpha",
@@ -128,5 +131,8 @@ def _cells(entry: RunEntry) -> list[str]:
         f"{figures.jacobian_min:.2g} to {figures.jacobian_max:.3g}",
         str(figures.folds),
         f"{figures.seconds:.1f} s",
-        f"{', '.join([request.preset, *changes])}; {request.template_name} to {request.reference_name}",
+        (
+            f"{', '.join([request.preset, *changes])}; "
+            f"{request.template_name} to {request.reference_name}"
+        ),
     ]

@@ -101,16 +101,18 @@ def _slice_origin(file: str) -> tuple[float, ...]:
 
 
 def export_field(geometry: Geometry, path: PathLike) -> None:
-    """Write the displacement from each target voxel to its place in the source, for ITK and ANTs."""
+    """Write the displacement from each target voxel to its place in the source."""
     suffix = next((s for s in _FIELD_SUFFIXES if str(path).lower().endswith(s)), None)
     if suffix is None:
         raise InputError(
-            f"A displacement field is written as {', '.join(_FIELD_SUFFIXES)}, not as {Path(path).name}."
+            "A displacement field is written as "
+            f"{', '.join(_FIELD_SUFFIXES)}, not as {Path(path).name}."
         )
     grid = _orthogonal(geometry.target.grid)
     if grid.size > _MOST_FIELD_VOXELS:
         raise InputError(
-            f"A field of shape {grid.shape} is too large to write whole. Save the transform instead."
+            f"A field of shape {grid.shape} is too large to "
+            "write whole. Save the transform instead."
         )
     # ITK knows no units, so each image's world keeps its own numbers.
     into, out_of = (

@@ -13,7 +13,7 @@ from yaozarrs import v05
 
 from napari_laglddmm.io.orientation import geometry_note, with_geometry_note
 from napari_laglddmm.numerics.errors import InputError
-from napari_laglddmm.numerics.grids import Grid, Region, affine_matrix
+from napari_laglddmm.numerics.grids import Grid, Region, affine_matrix, last_axes
 from napari_laglddmm.numerics.resampling import coarsen
 from napari_laglddmm.registration.budget import axes_to_halve
 from napari_laglddmm.registration.image import Image, computed, grid_of, unit_factor, with_data
@@ -122,9 +122,7 @@ def write(image: Image, path: Path, work: Work | None = None, labels: bool = Fal
         source = stored
     done, total = 0, sum(map(len, stages))
     for jobs in stages:
-        replace(
-            work, progress=lambda count, _, before=done: work.progress(before + count, total)
-        ).run(jobs)  # type: ignore[misc]
+        replace(work, progress=lambda count, _: work.progress(done + count, total)).run(jobs)  # noqa: B023
         done += len(jobs)
 
 
@@ -186,7 +184,7 @@ def _store(
         ]
     )
     if labels or block.dtype == bool or max(step) == 1:
-        stored[(..., *region)] = block[(..., *(slice(None, None, s) for s in step))]
+        stored[(..., *region)] = block[last_axes(slice(None, None, s) for s in step)]
         return
     shape = tuple(part.stop - part.start for part in region)
     padding = [(0, 0)] * (block.ndim - len(shape)) + [

@@ -47,7 +47,8 @@ def _whole_numbers(data: Array, most: int, path: Path) -> Array:
     )
     if not (rounded.min() >= 0 and rounded.max() <= most):
         raise InputError(
-            f"{path.suffix} holds values from 0 to {most}, not {data.min():g} to {data.max():g}. Use TIFF."
+            f"{path.suffix} holds values from 0 to {most}, not "
+            f"{data.min():g} to {data.max():g}. Use TIFF."
         )
     return rounded.astype(
         np.uint8 if rounded.max() <= 255 and (most == 255 or data.dtype != np.uint16) else np.uint16

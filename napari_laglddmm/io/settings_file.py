@@ -27,7 +27,7 @@ def check_format(document: Any, name: str, newest: int, path: PathLike) -> None:
 
 
 def save_settings(settings: Settings, path: PathLike) -> None:
-    """Write every setting, so that a later change of a default does not change the file's meaning."""
+    """Write every setting, so that a later change of a default cannot change the meaning."""
     document = {"format": FORMAT, "version": VERSION, "settings": settings.model_dump()}
     with atomic(path) as scratch:
         scratch.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")

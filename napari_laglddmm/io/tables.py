@@ -89,7 +89,7 @@ def _rows(
 def read_points(path: PathLike) -> Array:
     """Read world points, and return them in array order.
 
-    The columns are x, y and perhaps z, as in ITK, or axis-0, axis-1 and so on, as napari saves them.
+    The columns are x, y and perhaps z, as in ITK, or axis-0, axis-1 and so on, as in napari.
     """
     table = read_table(path, [{"x", "y"}, {"axis-0", "axis-1"}])
     order = ("z", "y", "x") if "x" in table.columns else ("axis-0", "axis-1", "axis-2")
@@ -110,7 +110,8 @@ def read_points(path: PathLike) -> Array:
         with_commas and table.delimiter != ";" and all(map(_THOUSANDS.fullmatch, with_commas))
     ):
         raise InputError(
-            f"{path}: the comma in {with_commas[0]!r} may mark decimals or thousands. Use decimal points only."
+            f"{path}: the comma in {with_commas[0]!r} may mark "
+            "decimals or thousands. Use decimal points only."
         )
     return np.array([float(cell.replace(",", ".")) for cell in cells.values()]).reshape(
         -1, len(names)

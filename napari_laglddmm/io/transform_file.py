@@ -15,7 +15,7 @@ from napari_laglddmm.io.files import PathLike, atomic, reading
 from napari_laglddmm.io.settings_file import check_format
 from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.numerics.errors import InputError
-from napari_laglddmm.numerics.grids import Grid, Region, shared_region, within
+from napari_laglddmm.numerics.grids import Grid, Region, last_axes, shared_region, within
 from napari_laglddmm.registration.history import Record
 from napari_laglddmm.registration.maps import AffineMap, FlowMap, Map
 from napari_laglddmm.registration.result import T
@@ -38,7 +38,7 @@ _LARGEST_EAGER_BYTES = 2**29
 def save_transform(transform: SpatialTransform, path: PathLike) -> None:
     """Write the file, whole or not at all."""
     geometry = geometry_of(transform)
-    document = {
+    document: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
         "template": {**_describe_grid(geometry.source.grid), "unit": geometry.source.unit},
@@ -50,7 +50,7 @@ def save_transform(transform: SpatialTransform, path: PathLike) -> None:
     }
     with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         archive.writestr(_DOCUMENT, json.dumps(document), zipfile.ZIP_DEFLATED)
-        for number, (part, fields) in enumerate(zip(geometry.maps, document["maps"], strict=True)):  # type: ignore[arg-type]
+        for number, (part, fields) in enumerate(zip(geometry.maps, document["maps"], strict=True)):
             if isinstance(part, FlowMap):
                 for name, tile in _tiles(number, part.grid.shape, part.grid.whole):
                     values = part.velocity[(slice(None), slice(None), *tile)]
@@ -108,7 +108,7 @@ class _StoredVelocity:
                     leading + tuple(p.stop - p.start for p in tile)
                 )
                 shared = shared_region(tile, region)
-                out[(..., *within(shared, region))] = values[(..., *within(shared, tile))]
+                out[last_axes(within(shared, region))] = values[last_axes(within(shared, tile))]
             _require(np.isfinite(out).all(), "a velocity is not finite")
         return out
 

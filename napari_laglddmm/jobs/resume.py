@@ -43,7 +43,8 @@ def claim(folder: Path, job: str, force: bool = False) -> Path:
     ):
         if not (force and (folder / _MARKER).is_file()):
             raise InputError(
-                f"{folder} holds other files, or work on other inputs or settings. Remove it, or choose another folder."
+                f"{folder} holds other files, or work on other inputs or "
+                "settings. Remove it, or choose another folder."
             )
         shutil.rmtree(folder)
     with atomic(folder / _MARKER) as scratch:

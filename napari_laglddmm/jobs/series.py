@@ -52,7 +52,7 @@ def register_frames(
     transform_class: type[T],
     work: Work,
 ) -> SeriesResult[T]:
-    """Register each frame to the reference frame, or in a chain to its neighbour on the way there."""
+    """Register each frame to the reference, or in a chain to its neighbour on the way there."""
     stack = as_stack(image)
     count = _frame_count(stack, reference, mode, channel)
     reference %= count
@@ -92,11 +92,13 @@ def _frame_count(stack: Image, reference: int, mode: str, channel: int | None) -
     count, *channels = stack_shape(stack) or (1,)
     if count < 2:
         raise InputError(
-            f"A series needs at least two frames along its first axis, not shape {stack.data.shape}."
+            "A series needs at least two frames along its "
+            f"first axis, not shape {stack.data.shape}."
         )
     if not -count <= reference < count or mode not in ("fixed", "chain"):
         raise InputError(
-            f"The reference must be one of the {count} frames and the mode 'fixed' or 'chain', not {reference} and {mode!r}."
+            f"The reference must be one of the {count} frames and the mode "
+            f"'fixed' or 'chain', not {reference} and {mode!r}."
         )
     if channel is None and np.prod(channels) > 1:
         raise InputError(

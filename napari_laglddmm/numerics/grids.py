@@ -1,9 +1,10 @@
 """Cell-centred grids, affine matrices, and points in the four-lane layout of the kernels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import permutations, product
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -137,6 +138,11 @@ def within(region: Region, outer: Region) -> Region:
         slice(part.start - around.start, part.stop - around.start)
         for part, around in zip(region, outer, strict=True)
     )
+
+
+def last_axes(region: Iterable[slice]) -> Any:
+    """Return the index that takes `region` from an array's last axes."""
+    return (..., *region)
 
 
 def shared_region(first: Region, second: Region) -> Region:

@@ -21,7 +21,7 @@ class CosineBasis:
     """Takes coefficients to velocities of shape (time nodes, d, *cells), in cells per unit time.
 
     In space it is the DCT-II. In time it is the DCT-I, which diagonalises the differences between
-    time nodes and the trapezoid weights at once. In a `closed` domain nothing crosses the outer cells.
+    time nodes and the trapezoid weights at once. Nothing crosses the walls of a `closed` domain.
     """
 
     def __init__(

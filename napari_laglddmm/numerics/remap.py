@@ -55,7 +55,7 @@ def _split(centre: float, width: float) -> tuple[int, float]:
 
 @kernel
 def _width(sides: tuple[Any, Any, Any], axis: int) -> float:
-    """Return a box's width: its longest side as seen along `axis`. Any other would beat with the cells."""
+    """Return a box's longest side as seen along `axis`. Any other width would give moiré."""
     a, b, c = sides
     return float(min(max(abs(lane(a, axis)), abs(lane(b, axis)), abs(lane(c, axis)), 1e-12), 1.0))
 
@@ -74,7 +74,7 @@ def _add_piece(out: Array, centre: Any, sides: tuple[Any, Any, Any], mass: float
 
 
 @kernel
-def _remap(masses: Array, corners: Array, flat: bool, out: Array) -> None:
+def _remap(masses: Any, corners: Array, flat: bool, out: Array) -> None:
     n0, n1, n2 = masses.shape
     up = 0 if flat else 1
     right = n2 + up
@@ -88,7 +88,7 @@ def _remap(masses: Array, corners: Array, flat: bool, out: Array) -> None:
         s2 = _limited_slope(masses[i, j, max(k - 1, 0)], mass, masses[i, j, min(k + 1, n2 - 1)])
         same_sign = min(1.0, 2 * abs(mass) / (abs(s0) + abs(s1) + abs(s2) + 1e-300))
 
-        # The cell's trilinear map: origin + a e0 + b e1 + c e2 + ab e01 + ac e02 + bc e12 + abc e012.
+        # The cell's map is origin + a e0 + b e1 + c e2 + ab e01 + ac e02 + bc e12 + abc e012.
         p = i * down + j * right + k
         origin = load(corners, p)
         e0, e1, e2 = (

@@ -67,7 +67,7 @@ def _separable(values: Array, shape: tuple[int, ...], taps: Callable[[int, int],
 def _along(values: Array, axis: int, taps: Taps) -> Array:
     before, old, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
     cells, weights = np.clip(taps[0], 0, old - 1).astype(np.uint64), taps[1].astype(values.dtype)
-    source = np.require(values, requirements="CW").reshape(math.prod(before), old, -1)
+    source = np.require(values, requirements=["C", "W"]).reshape(math.prod(before), old, -1)
     out = np.empty((len(source), len(cells), source.shape[2]), values.dtype)
     run_blocks(
         lambda start, stop: _combine(source, cells, weights, out, start, stop),

@@ -28,7 +28,7 @@ from napari_laglddmm.numerics.simd import (
 
 _TILE = 64
 # Each tap's weight as a polynomial in the place within the cell, highest power first.
-_POLYNOMIALS = {
+_POLYNOMIALS: dict[int, list[tuple[float, ...]]] = {
     2: [(-1, 1, 0, 0), (1, 0, 0, 0)],
     3: [(1 / 2, -1, 1 / 2, 0), (-1, 1, 0, 0), (1 / 2, 1 / 2, 0, 0)],
     4: [

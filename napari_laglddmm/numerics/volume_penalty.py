@@ -16,7 +16,7 @@ from napari_laglddmm.numerics.transport import ReferenceCells
 
 @dataclass(frozen=True)
 class VolumePenalty:
-    """`weight * sum(r^2) / 2`, with `r = det / limit - 1` beyond either limit and 0 between them."""
+    """`weight * sum(r^2) / 2`, with `r = det / limit - 1` beyond either limit, else 0."""
 
     cells: ReferenceCells
     low: float

@@ -120,7 +120,7 @@ class _Refinement:
             self.scales,
             strict=True,
         ):
-            brightness = np.require(grey(values, image.rgb, dtype), requirements="CW")
+            brightness = np.require(grey(values, image.rgb, dtype), requirements=["C", "W"])
             counted = np.isfinite(brightness)
             if mask is not None:
                 counted &= warp_image(geometry, mask, "nearest", 0, onto=grid, lazy=False).data
@@ -128,9 +128,9 @@ class _Refinement:
                 return None
             side = Side(brightness, grid, None if counted.all() else counted.astype(dtype))
             sides.append(scaled(side, scale, self.settings))
-        if all(side.weight is not None for side in sides) and not np.any(
-            sides[0].weight * sides[1].weight
-        ):  # type: ignore[operator]
+        if not np.logical_and(
+            *(True if side.weight is None else side.weight for side in sides)
+        ).any():
             return None
         return Pair(sides[0], sides[1], self.scales, *self.units)
 

@@ -20,7 +20,7 @@ class JacobianBound:
     affine: float
 
     def limits(self, share: float = 1.0) -> tuple[float, float]:
-        """Return the flow's least and greatest determinant at a share of the bound, in logarithms."""
+        """Return the flow's least and greatest determinant at a logarithmic share of the bound."""
         room = math.log(self.factor)
         used = min(
             max(math.log(self.affine) / room, -_MOST_USED_BY_PREALIGNMENT),

@@ -77,7 +77,8 @@ def check_readable(image: Image, wanted: Grid, settings: Settings, role: str) ->
     stored = grid_of(image, pyramid_level(image, wanted))
     if stored.size > max(_MOST_VOXELS_TO_AVERAGE, 2 * wanted.size) and is_lazy(image.data):
         raise InputError(
-            f"The {role} {stored.shape} needs {gigabytes_needed(stored.shape, settings):,.0f} GB of "
+            f"The {role} {stored.shape} needs "
+            f"{gigabytes_needed(stored.shape, settings):,.0f} GB of "
             f"memory, the budget is {settings.memory_gb:g} GB, and it has no coarser level. Pass a "
             "pyramid: write_image(image, 'name.ome.zarr') makes one."
         )

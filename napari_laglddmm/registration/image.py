@@ -131,7 +131,10 @@ class Image:
         return np.array(np.asarray(self.data), dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
-        return f"Image(shape={self.data.shape}, dtype={self.data.dtype}, spacing={self.spacing}, unit={self.unit!r})"
+        return (
+            f"Image(shape={self.data.shape}, dtype={self.data.dtype}, "
+            f"spacing={self.spacing}, unit={self.unit!r})"
+        )
 
 
 def as_image(image: Any) -> Image:

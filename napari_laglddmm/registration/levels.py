@@ -111,7 +111,7 @@ def _alpha_unit(pair: Pair, settings: Settings) -> float:
 
 
 def landmark_stiffness(pair: Pair, settings: Settings) -> float:
-    """Return the weight of a landmark's squared miss in cells, beside a distance summed over cells."""
+    """Return the weight of a landmark's squared miss, beside a distance summed over cells."""
     return settings.landmark_weight * _LANDMARK_STIFFNESS * distance_scale(pair, settings)
 
 

@@ -66,7 +66,7 @@ class FlowMap:
         return replace(self, times=self.times[::-1])
 
     def at(self, time: float) -> "FlowMap":
-        """Return the part of the motion that is done at `time`, counted on the way to the target."""
+        """Return the part of the motion that is done at `time` on the way to the target."""
         start, end = self.times
         return replace(self, times=(end + time * (start - end), end))
 

@@ -101,8 +101,14 @@ class Figures:
         )
         return "\n".join(
             [
-                f"Removed {self.mismatch_removed:.1%} of the mismatch ({DISTANCES[self.distance][1]}) in {self.seconds:.1f} s.{mass}",
-                f"Jacobian {self.jacobian_min:.3g} to {self.jacobian_max:.3g} (above 1: template compressed), {folds}.",
+                (
+                    f"Removed {self.mismatch_removed:.1%} of the mismatch "
+                    f"({DISTANCES[self.distance][1]}) in {self.seconds:.1f} s.{mass}"
+                ),
+                (
+                    f"Jacobian {self.jacobian_min:.3g} to {self.jacobian_max:.3g} "
+                    f"(above 1: template compressed), {folds}."
+                ),
                 *self.notes,
             ]
         )

@@ -45,7 +45,7 @@ class Inputs:
 
 @dataclass(frozen=True)
 class Side:
-    """One image for the solver: finite, grey, C-ordered. `weight` is None where all of it counts."""
+    """One image for the solver: finite, grey, C-ordered. `weight` is None if it all counts."""
 
     values: Array
     grid: Grid
@@ -219,7 +219,8 @@ def _upright(side: Side) -> Side:
 
     def turn(values: Array) -> Array:
         return np.require(
-            np.flip(values.transpose(order), tuple(np.flatnonzero(flipped))), requirements="CW"
+            np.flip(values.transpose(order), tuple(np.flatnonzero(flipped))),
+            requirements=["C", "W"],
         )
 
     weight = None if side.weight is None else turn(side.weight)

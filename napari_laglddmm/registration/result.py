@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from napari_laglddmm.numerics.blocks import Array
 from napari_laglddmm.registration.budget import grid_within_budget
 from napari_laglddmm.registration.history import Record
 from napari_laglddmm.registration.image import Image, is_lazy
@@ -90,26 +91,37 @@ class Result(Generic[T]):
         return int((self.jacobian.data <= 0).sum())
 
     @cached_property
-    def velocity(self) -> Image:
-        """The velocity in world units, of shape (time nodes, d, *cells), on a grid of its own.
+    def velocity(self) -> Array:
+        """The velocity in world units, of shape (time nodes, d, *cells).
 
         After blockwise refinement this is the coarse flow's.
         """
+        flow = self._flow()
+        to_world = flow.grid.to_world[:-1, :-1].astype(flow.velocity.dtype)
+        return np.einsum("ij,tj...->ti...", to_world, flow.velocity)
+
+    @property
+    def velocity_affine(self) -> Array:
+        """The matrix from the index of a velocity cell to its world position."""
+        return self._flow().grid.to_world
+
+    def _flow(self) -> FlowMap:
         geometry = geometry_of(self.transform)
-        flows = [part for part in geometry.maps if isinstance(part, FlowMap)]
-        grid = (
-            flows[-1].grid
-            if flows
-            else geometry.target.grid.resized([2] * geometry.target.grid.ndim)
-        )
-        cells: Any = (
-            flows[-1].velocity if flows else np.zeros((1, grid.ndim, *grid.shape), np.float32)
-        )
-        data = np.einsum("ij,tj...->ti...", grid.to_world[:-1, :-1].astype(cells.dtype), cells)
-        return Image(data, affine=grid.to_world, unit=geometry.unit, rgb=False)
+        grid = geometry.target.grid.resized([2] * geometry.target.grid.ndim)
+        at_rest = FlowMap(np.zeros((1, grid.ndim, *grid.shape), np.float32), grid, 1)
+        return [at_rest, *(part for part in geometry.maps if isinstance(part, FlowMap))][-1]
 
     def __repr__(self) -> str:
-        return f"Result(level={self.level}, iteration={self.iteration}, objective={self.objective:.6g})"
+        return (
+            f"Result(level={self.level}, iteration={self.iteration}, "
+            f"objective={self.objective:.6g})"
+        )
+
+
+def stage_name(result: Result[Any]) -> str:
+    """Say where in the run a result stands."""
+    level = f"Level {result.level} of {result.settings.levels}" if result.level else "Pre-alignment"
+    return f"{level}, iteration {result.iteration}"
 
 
 def exceeds_budget(result: Result[Any]) -> bool:

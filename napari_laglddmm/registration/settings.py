@@ -11,7 +11,8 @@ from napari_laglddmm.numerics.parts import DISTANCES, REGULARIZERS
 
 Auto = Literal["auto"]
 if TYPE_CHECKING:
-    DistanceName = RegularizerName = str
+    DistanceName = str
+    RegularizerName = str
 else:
     DistanceName = Literal[("auto", *DISTANCES)]
     RegularizerName = Literal[tuple(REGULARIZERS)]
@@ -150,7 +151,9 @@ class Settings(BaseModel):
     velocity_shrink: Annotated[int, Field(ge=1, le=16)] = Field(
         default=2,
         title="Velocity cell",
-        description="The size of the finest velocity cell, in voxels. Larger is smoother and faster.",
+        description=(
+            "The size of the finest velocity cell, in voxels. Larger is smoother and faster."
+        ),
     )
     time_smoothness: Annotated[float, Field(ge=0, le=1e6)] = Field(
         default=0.0,

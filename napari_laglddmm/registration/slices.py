@@ -11,7 +11,7 @@ _LINES = {2: 20, 3: 4}
 
 
 def slice_grid(grid: Grid, axis: int | None, index: float, pixels: int) -> Grid:
-    """Return slice `index` along `axis`, or all of a 2D grid, with square cells, `pixels` at most a side."""
+    """Return slice `index` along `axis`, or the whole grid, in square cells, `pixels` a side."""
     if axis is not None:
         shift = affine_matrix(np.ones(grid.ndim), np.eye(grid.ndim)[axis] * index)
         grid = Grid((*grid.shape[:axis], 1, *grid.shape[axis + 1 :]), grid.to_world @ shift)
@@ -28,7 +28,7 @@ def grid_lines(geometry: Geometry, canvas: Grid) -> Array:
     target = geometry.target.grid
     axes = [axis for axis, n in enumerate(canvas.shape) if n > 1]
     side = target.extent[axes].max() / _LINES[len(axes)]
-    # The squares are upright in the reference's frame, so they look alike whatever the template's is.
+    # The squares are upright in the reference's frame, whatever the template's is.
     centred = (
         affine_matrix(np.ones(target.ndim), -(np.array(target.shape) - 1) / 2) @ target.to_index
     )

@@ -38,7 +38,7 @@ class State:
 def solve(
     pair: Pair, settings: Settings, checkpoint: Callable[[], None], warm: State | None = None
 ) -> Iterator[State]:
-    """Yield the state after every iteration. `warm` is an earlier state of this pair to go on from."""
+    """Yield the state after every iteration. `warm` is an earlier state to go on from."""
     began = time.perf_counter()
     levels = plan_levels(pair, settings)
     grid = pair.reference.grid

@@ -43,7 +43,7 @@ class Space:
 
 @dataclass(frozen=True)
 class Geometry:
-    """Two spaces, and the chain of maps that takes the target's world, in `unit`, to the source's."""
+    """Two spaces, and the chain of maps from the target's world to the source's, in `unit`."""
 
     source: Space
     target: Space
@@ -170,15 +170,18 @@ def warp_image(
     source = grid_of(in_unit(placed, geometry.unit))
     if source.ndim != geometry.source.grid.ndim:
         raise InputError(
-            f"The transform is {geometry.source.grid.ndim}D, but the image of shape {image.data.shape} "
-            f"is {source.ndim}D. If its first axis holds frames, give it a spacing for the others only."
+            f"The transform is {geometry.source.grid.ndim}D, "
+            f"but the image of shape {image.data.shape} "
+            f"is {source.ndim}D. If its first axis holds frames, "
+            "give it a spacing for the others only."
         )
     onto = onto or output_grid(geometry, source)
+    data: Any = placed.data
     own = image.data.dtype.newbyteorder("=")
     keeps_dtype = method == "nearest" or image.rgb or own == np.float64
     warp = Warp(
         geometry.maps,
-        np.moveaxis(placed.data, -1, 0) if image.rgb else placed.data,
+        np.moveaxis(data, -1, 0) if image.rgb else data,
         source,
         Space(onto, geometry.target.unit).in_unit(geometry.unit),
         method,
@@ -211,7 +214,7 @@ def _chunks_like(image: Image) -> tuple[int, ...] | None:
 
 
 def output_grid(geometry: Geometry, source: Grid) -> Grid:
-    """Return the target's grid, or for an image of another resolution the same field at that one."""
+    """Return the target's grid, at the image's own resolution if that is not the template's."""
     template, target = (
         geometry.source.in_unit(geometry.unit),
         geometry.target.in_unit(geometry.unit),

@@ -20,6 +20,7 @@ from napari_laglddmm.numerics.grids import (
     affine_matrix,
     bounding_region,
     grown,
+    last_axes,
     within,
 )
 from napari_laglddmm.numerics.jacobian import determinants
@@ -57,7 +58,7 @@ class Field:
                 start + (stop - start) * i // slabs for i in range(slabs + 1)
             ):
                 region = (slice(first, last), *self.grid.whole[1:])
-                out[(..., *region)] = self.compute(region)
+                out[last_axes(region)] = self.compute(region)
 
         run_blocks(fill, shape[0], 60.0 * plane)
         return out
@@ -89,7 +90,7 @@ def read_region(data: Any, region: Region) -> Array:
 
 @dataclass(frozen=True)
 class Warp:
-    """Carries `data`, whose last axes lie on `source`, to `target`. `maps` go from target to source."""
+    """Carries `data`, whose last axes lie on `source`, to `target`. `maps` go the other way."""
 
     maps: tuple[Map, ...]
     data: Any
@@ -227,7 +228,7 @@ def _jacobian(maps: tuple[Map, ...], grid: Grid, region: Region) -> Array:
 
 
 def displacement_field(maps: tuple[Map, ...], grid: Grid) -> Field:
-    """Return where the chain moves each cell centre, less that centre, as (d, *shape) world lengths."""
+    """Return how far the chain moves each cell centre, as (d, *shape) world lengths."""
     return Field(partial(_displacement, maps, grid), grid, (grid.ndim,), np.dtype(np.float64))
 
 

@@ -23,7 +23,8 @@ SAMPLES = {
     "c_shape": Sample(
         "Disc and C (synthetic)",
         "C-shape",
-        "Watch the grid pour into the opening as the disc becomes a C. Then set time intervals to 0 "
+        "Watch the grid pour into the opening as the disc "
+        "becomes a C. Then set time intervals to 0 "
         "and see how much harder a constant velocity has to work.",
         {
             "distance": "ssd",

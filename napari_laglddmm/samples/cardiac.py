@@ -34,9 +34,11 @@ def _relaxed_activity(points: Array) -> Array:
 
 def gate(contraction: float, seed: int) -> Array:
     """Return one gate. Every gate has the same total."""
-    points = np.stack(np.indices(SHAPE), -1) * SPACING
+    points = np.moveaxis(np.indices(SHAPE), 0, -1) * SPACING
     relaxed = to_diastole(points, contraction)
-    squeeze = np.linalg.det(np.stack(np.gradient(relaxed, *SPACING, axis=(0, 1, 2)), -1))
+    squeeze = np.linalg.det(
+        np.moveaxis(np.array(np.gradient(relaxed, *SPACING, axis=(0, 1, 2))), 0, -1)
+    )
     activity = _relaxed_activity(relaxed) * squeeze
     counts = np.random.default_rng(seed).poisson(activity * (_COUNTS / activity.sum()))
     blurred = gaussian_filter(counts.astype(float), _BLUR_MM / np.array(SPACING))

@@ -70,10 +70,14 @@ def test_masks_landmarks_frames_and_a_settings_file(pair):
     Path("a.csv").write_text("X;Y\n87,0;79,0\n17,0;69,0\n67,0;25,0\n", encoding="utf-8-sig")
     Path("b.csv").write_text("x,y\n17,25\n87,35\n37,79\n")
     save_settings(Settings(distance="ncc", alpha=5.0), "s.json")
-    extras = "--template-frame 1 --reference-mask mask.png --template-landmarks a.csv --reference-landmarks b.csv"
+    extras = (
+        "--template-frame 1 --reference-mask mask.png "
+        "--template-landmarks a.csv --reference-landmarks b.csv"
+    )
     assert (
         run(
-            f"register stack.tif r.nii.gz -o out --settings s.json --alpha 0.5 --format tif {extras}"
+            "register stack.tif r.nii.gz -o out --settings "
+            f"s.json --alpha 0.5 --format tif {extras}"
         )
         == 0
     )
@@ -120,7 +124,10 @@ def test_an_error_is_one_line(line, message, capfd):
 
 def test_help_imports_nothing_heavy_and_register_no_qt():
     def imported(*arguments):
-        code = f"import sys, atexit; atexit.register(lambda: print(*sys.modules)); from napari_laglddmm.cli import main; main({arguments})"
+        code = (
+            "import sys, atexit; atexit.register(lambda: print(*sys.modules)); "
+            f"from napari_laglddmm.cli import main; main({arguments})"
+        )
         return set(
             subprocess.run(
                 [sys.executable, "-c", code], capture_output=True, text=True, check=True
@@ -166,7 +173,10 @@ def test_ctrl_c_while_writing_leaves_nothing(monkeypatch, capsys):
 
 
 def test_a_batch_goes_on_past_a_bad_pair_and_resumes(capsys):
-    rows = "Name;TEMPLATE;Reference\n=first;t.nii.gz;r.nii.gz\n\nbroken;late.nii.gz;r.nii.gz\n../last;r.nii.gz;t.nii.gz\n"
+    rows = (
+        "Name;TEMPLATE;Reference\n=first;t.nii.gz;r.nii.gz\n\n"
+        "broken;late.nii.gz;r.nii.gz\n../last;r.nii.gz;t.nii.gz\n"
+    )
     Path("pairs.csv").write_text(rows, encoding="utf-8-sig")
 
     def summary():

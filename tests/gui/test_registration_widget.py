@@ -150,7 +150,7 @@ def test_in_a_volume_previews_lie_on_the_reference_and_overlays_follow_the_slice
     monkeypatch.setattr(frames, "LIVE_CELLS", 3000)
     _, reference = app.add_pair((20, 24, 28), scale=(2, 1, 1), translate=(5, 6, 7))
     app.step()
-    assert app.layer("warped").data.size < reference.data.size
+    assert app.session.live.frame.small.data.size < reference.data.size
     np.testing.assert_allclose(corners(app.layer("warped")), corners(reference))
     app.widget.pause_button.click()
     app.wait()

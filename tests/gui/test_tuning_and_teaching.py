@@ -23,7 +23,7 @@ def test_a_change_restarts_warm_and_register_repeats_cold(app):
     app.set(alpha=1.0)
     again = app.register()
     assert not again.warm
-    np.testing.assert_array_equal(again.result.velocity.data, cold.result.velocity.data)
+    np.testing.assert_array_equal(again.result.velocity, cold.result.velocity)
 
 
 def test_only_the_newest_run_draws(app):

@@ -38,7 +38,10 @@ def result():
 def test_a_new_process_gives_the_same_output(result, tmp_path):
     result.transform.save(tmp_path / "ü.LAGLDDMM")
     np.save(tmp_path / "in.npy", result.template.data)
-    code = "import numpy, napari_laglddmm as m; numpy.save('out', m.load_transform('ü.LAGLDDMM').apply(numpy.load('in.npy')))"
+    code = (
+        "import numpy, napari_laglddmm as m; numpy.save('out', "
+        "m.load_transform('ü.LAGLDDMM').apply(numpy.load('in.npy')))"
+    )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), result.warped.data)
 

@@ -126,10 +126,10 @@ def read_only(values):
 )
 def test_every_kind_of_array_gives_the_same_map(convert):
     template, reference = ball((40, 44), 9) > 0.5, ball((40, 44), 11, axes=(1, 1.2)) > 0.5
-    expected = register(template, reference).velocity.data
+    expected = register(template, reference).velocity
     for pair in ((convert(template), convert(reference)), (convert(template), reference)):
         result = register(*pair)
-        np.testing.assert_array_equal(result.velocity.data, expected)
+        np.testing.assert_array_equal(result.velocity, expected)
         assert np.isfinite(np.asarray(result.warped)).all()
 
 

@@ -105,7 +105,7 @@ def test_what_a_mask_leaves_out_has_no_effect(role):
     clean = register(**images, **{f"{role}_mask": mask})
     images[role] = np.where(mask, images[role], 5 * texture(template.shape, 9))
     spoilt = register(**images, **{f"{role}_mask": mask})
-    np.testing.assert_array_equal(spoilt.velocity.data, clean.velocity.data)
+    np.testing.assert_array_equal(spoilt.velocity, clean.velocity)
     assert recovery_error(spoilt.transform, field) < 0.4
 
 
@@ -183,7 +183,7 @@ def test_steps_are_snapshots_and_the_history_tells_the_story():
 def test_a_run_repeats_bit_for_bit():
     template, reference, _ = warped_pair((40, 44, 42))
     first, second = (register(template, reference, max_iterations=5) for _ in range(2))
-    np.testing.assert_array_equal(first.velocity.data, second.velocity.data)
+    np.testing.assert_array_equal(first.velocity, second.velocity)
 
 
 def test_cancelling_reaches_inside_the_linear_solver():
