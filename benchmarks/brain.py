@@ -51,6 +51,17 @@ def ours(
     return seconds, places[:, :3].T.reshape(3, *geometry.target.grid.shape)
 
 
+def seam(jacobian: Any) -> float:
+    """Return how much rougher the roughest four planes are than the 32 around them."""
+    ratios = []
+    for axis in range(3):
+        steps = np.abs(np.diff(jacobian, axis=axis))
+        profile = ndimage.uniform_filter1d(np.moveaxis(steps, axis, 0).mean((1, 2)), 4)
+        around = ndimage.uniform_filter1d(profile, 32)
+        ratios.append((profile / around)[around > around.max() / 2].max())
+    return float(max(ratios))
+
+
 def table(subject: str, tools: dict[str, Any], folder: Path) -> dict[str, tuple[float, float]]:
     """Print a row for each tool, with its time as a ratio to the first. All are scored alike."""
     from napari_laglddmm import read_image
@@ -67,6 +78,7 @@ def table(subject: str, tools: dict[str, Any], folder: Path) -> dict[str, tuple[
         "Mean Dice",
         "Folds",
         "Jacobian",
+        "Seam",
     )
     scores: dict[str, tuple[float, float]] = {}
     for name, tool in tools.items():
@@ -92,6 +104,7 @@ def table(subject: str, tools: dict[str, Any], folder: Path) -> dict[str, tuple[
                 f"{mean:.3f}",
                 (jacobian <= 0).sum(),
                 span(jacobian),
+                f"{seam(jacobian):.2f}",
             ]
         )
     return scores

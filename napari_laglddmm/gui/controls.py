@@ -154,11 +154,11 @@ class LayerChoice(QComboBox):
 
     def _refresh(self) -> None:
         chosen = self.layer
-        items: list[Any] = [None] * self._optional + [
-            layer
-            for layer in self._viewer.layers
-            if isinstance(layer, self._kinds) and (self._outputs or OUTPUT not in layer.metadata)
+        items: list[Any] = [None] if self._optional else []
+        offered = [
+            layer for layer in self._viewer.layers if self._outputs or OUTPUT not in layer.metadata
         ]
+        items += [layer for layer in offered if isinstance(layer, self._kinds)]
         self.blockSignals(True)
         self.clear()
         self._items = items

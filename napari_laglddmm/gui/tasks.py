@@ -77,7 +77,8 @@ class Task(numba_event.Listener):
     def signal(self, steps: int = 0, **flags: bool) -> None:
         """From the GUI: set `paused`, `stopped` or `abandoned`, or allow `steps` while paused."""
         with self._changed:
-            vars(self).update(flags)
+            for name, value in flags.items():
+                setattr(self, name, value)
             self._steps += steps
             self._changed.notify_all()
 

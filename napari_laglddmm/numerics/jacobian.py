@@ -32,7 +32,7 @@ def determinants(points: Array, shape: tuple[int, ...], scale: float = 1.0) -> D
 @kernel
 def _determinants(
     points: Array,
-    shape: tuple[int, int, int],
+    shape: tuple[int, ...],
     flat: bool,
     scale: float,
     out: Array,

@@ -84,6 +84,7 @@ class Lbfgs:
     def __init__(self, precondition: Operator, largest_move: Callable[[Array], float]) -> None:
         self._precondition, self._largest_move = precondition, largest_move
         self._steps: list[Array] = []
+        self._scale: float | None = None
         self.restart()
 
     def direction(self, point: Point) -> Array:
@@ -110,7 +111,7 @@ class Lbfgs:
         self._steps = []
         self._changes: list[Array] = []
         self._overlaps, self._gram = np.zeros((2, 0, 0))
-        self._scale: float | None = None
+        self._scale = None
         self.forget_last_point()
         return learnt
 

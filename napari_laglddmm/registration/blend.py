@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_laglddmm.numerics.blocks import Array
-from napari_laglddmm.numerics.grids import Region, grown, shared_region, within
+from napari_laglddmm.numerics.grids import Region, grown, last_axes, shared_region, within
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class BlendedVelocity:
         for block in self.tiling.touching(region):
             support = self.tiling.support(block)
             shared = shared_region(region, support)
-            out[(..., *within(shared, region))] += np.load(self.path(block), mmap_mode="r")[
-                (..., *within(shared, support))
+            out[last_axes(within(shared, region))] += np.load(self.path(block), mmap_mode="r")[
+                last_axes(within(shared, support))
             ]
         return out * np.float32(self.scale)

@@ -128,9 +128,8 @@ class _Refinement:
                 return None
             side = Side(brightness, grid, None if counted.all() else counted.astype(dtype))
             sides.append(scaled(side, scale, self.settings))
-        if not np.logical_and(
-            *(True if side.weight is None else side.weight for side in sides)
-        ).any():
+        first, second = (side.weight for side in sides)
+        if first is not None and second is not None and not (first * second).any():
             return None
         return Pair(sides[0], sides[1], self.scales, *self.units)
 
