@@ -93,13 +93,18 @@ def c_shape(studio: Studio) -> None:
 
 def pet(studio: Studio) -> None:
     studio.load("cardiac_pet")
-    differences = []
+    pictures, layers = [], studio.viewer.layers
     for model in ("intensity", "mass"):
         studio.register("cardiac_pet", model=model, distance="ssd", prealign="none")
-        studio.widget.views["Overlay"].click()
-        differences.append(studio.canvas())
-        studio.widget.views["Overlay"].click()
-    save_strip("lesson_pet", differences)
+        layers[2].contrast_limits = layers[2].contrast_limits_range = layers[0].contrast_limits
+        for layer in layers[3:]:
+            layer.visible = False
+        pictures.append(studio.canvas(240))
+    layers[0].visible, layers[2].visible, layers[1].colormap = False, False, "gray"
+    save_strip("lesson_pet", [*pictures, studio.canvas(240)])
+    for layer in layers[2:]:
+        layer.visible = True
+    layers[2].reset_contrast_limits()
     studio.viewer.dims.ndisplay = 3
     studio.viewer.scene.camera.angles = (20, 30, 40)
     studio.viewer.scene.camera.zoom *= 0.7

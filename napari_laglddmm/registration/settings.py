@@ -62,7 +62,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "time_intervals": 1,
         "time_steps": 4,
         "alpha": 300.0,
-        "tolerance": 0.05,
+        "tolerance": 5e-3,
     },
 }
 
