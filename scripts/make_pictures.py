@@ -83,7 +83,7 @@ def c_shape(studio: Studio) -> None:
     for changes in (
         {"time_intervals": 0},
         {"time_steps": 1, "time_intervals": 0, "alpha": 0.001},
-        {"alpha": 1e-7},
+        {"alpha": 1e-7, "time_intervals": 0, "time_steps": 8},
     ):
         studio.register("c_shape", **changes)
         lessons.append(studio.canvas())

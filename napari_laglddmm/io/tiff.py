@@ -1,5 +1,6 @@
 """TIFF, with the calibration of ImageJ or OME."""
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,9 @@ def read(path: Path) -> Image:
         series, page = file.series[0], file.pages.first
         # tifffile fills missing planes with zeros, or returns the first alone.
         declared = (file.imagej_metadata or {}).get("images", 1) * page.size
+        if file.ome_metadata:
+            pixels = _ome_pixels(file.ome_metadata)
+            declared = math.prod(int(pixels[f"Size{axis}"]) for axis in "XYZCT")
         if series.size < declared or (file.is_ome and None in series.pages):
             raise InputError(f"{path} is damaged: it holds fewer planes than it declares.")
         if series.nbytes > _LARGEST_EAGER_BYTES:
@@ -68,10 +72,14 @@ def _imagej_calibration(file: Any) -> tuple[dict[str, float], str | None]:
     return {"X": 1 / (x or 1), "Y": 1 / (y or 1), "Z": depth or 1.0}, unit
 
 
-def _ome_calibration(xml: str) -> tuple[dict[str, float], str | None]:
-    pixels = next(
+def _ome_pixels(xml: str) -> dict[str, str]:
+    return next(
         node for node in ElementTree.fromstring(xml).iter() if node.tag.endswith("Pixels")
     ).attrib
+
+
+def _ome_calibration(xml: str) -> tuple[dict[str, float], str | None]:
+    pixels = _ome_pixels(xml)
     units = {
         axis: pixels.get(f"PhysicalSize{axis}Unit", "um")
         for axis in "XYZ"

@@ -117,7 +117,9 @@ class Descent:
         stiffness = self._objective.basis.wave_stiffness(
             self._settings.regularizer, _SMOOTHING_CELLS
         )
-        return max(self._objective.alpha, self._limits.weakest_alpha) * stiffness
+        # The data term does not weaken with alpha, but smooth steps still avoid poor minima.
+        alpha = self._objective.alpha
+        return max(alpha, math.sqrt(alpha * self._limits.weakest_alpha)) * stiffness
 
     def _unfolded(self, point: Evaluation) -> bool:
         return self._search is None or not point.transported.jacobian.folds

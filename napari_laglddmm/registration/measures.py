@@ -140,7 +140,7 @@ def measure(result: Result[Any], pictures: Comparison | None = None) -> Figures:
     elif removed < _POOR_MATCH and before > 1e-6 * pictures.grid.size:
         notes.append(
             "Much of the mismatch is left. If the overlay looks wrong, try mutual information for "
-            "different contrasts, SSD for plain shapes, a smaller alpha, or landmarks."
+            "different contrasts, SSD for plain shapes, another alpha, or landmarks."
         )
     return Figures(
         settings.distance,

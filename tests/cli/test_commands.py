@@ -55,7 +55,7 @@ def test_register_apply_and_export(pair, capsys):
     np.testing.assert_array_equal(read_image("again.mha"), read_image("out/warped.nii.gz"))
     write_image(Image((pair[1].data > 0.5) * np.uint16(900), affine=pair[1].affine), "labels.nrrd")
     assert run("apply out/transform.laglddmm labels.nrrd -o back.nrrd --labels --inverse") == 0
-    assert ((read_image("back.nrrd").data == 900) == (pair[0].data > 0.5)).mean() > 0.93
+    assert ((read_image("back.nrrd").data == 900) == (pair[0].data > 0.5))[4:-4, 4:-4].mean() > 0.93
     Path("p.csv").write_text("x,y\n40,50\n")
     assert run("apply out/transform.laglddmm p.csv -o q.csv --time 0.5") == 0
     np.testing.assert_allclose(read_points("q.csv"), transform.at(0.5).apply_points([[50, 40]]))

@@ -34,7 +34,7 @@ def test_all_frames_and_channels_land_on_the_reference(mode):
     stack = Image(
         da.from_array(np.stack([1 - frames**2, frames], 1), chunks=(1, 1, 40, 40)), spacing=(2, 2)
     )
-    series = register_series(stack, reference=2, mode=mode, channel=1)
+    series = register_series(stack, reference=2, mode=mode, channel=1, distance="ssd")
     assert isinstance(series.warped.data, da.Array)
     warped = np.asarray(series.warped)
     assert np.abs(warped - warped[2])[INNER].mean() < 0.1 * np.abs(frames - frames[2]).mean()

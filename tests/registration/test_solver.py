@@ -131,7 +131,7 @@ def test_landmarks_pull_where_the_image_says_nothing():
     assert result.folds == 0
 
 
-@pytest.mark.parametrize("bound", [1.5, 3.0, 12.0])
+@pytest.mark.parametrize("bound", [1.5, 2.0, 12.0])
 def test_automatic_alpha_keeps_the_bound(bound):
     disc, letter = (image.data[::2, ::2] for image in SAMPLES["c_shape"].make())
     steps = list(iterate(disc, letter, distance="ssd", time_intervals=2, jacobian_bound=bound))

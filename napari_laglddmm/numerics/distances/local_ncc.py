@@ -10,7 +10,7 @@ from napari_laglddmm.numerics.distances.base import Distance, Mismatch
 
 # A 2D window holds fewer cells, so it is wider and needs more contrast before it is trusted.
 RADIUS = {2: 3, 3: 2}
-VARIANCE_FLOOR = {2: 2e-2, 3: 1e-3}
+VARIANCE_FLOOR = {2: 1e-2, 3: 1e-3}
 
 # The offsets of a window along one axis. Its length is known when compiling, so loops unroll.
 Taps = tuple[int, ...]
@@ -22,7 +22,7 @@ class LocalNcc(Distance):
     With the floor `e` above the line as well as below, equal images are an exact minimum.
     """
 
-    weakest_alpha: ClassVar = {2: 0.35, 3: 0.06}
+    weakest_alpha: ClassVar = {2: 0.5, 3: 0.06}
 
     def __call__(self, image: Array) -> Mismatch:
         # A 2D image is a stack of one-row planes.
