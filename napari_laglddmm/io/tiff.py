@@ -27,7 +27,11 @@ def read(path: Path) -> Image:
         if file.ome_metadata:
             pixels = _ome_pixels(file.ome_metadata)
             declared = math.prod(int(pixels[f"Size{axis}"]) for axis in "XYZCT")
-        if series.size < declared or (file.is_ome and None in series.pages):
+        if (
+            series.size < declared
+            or (_is_cut_short(file) and not file.is_imagej)
+            or (file.is_ome and None in series.pages)
+        ):
             raise InputError(f"{path} is damaged: it holds fewer planes than it declares.")
         if series.nbytes > _LARGEST_EAGER_BYTES:
             data = Image(
@@ -53,6 +57,12 @@ def read(path: Path) -> Image:
     noted = with_geometry_note(image, note)
     recalibrated = not np.allclose(noted.spacing[-2:], spacing[-2:], rtol=1e-4, atol=0)
     return image if recalibrated else noted
+
+
+def _is_cut_short(file: Any) -> bool:
+    """Tell whether the last readable page points on to another."""
+    file.filehandle.seek(file.pages.next_page_offset)
+    return any(file.filehandle.read(file.tiff.offsetsize))
 
 
 def _imagej_calibration(file: Any) -> tuple[dict[str, float], str | None]:

@@ -25,7 +25,7 @@ def result_3d():
 
 @pytest.mark.parametrize(
     "options",
-    [SAMPLES["c_shape"].settings, {"preset": "paper-c-shape", "levels": 2}],
+    [SAMPLES["c_shape"].settings, {"distance": "ssd", "alpha": 0.01, "time_steps": 2}],
     ids=["auto", "two steps"],
 )
 def test_points_go_there_and_back(options):

@@ -22,7 +22,7 @@ class LocalNcc(Distance):
     With the floor `e` above the line as well as below, equal images are an exact minimum.
     """
 
-    weakest_alpha: ClassVar = {2: 0.5, 3: 0.06}
+    weakest_alpha: ClassVar = {2: 0.3, 3: 0.06}
 
     def __call__(self, image: Array) -> Mismatch:
         # A 2D image is a stack of one-row planes.
