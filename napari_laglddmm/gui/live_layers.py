@@ -29,9 +29,9 @@ def _jacobian_colormap() -> Colormap:
         (*((1.0, 0.2, 0.1) if log > 0 else (0.1, 0.45, 1.0)), 0.75 * abs(log) ** 0.8)
         for log in logs
     ]
-    controls = [0.0, *(_STRONGEST ** (logs - 1))]
+    controls = [0.0, 0.001, 0.002, *(_STRONGEST ** (logs - 1))]
     return Colormap(
-        colors=[colours[0], *colours],
+        colors=[FOLD_COLOUR, FOLD_COLOUR, colours[0], *colours],
         controls=controls,
         low_color=FOLD_COLOUR,
         name="Jacobian, log scale",

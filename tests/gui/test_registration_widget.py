@@ -1,6 +1,5 @@
 """The Registration widget on a real viewer."""
 
-import npe2
 import numba.core.event
 import numpy as np
 import pytest
@@ -27,7 +26,6 @@ def corners(layer):
 
 def test_the_demo_bends_the_disc_into_the_c(make_napari_viewer, monkeypatch, qtbot):
     viewer = make_napari_viewer()
-    npe2.PluginManager.instance().register(npe2.PluginManifest.from_distribution("napari-laglddmm"))
     monkeypatch.setattr("napari.Viewer", lambda: viewer)
     (widget,) = open_demo("c_shape").window.dock_widgets.values()
     seen = []
