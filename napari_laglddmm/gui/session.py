@@ -23,7 +23,7 @@ from napari_laglddmm.registration.run import Run
 from napari_laglddmm.registration.solver import State
 
 # On large images the solver gets this many seconds for each one spent on a frame.
-_SOLVING_PER_DRAWING = 10.0
+_SOLVING_PER_DRAWING = 20.0
 _REPAINT_SECONDS = 0.05
 _FRAME_SECONDS = 0.14
 # A change of these makes an earlier velocity meaningless.
