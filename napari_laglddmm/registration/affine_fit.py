@@ -116,6 +116,8 @@ class AffineFit:
         objective = self.objective(start, kind, weight)
         point = objective(np.zeros(len(generators(grid, kind))))
         yield Alignment(point.matrix, point.value / grid.size, grid.shape)
+        if self.reference.landmarks is None and point.is_matched():
+            return
         optimizer = Lbfgs(np.copy, lambda direction: float(np.abs(direction).max()))
         for _ in range(_ITERATIONS):
             better = armijo(objective, point, optimizer.direction(point), AffinePoint.is_plausible)
@@ -142,7 +144,7 @@ class AffinePoint:
         # Squeezed mass is denser.
         self._density = float(np.linalg.det(self.matrix)) if fit.settings.model == "mass" else 1.0
         self._image = values.reshape(fit.reference.grid.shape) * self._density
-        self._mismatch = distance(self._image)
+        self._distance, self._mismatch = distance, distance(self._image)
         self._resisted = fit.resistance * self._exponent[:-1, :-1]
         self.value = (
             self._mismatch.value + float((self._resisted * self._exponent[:-1, :-1]).sum()) / 2
@@ -152,6 +154,9 @@ class AffinePoint:
                 apply_affine(self.matrix, fit.reference.landmarks) - fit.template.landmarks
             )
             self.value += fit.landmark_weight * float((self._misses**2).sum()) / 2
+
+    def is_matched(self) -> bool:
+        return self._distance.is_matched_by(self._image)
 
     def is_plausible(self) -> bool:
         stretches = np.linalg.svd(expm(self._exponent)[:-1, :-1], compute_uv=False)

@@ -92,6 +92,10 @@ class Descent:
             yield iteration, point, reason
 
     def _step(self, point: Evaluation) -> Evaluation | None:
+        objective = self._objective
+        at_rest = point.regularization == 0 and objective.landmarks is None
+        if at_rest and objective.distance.is_matched_by(point.transported.image):
+            return None
         if self._newton:
             shift = self._shift()
             system = NewtonSystem(point, shift * (1 if self._paper else _DAMPING_PER_SHIFT), shift)

@@ -4,7 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from napari_laglddmm.numerics.blocks import Array
+
+_ROUNDING = 100
 
 
 class Mismatch(NamedTuple):
@@ -26,6 +30,11 @@ class Distance(ABC):
 
     def __init__(self, reference: Array, weight: Array, spacing: Array) -> None:
         self.reference, self.weight, self.spacing = reference, weight, spacing
+
+    def is_matched_by(self, image: Array) -> bool:
+        """Tell whether only rounding is left, which an optimiser would go on to fit."""
+        rounding = _ROUNDING * np.finfo(image.dtype).eps * np.abs(self.reference).max()
+        return bool(np.abs(image - self.reference).max() <= rounding)
 
     @abstractmethod
     def __call__(self, image: Array) -> Mismatch:
