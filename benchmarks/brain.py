@@ -31,8 +31,7 @@ def ours(
     template: Path, reference: Path, workers: int | None = None, repeats: int = 3, **options: Any
 ) -> peers.Outcome:
     from napari_laglddmm import Image, read_image, register
-    from napari_laglddmm.registration.maps import trace_cells
-    from napari_laglddmm.registration.transform import geometry_of
+    from napari_laglddmm.transforms.maps import trace_cells
 
     images = [read_image(path) for path in (template, reference)]
     if options.get("preset") == "paper-brain":
@@ -46,7 +45,7 @@ def ours(
     with dask.config.set(num_workers=workers):
         run([Image(image.data[::6, ::6, ::6], np.multiply(image.spacing, 6)) for image in images])
         transform, seconds = timed(partial(run, images), repeats)
-    geometry = geometry_of(transform)
+    geometry = transform.geometry
     places = trace_cells(geometry.maps, geometry.target.grid, geometry.source.grid.to_index)
     return seconds, places[:, :3].T.reshape(3, *geometry.target.grid.shape)
 

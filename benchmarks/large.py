@@ -12,8 +12,8 @@ from scipy import ndimage
 
 from napari_laglddmm import Image, Settings, read_image, register, write_image
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
-from napari_laglddmm.registration.budget import gigabytes_needed
-from napari_laglddmm.registration.pair import sample_linear
+from napari_laglddmm.numerics.interpolation.splines import sample_linear
+from napari_laglddmm.solver.memory import gigabytes_needed
 
 PATTERN = ndimage.gaussian_filter(np.random.default_rng(0).random((128,) * 3, np.float32), 1.0)
 PATTERN = (PATTERN - PATTERN.min()) * (4000 / np.ptp(PATTERN))

@@ -7,12 +7,13 @@ from common import PICTURES, data_folder, print_header, print_row, span, timed
 from matplotlib.figure import Figure
 
 from napari_laglddmm import Settings, read_image, register
-from napari_laglddmm.numerics.characteristics import Velocity
-from napari_laglddmm.numerics.newton import NewtonSystem
-from napari_laglddmm.registration.descent import PAPER_DAMPING
-from napari_laglddmm.registration.levels import build_objective, plan_levels
-from napari_laglddmm.registration.pair import Inputs, prepare
-from napari_laglddmm.registration.solver import solve
+from napari_laglddmm.numerics.optimizers.gauss_newton import NewtonSystem
+from napari_laglddmm.solver.inputs import Inputs
+from napari_laglddmm.solver.level_objective import build_objective
+from napari_laglddmm.solver.multilevel import solve
+from napari_laglddmm.solver.plan import make_plan
+from napari_laglddmm.solver.preparation import prepare
+from napari_laglddmm.solver.schemes.paper import DAMPING
 
 # The last two figures are the objective and the seconds of the authors' code, in Octave 7.3 on 2
 # cores. They were measured once, and are not run here.
@@ -82,19 +83,17 @@ def preconditioner_study() -> None:
             "paper-c-shape", time_intervals=intervals, alpha=alpha, precision="float64"
         )
         images = prepare(Inputs(*pair("c_shape")), settings)
-        level = plan_levels(images, settings)[0]
+        plan = make_plan(images, settings)
         states = []
-        for state in solve(images, settings, lambda: None):
+        for state in solve(images, plan, lambda: None):
             states.append(state)
             if state.record.stop_reason:
                 break
         for row, (when, state) in enumerate([("first", states[0]), ("last", states[-1])]):
             velocity = state.flow.velocity
-            objective = build_objective(
-                images, level, state.matrix, Velocity(velocity), settings, alpha, 2, lambda: None
-            )
+            objective = build_objective(images, plan, plan.levels[0], state.matrix, state.flow)
             system = NewtonSystem(
-                objective(objective.basis.coefficients(velocity)), PAPER_DAMPING, PAPER_DAMPING
+                objective(objective.basis.coefficients(velocity)), DAMPING, DAMPING
             )
             for name in ("none", "jacobi", "gauss-seidel", "spectral"):
                 panels[row, column].semilogy(system.solve(name, 1e-10, 250)[1], label=name)

@@ -25,7 +25,7 @@ class Window:
         (self.widget,) = self.viewer.window.dock_widgets.values()
         self.frames: list[tuple[float, Any]] = []
         self.turns: list[float] = []
-        self.widget.session.framed.connect(
+        self.widget.controller.framed.connect(
             lambda result: self.frames.append((time.perf_counter(), result))
         )
         self._pulse = QTimer()
@@ -53,7 +53,7 @@ class Window:
         return self.turns[0]
 
     def finish(self) -> float:
-        return self.until(lambda: self.widget.session.runner.task is None)
+        return self.until(lambda: self.widget.controller.runner.task is None)
 
     def longest_stall(self) -> float:
         return max(b - a for a, b in pairwise(self.turns))
@@ -85,7 +85,7 @@ def c_shape() -> list[tuple[str, str]]:
     window.finish()
     window.viewer.close()
     return [
-        ("C-shape, all four layers shown, first click of a session", f"{first[0]:.2f} s"),
+        ("C-shape, all four layers shown, first click of a controller", f"{first[0]:.2f} s"),
         ("C-shape, first frame, later clicks", f"{np.median(first[1:]):.2f} s"),
         ("C-shape, frames a second", f"{np.median(rates[1:]):.1f}"),
         ("C-shape, new frame after a change of alpha", f"{np.median(changes):.2f} s"),
@@ -108,7 +108,7 @@ def brain() -> list[tuple[str, str]]:
     from napari_laglddmm.gui.contributions import read_layers
 
     window = Window()
-    window.widget.session.live.clear()
+    window.widget.controller.live.clear()
     window.viewer.layers.clear()
     # Not viewer.open, which leaves napari's spinner repainting the window 30 times a second.
     for data, attributes, _ in read_layers(
@@ -123,7 +123,7 @@ def brain() -> list[tuple[str, str]]:
         alone = timed(lambda: register(inputs.template, inputs.reference))[0].history[-1].seconds
         window.start()
         window.finish()
-        ratios.append(window.widget.session.entry.figures.seconds / alone)
+        ratios.append(window.widget.controller.entry.figures.seconds / alone)
         stalls.append(window.longest_stall())
         window.start()
         window.until(lambda: window.frames and window.frames[-1][1].level == 4)

@@ -7,13 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from napari_laglddmm.api import Transform, iterate, load_transform, register, register_series
+    from napari_laglddmm.api import iterate, register, register_series
+    from napari_laglddmm.errors import InputError
+    from napari_laglddmm.images.image import Image
     from napari_laglddmm.io.images import read_image, write_image
     from napari_laglddmm.io.settings_file import load_settings, save_settings
-    from napari_laglddmm.numerics.errors import InputError
-    from napari_laglddmm.registration.image import Image
-    from napari_laglddmm.registration.result import Result
-    from napari_laglddmm.registration.settings import Settings
+    from napari_laglddmm.settings import Settings
+    from napari_laglddmm.solver.result import Result
+    from napari_laglddmm.transforms.transform import Transform, load_transform
 
 __all__ = [
     "Image",
@@ -33,10 +34,12 @@ __all__ = [
 
 # Imported on first use, so that napari's start and `laglddmm --help` do not wait for numba.
 _HOMES = {
-    "Image": "registration.image",
-    "InputError": "numerics.errors",
-    "Result": "registration.result",
-    "Settings": "registration.settings",
+    "Image": "images.image",
+    "InputError": "errors",
+    "Result": "solver.result",
+    "Settings": "settings",
+    "Transform": "transforms.transform",
+    "load_transform": "transforms.transform",
     "load_settings": "io.settings_file",
     "save_settings": "io.settings_file",
     "read_image": "io.images",

@@ -1,4 +1,4 @@
-"""The public functions, and the transform that can write itself to files."""
+"""The public functions that register."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -7,39 +7,15 @@ from typing import Any, Literal
 
 from dask.base import tokenize
 
+from napari_laglddmm.images.image import Image, as_image
 from napari_laglddmm.io.files import PathLike
-from napari_laglddmm.io.transform_file import read_transform, save_transform
+from napari_laglddmm.job_context import JobContext
+from napari_laglddmm.jobs.registration import Registration
 from napari_laglddmm.jobs.resume import claim
 from napari_laglddmm.jobs.series import SeriesResult, register_frames
-from napari_laglddmm.registration.image import Image, as_image
-from napari_laglddmm.registration.pair import Inputs
-from napari_laglddmm.registration.result import Result
-from napari_laglddmm.registration.run import Run
-from napari_laglddmm.registration.settings import Settings, chosen_settings
-from napari_laglddmm.registration.transform import SpatialTransform, geometry_of
-from napari_laglddmm.registration.work import Work
-
-
-class Transform(SpatialTransform):
-    """Carries images, labels and points from template space to reference space.
-
-    It comes from `register` or `load_transform`; its constructor is internal.
-    """
-
-    def save(self, path: PathLike) -> None:
-        """Write a `.laglddmm` file, with both geometries, the settings and the history."""
-        save_transform(self, path)
-
-    def export_itk(self, path: PathLike) -> None:
-        """Write the displacement field with which ITK and ANTs resample the template."""
-        from napari_laglddmm.io.itk import export_field  # SimpleITK is slow to import.
-
-        export_field(geometry_of(self), path)
-
-
-def load_transform(path: PathLike) -> Transform:
-    """Read a file written by `Transform.save`."""
-    return read_transform(path, Transform)
+from napari_laglddmm.settings import Settings, chosen_settings
+from napari_laglddmm.solver.inputs import Inputs
+from napari_laglddmm.solver.result import Result
 
 
 def iterate(
@@ -54,7 +30,7 @@ def iterate(
     reference_landmarks: Any = None,
     work_dir: PathLike | None = None,
     **overrides: Any,
-) -> Iterator[Result[Transform]]:
+) -> Iterator[Result]:
     """Register as `register` does, and yield the result so far after every iteration.
 
     Leaving the loop stops the solver. Each result stays valid, and the last is the final one.
@@ -63,14 +39,12 @@ def iterate(
         template, reference, template_mask, reference_mask, template_landmarks, reference_landmarks
     )
     chosen = chosen_settings(settings, preset, overrides)
-    return iter(
-        Run(inputs, chosen, Transform, _resumable(work_dir, chosen, *vars(inputs).values()))
-    )
+    return iter(Registration(inputs, chosen, _resumable(work_dir, chosen, *vars(inputs).values())))
 
 
 def register(
     template: Any, reference: Any, settings: Settings | None = None, **options: Any
-) -> Result[Transform]:
+) -> Result:
     """Find the smooth, invertible map that carries `template` onto `reference`.
 
     Parameters
@@ -112,7 +86,7 @@ def register_series(
     preset: str | None = None,
     work_dir: PathLike | None = None,
     **overrides: Any,
-) -> SeriesResult[Transform]:
+) -> SeriesResult:
     """Register every frame along the first axis to frame `reference`, as dask tasks.
 
     Parameters
@@ -126,14 +100,14 @@ def register_series(
         A folder for the finished frames, so that the call can resume.
     """
     image, chosen = as_image(stack), chosen_settings(settings, preset, overrides)
-    work = _resumable(work_dir, chosen, image, reference, mode, channel)
-    return register_frames(image, reference, mode, channel, chosen, Transform, work)
+    context = _resumable(work_dir, chosen, image, reference, mode, channel)
+    return register_frames(image, reference, mode, channel, chosen, context)
 
 
-def _resumable(folder: PathLike | None, settings: Settings, *inputs: Any) -> Work:
+def _resumable(folder: PathLike | None, settings: Settings, *inputs: Any) -> JobContext:
     if folder is None:
-        return Work()
+        return JobContext()
     parts = [
         (part.data, part.affine, part.unit) if isinstance(part, Image) else part for part in inputs
     ]
-    return Work(folder=claim(Path(folder), tokenize(settings.model_dump(), *parts)))
+    return JobContext(folder=claim(Path(folder), tokenize(settings.model_dump(), *parts)))

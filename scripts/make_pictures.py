@@ -33,7 +33,7 @@ class Studio:
             time.sleep(0.005)
 
     def settle(self) -> None:
-        self.until(lambda: self.widget.session.runner.task is None)
+        self.until(lambda: self.widget.controller.runner.task is None)
         end = time.monotonic() + 0.3
         self.until(lambda: time.monotonic() > end)
 

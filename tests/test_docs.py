@@ -11,12 +11,14 @@ import pytest
 from helpers import texture
 
 import napari_laglddmm
-from napari_laglddmm import Settings, api, write_image
+from napari_laglddmm import Settings, api, settings, write_image
 from napari_laglddmm.cli import main
-from napari_laglddmm.registration import image, settings
+from napari_laglddmm.images import image
+
+pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):

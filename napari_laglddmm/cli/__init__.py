@@ -4,8 +4,8 @@ import sys
 from collections.abc import Sequence
 
 from napari_laglddmm.cli.parser import build_parser
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.io.files import one_line
-from napari_laglddmm.numerics.errors import InputError
 
 _INTERRUPTED = 130
 

@@ -7,25 +7,23 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
-from typing import Any
 
 from tqdm import tqdm
 
-from napari_laglddmm.api import Transform, load_transform
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.image import as_stack, grid_of
 from napari_laglddmm.io.files import staging
 from napari_laglddmm.io.images import check_writable, read_image, save_image
 from napari_laglddmm.io.settings_file import load_settings
 from napari_laglddmm.io.tables import read_points, write_points
+from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.batch import SUMMARY, register_batch
-from napari_laglddmm.jobs.pair import PairFiles, output_extension, register_files
+from napari_laglddmm.jobs.pair_files import PairFiles, output_extension, register_files
 from napari_laglddmm.jobs.resume import claim, fingerprint, is_claimed, refuse_overwrite
 from napari_laglddmm.jobs.series import register_frames
-from napari_laglddmm.numerics.errors import InputError
-from napari_laglddmm.registration.image import as_stack, grid_of
-from napari_laglddmm.registration.result import Result, stage_name
-from napari_laglddmm.registration.settings import Settings, chosen_settings
-from napari_laglddmm.registration.transform import geometry_of
-from napari_laglddmm.registration.work import Work
+from napari_laglddmm.settings import Settings, chosen_settings
+from napari_laglddmm.solver.result import Result, stage_name
+from napari_laglddmm.transforms.transform import Transform, load_transform
 
 _CONNECT_SECONDS = 10
 
@@ -34,18 +32,13 @@ class _Progress:
     """One bar on standard error, for the solver's iterations and for counted parts."""
 
     def __init__(self, quiet: bool) -> None:
-        self.bar = tqdm(
-            total=1000,
-            disable=quiet,
-            leave=False,
-            delay=0.5,
-            bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}",
-        )
-        self.work = Work(
+        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
+        self.bar = tqdm(total=1000, disable=quiet, leave=False, delay=0.5, bar_format=layout)
+        self.context = JobContext(
             progress=lambda done, total: self._show(f"part {done} of {total}", done / max(total, 1))
         )
 
-    def step(self, result: Result[Any]) -> None:
+    def step(self, result: Result) -> None:
         self._show(stage_name(result), result.progress)
 
     def _show(self, text: str, share: float) -> None:
@@ -93,11 +86,8 @@ def _scheduler(address: str | None) -> Iterator[None]:
 
 
 def _settings(arguments: Namespace) -> Settings:
-    flags = {
-        name: value
-        for name in Settings.model_fields
-        if (value := getattr(arguments, name)) is not None
-    }
+    given = {name: getattr(arguments, name) for name in Settings.model_fields}
+    flags = {name: value for name, value in given.items() if value is not None}
     return chosen_settings(
         arguments.settings and load_settings(arguments.settings), arguments.preset, flags
     )
@@ -128,7 +118,7 @@ def _register(arguments: Namespace, progress: _Progress) -> str:
         files,
         arguments.output,
         _settings(arguments),
-        progress.work,
+        progress.context,
         force=arguments.force,
         image_extension=_extension(arguments),
         on_step=progress.step,
@@ -154,7 +144,7 @@ def _apply(arguments: Namespace, progress: _Progress) -> str:
         return f"Written to {arguments.output}"
     check_writable(arguments.output)
     image = read_image(arguments.input)
-    if geometry_of(transform).source.grid.ndim == 2 and 1 not in grid_of(image).shape:
+    if transform.geometry.source.grid.ndim == 2 and 1 not in grid_of(image).shape:
         image = as_stack(image)
     if arguments.labels:
         moved = transform.apply_labels(image)
@@ -163,7 +153,7 @@ def _apply(arguments: Namespace, progress: _Progress) -> str:
         moved = transform.apply(
             image, interpolation=arguments.interpolation, model=arguments.model, dtype=dtype
         )
-    save_image(moved, arguments.output, progress.work, labels=arguments.labels)
+    save_image(moved, arguments.output, progress.context, labels=arguments.labels)
     return f"Written to {arguments.output}"
 
 
@@ -174,25 +164,19 @@ def _export(arguments: Namespace, _: _Progress) -> str:
 
 
 def _series(arguments: Namespace, progress: _Progress) -> str:
-    settings, folder, stack = (
-        _settings(arguments),
-        arguments.output,
-        as_stack(read_image(arguments.stack)),
-    )
+    settings, folder = _settings(arguments), arguments.output
+    stack = as_stack(read_image(arguments.stack))
     choices = (arguments.reference, arguments.mode, arguments.channel)
     job, steps = fingerprint(arguments.stack, choices, settings.model_dump()), folder / "steps"
     suffix = _extension(arguments) or output_extension(arguments.stack, stack, settings)
     names = [f"warped{suffix}", f"sum{suffix}", "transforms"]
-    refuse_overwrite(
-        [steps, *(folder / name for name in names)],
-        [arguments.stack],
-        arguments.force or is_claimed(steps, job),
-    )
-    work = replace(progress.work, folder=claim(steps, job, arguments.force))
-    series = register_frames(stack, *choices, settings, Transform, work)
+    outputs = [steps, *(folder / name for name in names)]
+    refuse_overwrite(outputs, [arguments.stack], arguments.force or is_claimed(steps, job))
+    context = replace(progress.context, folder=claim(steps, job, arguments.force))
+    series = register_frames(stack, *choices, settings, context)
     with staging(folder) as scratch:
-        save_image(series.warped, scratch / names[0], work)
-        save_image(series.sum, scratch / names[1], work)
+        save_image(series.warped, scratch / names[0], context)
+        save_image(series.sum, scratch / names[1], context)
         for index, transform in enumerate(series.transforms):
             transform.save(scratch / names[2] / f"frame_{index:04}.laglddmm")
     folds = sum(transform.history[-1].folds for transform in series.transforms if transform.history)
@@ -204,7 +188,7 @@ def _series(arguments: Namespace, progress: _Progress) -> str:
 
 def _batch(arguments: Namespace, progress: _Progress) -> str:
     lines = register_batch(
-        arguments.pairs, arguments.output, _settings(arguments), progress.work, arguments.force
+        arguments.pairs, arguments.output, _settings(arguments), progress.context, arguments.force
     )
     failed, summary = [line for line in lines if line["status"] != "ok"], arguments.output / SUMMARY
     if failed:

@@ -5,7 +5,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from napari_laglddmm.registration.settings import PRESETS, Settings, options
+from napari_laglddmm.presets import PRESETS
+from napari_laglddmm.settings import Settings, options
 
 
 class _Parser(argparse.ArgumentParser):

@@ -8,8 +8,10 @@ import numpy as np
 from napari.layers import Image as ImageLayer
 from qtpy.QtWidgets import QCheckBox, QComboBox, QDoubleSpinBox, QVBoxLayout, QWidget
 
-from napari_laglddmm.api import load_transform
-from napari_laglddmm.gui.controls import (
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.gui.layers.moving import KINDS, LayerMover
+from napari_laglddmm.gui.layers.placement import OUTPUT, LayerData, Placement
+from napari_laglddmm.gui.panels.controls import (
     LayerChoice,
     ask_to_open,
     button,
@@ -19,13 +21,11 @@ from napari_laglddmm.gui.controls import (
     row,
     unwrapped,
 )
-from napari_laglddmm.gui.moving import KINDS, Mover
-from napari_laglddmm.gui.placement import OUTPUT, LayerData, Placement
-from napari_laglddmm.gui.progress_panel import ProgressPanel
-from napari_laglddmm.gui.session import LAST_RUN
-from napari_laglddmm.gui.tasks import Runner, Task
-from napari_laglddmm.numerics.errors import InputError
-from napari_laglddmm.registration.transform import Space, SpatialTransform, geometry_of
+from napari_laglddmm.gui.panels.progress_panel import ProgressPanel
+from napari_laglddmm.gui.state.background import BackgroundTask, TaskRunner
+from napari_laglddmm.gui.state.controller import LAST_RUN
+from napari_laglddmm.transforms.geometry import Space
+from napari_laglddmm.transforms.transform import Transform, load_transform
 
 
 class ApplyWidget(QWidget):
@@ -34,9 +34,9 @@ class ApplyWidget(QWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
         self.viewer = unwrapped(napari_viewer)
-        self.runner = Runner(self)
+        self.runner = TaskRunner(self)
         self.progress = ProgressPanel(self.runner)
-        self._files: list[SpatialTransform] = []
+        self._files: list[Transform] = []
         self.source = explain(
             narrow(QComboBox()), "The result that the Registration widget shows, or a file."
         )
@@ -92,14 +92,14 @@ class ApplyWidget(QWidget):
         if path := ask_to_open(self, "Open a transform", "Transforms (*.laglddmm)"):
             self.load(path)
 
-    def _transform(self) -> SpatialTransform:
+    def _transform(self) -> Transform:
         if self.source.currentIndex():
             return self._files[self.source.currentIndex() - 1]
         if self.viewer.layers not in LAST_RUN:
             raise InputError(
                 "There is no result yet. Register two images, or open a transform file."
             )
-        transform: SpatialTransform = LAST_RUN[self.viewer.layers].result.transform
+        transform: Transform = LAST_RUN[self.viewer.layers].result.transform
         return transform
 
     def _apply(self) -> None:
@@ -108,20 +108,15 @@ class ApplyWidget(QWidget):
             raise InputError("Choose a layer to move.")
         transform = transform.inverse if self.inverse.isChecked() else transform
         transform = transform.at(self.time.value()) if self.time.value() < 1 else transform
-        geometry = geometry_of(transform)
+        geometry = transform.geometry
         model = self.model.currentText() if self.model.currentIndex() else None
-        mover = Mover(
-            transform,
-            self._placement(geometry.source),
-            self._placement(geometry.target),
-            self.interpolation.currentText(),
-            model,
-        )
+        source, target = map(self._placement, (geometry.source, geometry.target))
+        mover = LayerMover(transform, source, target, self.interpolation.currentText(), model)
         move = mover.plan(self.layer.layer)
 
-        def run(task: Task) -> None:
+        def run(task: BackgroundTask) -> None:
             task.status = "Moving the layer"
-            task.deliver(partial(self._add, move()))
+            task.deliver(self._add, move())
 
         self.progress.say("")
         self.runner.start(run)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from napari_laglddmm.gui.placement import (
+from napari_laglddmm.gui.layers.placement import (
     SAMPLE,
     STACK_AXES,
     LayerData,
@@ -12,9 +12,9 @@ from napari_laglddmm.gui.placement import (
     layer_data,
     spatial_axes,
 )
+from napari_laglddmm.images.image import Image
 from napari_laglddmm.io.images import extension, is_image, read_image, save_image
-from napari_laglddmm.registration.image import Image
-from napari_laglddmm.registration.work import Work
+from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.samples import SAMPLES
 
 
@@ -40,13 +40,13 @@ def _paths(path: str | list[str]) -> list[str]:
 
 def write_image_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     """Write an Image layer with its whole transform and its unit."""
-    save_image(_image(data, attributes), path, Work())
+    save_image(_image(data, attributes), path, JobContext())
     return [path]
 
 
 def write_labels_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     """Write a Labels layer with its whole transform and its unit."""
-    save_image(_image(data, attributes), path, Work(), labels=True)
+    save_image(_image(data, attributes), path, JobContext(), labels=True)
     return [path]
 
 
@@ -54,13 +54,8 @@ def _image(data: Any, attributes: dict[str, Any]) -> Image:
     finest, rgb = data[0] if attributes.get("multiscale") else data, attributes.get("rgb", False)
     metadata, layer_ndim = attributes.get("metadata", {}), finest.ndim - rgb
     placement = Placement.of_state(attributes, layer_ndim, spatial_axes(layer_ndim, metadata))
-    return Image(
-        finest,
-        affine=placement.affine,
-        unit=placement.unit,
-        rgb=rgb,
-        stack_axes=metadata.get(STACK_AXES),
-    )
+    axes = metadata.get(STACK_AXES)
+    return Image(finest, affine=placement.affine, unit=placement.unit, rgb=rgb, stack_axes=axes)
 
 
 def sample_layers(key: str) -> list[LayerData]:
@@ -76,18 +71,8 @@ def sample_layers(key: str) -> list[LayerData]:
         data, attributes, kind = layer_data(image, f"{sample.name} {role}")
         attributes["metadata"][SAMPLE] = (key, role)
         blending = "additive" if role == "reference" else "translucent"
-        layers.append(
-            (
-                data,
-                {
-                    **attributes,
-                    "colormap": colormap,
-                    "blending": blending,
-                    "contrast_limits": limits,
-                },
-                kind,
-            )
-        )
+        attributes.update(colormap=colormap, blending=blending, contrast_limits=limits)
+        layers.append((data, attributes, kind))
     return layers
 
 

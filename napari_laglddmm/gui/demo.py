@@ -3,8 +3,8 @@
 import napari
 from qtpy import API_NAME  # noqa: F401  Fails here, and clearly, where there is no Qt binding.
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.contributions import sample_layers
-from napari_laglddmm.numerics.errors import InputError
 from napari_laglddmm.samples import SAMPLES
 
 

@@ -4,11 +4,11 @@ from functools import partial
 from typing import Any
 
 from qtpy.QtCore import QSize, Qt
-from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QFrame, QScrollArea, QWidget
 
-from napari_laglddmm.gui.comparisons import COMPARISONS
 from napari_laglddmm.gui.contributions import read_layers
-from napari_laglddmm.gui.controls import (
+from napari_laglddmm.gui.layers.comparisons import COMPARISONS
+from napari_laglddmm.gui.panels.controls import (
     Section,
     ask_to_open,
     button,
@@ -16,23 +16,24 @@ from napari_laglddmm.gui.controls import (
     form,
     plain_label,
     row,
+    stack_in,
     unwrapped,
 )
-from napari_laglddmm.gui.export_panel import ExportPanel
-from napari_laglddmm.gui.inputs_form import InputsForm
-from napari_laglddmm.gui.plots import ConvergencePlot
-from napari_laglddmm.gui.progress_panel import ProgressPanel
-from napari_laglddmm.gui.runs import Request, RunEntry
-from napari_laglddmm.gui.series_panel import SeriesPanel
-from napari_laglddmm.gui.session import Session
-from napari_laglddmm.gui.settings_form import SettingsForm
-from napari_laglddmm.gui.tasks import Task
-from napari_laglddmm.gui.teaching_panel import TeachingPanel
-from napari_laglddmm.gui.tuning_panel import TuningPanel
+from napari_laglddmm.gui.panels.export_panel import ExportPanel
+from napari_laglddmm.gui.panels.inputs_form import InputsForm
+from napari_laglddmm.gui.panels.plots import ConvergencePlot
+from napari_laglddmm.gui.panels.progress_panel import ProgressPanel
+from napari_laglddmm.gui.panels.series_panel import SeriesPanel
+from napari_laglddmm.gui.panels.settings_form import SettingsForm
+from napari_laglddmm.gui.panels.teaching_panel import TeachingPanel
+from napari_laglddmm.gui.panels.tuning_panel import TuningPanel
+from napari_laglddmm.gui.state.background import BackgroundTask
+from napari_laglddmm.gui.state.controller import RegistrationController
+from napari_laglddmm.gui.state.past_runs import PastRun, RegistrationRequest
 from napari_laglddmm.io.images import READABLE
-from napari_laglddmm.registration.result import Result
-from napari_laglddmm.registration.settings import Settings
 from napari_laglddmm.samples import SAMPLES
+from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.result import Result
 
 _FIRST_VIEW = ("model", "regularizer", "alpha", "time_intervals", "time_steps")
 _MATCHING = ("distance", "prealign", "jacobian_bound", "landmark_weight", "levels")
@@ -44,16 +45,16 @@ class RegistrationWidget(QWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
         self.viewer = unwrapped(napari_viewer)
-        self.session = Session(self.viewer, self)
+        self.controller = RegistrationController(self.viewer, self)
         self.inputs = InputsForm(self.viewer, self)
         self.form = SettingsForm(self)
-        self.progress = ProgressPanel(self.session.runner)
+        self.progress = ProgressPanel(self.controller.runner)
         self.hint = plain_label()
         self.plot = ConvergencePlot()
-        self.tuning = TuningPanel(self.session, self.form, self.progress, self.request)
-        self.teaching = TeachingPanel(self.session, self.progress)
-        self.series = SeriesPanel(self.session, self.inputs, self.form, self.progress)
-        self.export = ExportPanel(self.session, self.form, self.progress, self.request)
+        self.tuning = TuningPanel(self.controller, self.form, self.progress, self.request)
+        self.teaching = TeachingPanel(self.controller, self.progress)
+        self.series = SeriesPanel(self.controller, self.inputs, self.form, self.progress)
+        self.export = ExportPanel(self.controller, self.form, self.progress, self.request)
 
         self.open_button = button(
             "Open file…",
@@ -80,9 +81,9 @@ class RegistrationWidget(QWidget):
         self._after_a_frame = column(self.plot, row(*self.views.values()))
         self._lay_out()
 
-        self.session.runner.ticked.connect(self._enable_buttons)
-        self.session.framed.connect(self._on_framed)
-        self.session.shown.connect(self._on_shown)
+        self.controller.runner.ticked.connect(self._enable_buttons)
+        self.controller.framed.connect(self._on_framed)
+        self.controller.shown.connect(self._on_shown)
         self.inputs.sample_chosen.connect(self._adopt_sample)
         self.inputs.template.image.changed.connect(self.hint.hide)
         self._enable_buttons()
@@ -91,14 +92,14 @@ class RegistrationWidget(QWidget):
     def sizeHint(self) -> QSize:
         return QSize(372, 640)
 
-    def request(self) -> Request:
+    def request(self) -> RegistrationRequest:
         """Return what the form asks for now."""
         return self.inputs.request(self.form.settings(), self.form.preset.value)
 
     def register(self) -> None:
         """Start a cold run."""
         self.progress.say("")
-        self.progress.attempt(lambda: self.session.register(self.request()))
+        self.progress.attempt(lambda: self.controller.register(self.request()))
 
     def _lay_out(self) -> None:
         template, reference, rows = self.inputs.template, self.inputs.reference, self.form.rows
@@ -152,9 +153,7 @@ class RegistrationWidget(QWidget):
         self.scroller.setWidgetResizable(True)
         self.scroller.setFrameShape(QFrame.Shape.NoFrame)
         self.scroller.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(self.scroller)
+        stack_in(self, self.scroller)
         self.setMinimumWidth(360)
         self.hint.hide()
         self._after_a_frame.hide()
@@ -164,15 +163,15 @@ class RegistrationWidget(QWidget):
         if path := ask_to_open(self, "Open an image", f"Images ({patterns} zarr.json .zattrs)"):
             source = path.parent if path.name in ("zarr.json", ".zattrs") else path
 
-            def read(task: Task) -> None:
+            def read(task: BackgroundTask) -> None:
                 task.status = f"Reading {source.name}"
                 for data, attributes, _ in read_layers(str(source)):
                     task.deliver(partial(self.viewer.add_image, data, **attributes))
 
-            self.session.runner.start(read)
+            self.controller.runner.start(read)
 
     def _signal(self, steps: int = 0, **flags: bool) -> None:
-        if task := self.session.runner.task:
+        if task := self.controller.runner.task:
             task.signal(steps, **flags)
             self._enable_buttons()
 
@@ -180,12 +179,12 @@ class RegistrationWidget(QWidget):
         self._signal(paused=self.pause_button.text() == "Pause")
 
     def _step(self) -> None:
-        if self.session.runner.task is None:
+        if self.controller.runner.task is None:
             self.register()
         self._signal(int(self.pause_button.text() == "Resume"), paused=True)
 
     def _enable_buttons(self) -> None:
-        task = self.session.runner.task
+        task = self.controller.runner.task
         self.register_button.setEnabled(task is None)
         self.pause_button.setEnabled(task is not None)
         self.pause_button.setText("Resume" if task and task.paused else "Pause")
@@ -197,19 +196,19 @@ class RegistrationWidget(QWidget):
         for other, view in self.views.items():
             view.setChecked(other == name and view.isChecked())
         self.progress.attempt(
-            partial(self.session.live.compare, name if self.views[name].isChecked() else None)
+            partial(self.controller.live.compare, name if self.views[name].isChecked() else None)
         )
         if name == "Side by side":
             self.viewer.reset_view()
 
-    def _on_framed(self, result: Result[Any]) -> None:
+    def _on_framed(self, result: Result) -> None:
         self.progress.say("")
         self._after_a_frame.show()
         self.plot.show_history(result.history)
         if self.form.alpha.auto.isChecked():
             self.form.alpha.show_value(result.history[-1].alpha)
 
-    def _on_shown(self, entry: RunEntry) -> None:
+    def _on_shown(self, entry: PastRun) -> None:
         figures = entry.figures
         warm = "\nWarm start: click Register for a result that repeats exactly." * entry.warm
         chosen = (

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from napari_laglddmm.numerics.errors import InputError
+from napari_laglddmm.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
@@ -41,7 +41,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
 
 def _flush(path: Path) -> None:
-    """Some file systems report a full disk only now."""
+    """Force the file to disk: some file systems report a full disk only then."""
     if path.is_file():
         with path.open("rb+") as file:
             os.fsync(file.fileno())

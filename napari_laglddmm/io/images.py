@@ -5,12 +5,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.image import Image, as_image, is_lazy
 from napari_laglddmm.io.files import PathLike, atomic, reading
-from napari_laglddmm.numerics.errors import InputError
-from napari_laglddmm.registration.image import Image, as_image, is_lazy
-from napari_laglddmm.registration.work import Work
+from napari_laglddmm.job_context import JobContext
 
-# Extension: the module in this package that reads and writes it. Each is imported on first use.
+# Extension: the module in `formats` that reads and writes it. Each is imported on first use.
 WRITABLE = {
     ".nii.gz": "nifti",
     ".nii": "nifti",
@@ -58,7 +58,7 @@ def write_image(image: Any, path: PathLike) -> None:
 
     OME-Zarr is streamed chunk by chunk, with a pyramid. The other formats are made in memory.
     """
-    save_image(as_image(image), path, Work())
+    save_image(as_image(image), path, JobContext())
 
 
 def is_image(path: Path) -> bool:
@@ -82,8 +82,8 @@ def check_writable(path: PathLike) -> str:
     return known
 
 
-def save_image(image: Image, path: PathLike, work: Work, labels: bool = False) -> None:
-    """Do as `write_image`, reporting to `work`. The pyramid of `labels` holds no new ids."""
+def save_image(image: Image, path: PathLike, context: JobContext, labels: bool = False) -> None:
+    """Do as `write_image`, reporting to `context`. The pyramid of `labels` holds no new ids."""
     known = check_writable(path)
     streams = WRITABLE[known] == "ome_zarr"
     if not streams and is_lazy(image.data) and image.data.nbytes > _LARGEST_WHOLE_BYTES:
@@ -91,11 +91,11 @@ def save_image(image: Image, path: PathLike, work: Work, labels: bool = False) -
             f"{image.data.nbytes / 1e9:.0f} GB is too much to write as {known}. Use .ome.zarr."
         )
     with atomic(path) as scratch:
-        _format(known).write(image, scratch, *((work, labels) if streams else ()))
+        _format(known).write(image, scratch, *((context, labels) if streams else ()))
 
 
 def _format(known: str) -> Any:
-    return import_module(f"napari_laglddmm.io.{READABLE[known]}")
+    return import_module(f"napari_laglddmm.io.formats.{READABLE[known]}")
 
 
 def _is_zarr(path: Path) -> bool:

@@ -3,9 +3,9 @@
 import json
 from typing import Any
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.io.files import PathLike, atomic, reading
-from napari_laglddmm.numerics.errors import InputError
-from napari_laglddmm.registration.settings import Settings
+from napari_laglddmm.settings import Settings
 
 FORMAT = "laglddmm-settings"
 VERSION = 1

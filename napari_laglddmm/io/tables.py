@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.io.files import PathLike, atomic, reading
-from napari_laglddmm.numerics.blocks import Array
-from napari_laglddmm.numerics.errors import InputError
+from napari_laglddmm.numerics.compiled.kernels import Array
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -1,1 +1,1 @@
-"""Internal. Registrations that leave files: one pair, a batch of pairs, a series."""
+"""How much work gets done: a pair, a series, a batch, blocks, and resuming."""

@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from napari_laglddmm.errors import Cancelled, InputError
 from napari_laglddmm.io.files import one_line
 from napari_laglddmm.io.tables import Table, read_table, write_table
-from napari_laglddmm.jobs.pair import REPORT, PairFiles, register_files
+from napari_laglddmm.job_context import Checkpoint, JobContext
+from napari_laglddmm.jobs.pair_files import REPORT, PairFiles, register_files
 from napari_laglddmm.jobs.resume import refuse_overwrite
-from napari_laglddmm.numerics.errors import Cancelled, InputError
-from napari_laglddmm.registration.settings import Settings
-from napari_laglddmm.registration.work import Checkpoint, Work
+from napari_laglddmm.settings import Settings
 
 SUMMARY = "summary.csv"
 _FILES = (
@@ -82,14 +82,14 @@ class _Row:
                 files,
                 folder,
                 self.settings,
-                Work(checkpoint),
+                JobContext(checkpoint),
                 force=self.force or not path.exists(),
             )
         return json.loads(path.read_bytes())
 
 
 def register_batch(
-    pairs: Path, output: Path, settings: Settings, work: Work, force: bool
+    pairs: Path, output: Path, settings: Settings, context: JobContext, force: bool
 ) -> list[dict[str, Any]]:
     """Register each row into a folder of its own. A bad pair does not stop the rest."""
     table = read_table(pairs, [{"template", "reference"}])
@@ -100,7 +100,7 @@ def register_batch(
         _Row(name, cells, pairs.resolve().parent, output.resolve(), settings, force)
         for name, cells in zip(_folder_names(table), table.rows.values(), strict=True)
     ]
-    lines = work.run([partial(_Row.run, row) for row in rows])
+    lines = context.run([partial(_Row.run, row) for row in rows])
     write_table(_COLUMNS, ([line.get(column) for column in _COLUMNS] for line in lines), summary)
     return lines
 

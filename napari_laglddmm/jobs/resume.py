@@ -6,8 +6,8 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.io.files import atomic
-from napari_laglddmm.numerics.errors import InputError
 
 _MARKER = "job.txt"
 

@@ -3,29 +3,28 @@
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Generic, Literal
+from typing import Literal
 
 import dask.array as da
 import numpy as np
 
-from napari_laglddmm.io.transform_file import read_transform, save_transform
-from napari_laglddmm.numerics.errors import InputError
-from napari_laglddmm.registration.image import Image, as_stack, is_lazy, stack_shape, with_data
-from napari_laglddmm.registration.pair import Inputs
-from napari_laglddmm.registration.result import T
-from napari_laglddmm.registration.run import Run
-from napari_laglddmm.registration.settings import Settings
-from napari_laglddmm.registration.transform import Geometry, Space, geometry_of
-from napari_laglddmm.registration.work import Checkpoint, Work
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.image import Image, as_stack, is_lazy, stack_shape, with_data
+from napari_laglddmm.job_context import Checkpoint, JobContext
+from napari_laglddmm.jobs.registration import Registration
+from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.inputs import Inputs
+from napari_laglddmm.transforms.geometry import Geometry, Space
+from napari_laglddmm.transforms.transform import Transform, load_transform
 
 Mode = Literal["fixed", "chain"]
 
 
 @dataclass(frozen=True, eq=False)
-class SeriesResult(Generic[T]):
+class SeriesResult:
     """A registered series. `transforms[i]` carries frame `i` onto the reference frame."""
 
-    transforms: tuple[T, ...]
+    transforms: tuple[Transform, ...]
     stack: Image
 
     @cached_property
@@ -49,9 +48,8 @@ def register_frames(
     mode: Mode,
     channel: int | None,
     settings: Settings,
-    transform_class: type[T],
-    work: Work,
-) -> SeriesResult[T]:
+    context: JobContext,
+) -> SeriesResult:
     """Register each frame to the reference, or in a chain to its neighbour on the way there."""
     stack = as_stack(image)
     count = _frame_count(stack, reference, mode, channel)
@@ -64,27 +62,23 @@ def register_frames(
     def frame(index: int) -> Image:
         return stack.frame(index) if channel is None else stack.frame(index, channel)
 
-    paths = {i: work.folder and work.folder.resolve() / f"step_{i:04}.laglddmm" for i in others}
-    steps = {
-        i: read_transform(path, transform_class)
-        for i, path in paths.items()
-        if path and path.exists()
+    paths = {
+        i: context.folder and context.folder.resolve() / f"step_{i:04}.laglddmm" for i in others
     }
+    steps = {i: load_transform(path) for i, path in paths.items() if path and path.exists()}
     unfinished = [i for i in others if i not in steps]
     jobs = [
-        partial(
-            _register, i, Inputs(frame(i), frame(partners[i])), settings, transform_class, paths[i]
-        )
+        partial(_register, i, Inputs(frame(i), frame(partners[i])), settings, paths[i])
         for i in unfinished
     ]
-    steps.update(zip(unfinished, work.run(jobs), strict=True))
+    steps.update(zip(unfinished, context.run(jobs), strict=True))
 
     space = Space.of(stack)
-    transforms = {reference: transform_class(Geometry(space, space, (), stack.unit), settings)}
+    transforms = {reference: Transform(Geometry(space, space, (), stack.unit), settings)}
     for i in others:
-        step = geometry_of(steps[i])
-        maps = geometry_of(transforms[partners[i]]).maps + step.maps
-        transforms[i] = replace(steps[i], _geometry=replace(step, maps=maps))
+        step = steps[i].geometry
+        maps = transforms[partners[i]].geometry.maps + step.maps
+        transforms[i] = replace(steps[i], geometry=replace(step, maps=maps))
     return SeriesResult(tuple(transforms[i] for i in range(count)), stack)
 
 
@@ -108,18 +102,13 @@ def _frame_count(stack: Image, reference: int, mode: str, channel: int | None) -
 
 
 def _register(
-    index: int,
-    inputs: Inputs,
-    settings: Settings,
-    transform_class: type[T],
-    path: Path | None,
-    checkpoint: Checkpoint,
-) -> Any:
+    index: int, inputs: Inputs, settings: Settings, path: Path | None, checkpoint: Checkpoint
+) -> Transform:
     try:
-        transform = Run(inputs, settings, transform_class, Work(checkpoint)).finish().transform
+        transform = Registration(inputs, settings, JobContext(checkpoint)).finish().transform
     except InputError as error:
         raise InputError(f"Frame {index}: {error}") from None
     if path is None:
         return transform
-    save_transform(transform, path)
-    return read_transform(path, transform_class)
+    transform.save(path)
+    return load_transform(path)

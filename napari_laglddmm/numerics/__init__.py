@@ -1,1 +1,1 @@
-"""Internal. Arrays in, arrays out: the discrete problem and its solvers."""
+"""The paper's mathematics, on arrays. Nothing here knows of settings, units or files."""

@@ -1,18 +1,18 @@
 """Cell-centred grids, affine matrices, and points in the four-lane layout of the kernels."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import permutations, product
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from napari_laglddmm.numerics.blocks import Array, kernel, run_blocks, run_rows
-from napari_laglddmm.numerics.simd import LANES, linear, load, store
-
-Region = tuple[slice, ...]
+from napari_laglddmm.numerics.compiled.kernels import Array, kernel
+from napari_laglddmm.numerics.compiled.simd import LANES, linear, load, store
+from napari_laglddmm.numerics.compiled.threads import run_blocks, run_rows
+from napari_laglddmm.numerics.regions import Region
 
 
 def affine_matrix(linear_part: ArrayLike, offset: ArrayLike = 0.0) -> Array:
@@ -107,13 +107,8 @@ class Grid:
         # 2D grids run along the last two of the kernel's three axes.
         steps = np.roll(columns[:3], 3 - self.ndim, axis=0)
         _, rows, row_length = (1, *self.shape)[-3:]
-        run_blocks(
-            lambda start, stop: _fill_lattice(
-                points, columns[3], steps, rows, row_length, start, stop
-            ),
-            self.size // row_length,
-            2 * row_length,
-        )
+        fill = partial(_fill_lattice, points, columns[3], steps, rows, row_length)
+        run_blocks(fill, self.size // row_length, 2 * row_length)
         return points
 
     def sample_points(self, count: int) -> Array:
@@ -122,45 +117,6 @@ class Grid:
         return apply_affine(
             self.to_world, np.stack(np.unravel_index(np.sort(chosen), self.shape), 1)
         )
-
-
-def grown(region: Region, margin: int | Sequence[int] | Array, shape: tuple[int, ...]) -> Region:
-    """Return `region` widened by `margin` cells, as far as `shape` allows."""
-    return tuple(
-        slice(max(part.start - int(extra), 0), min(part.stop + int(extra), n))
-        for part, extra, n in zip(region, np.broadcast_to(margin, len(shape)), shape, strict=True)
-    )
-
-
-def within(region: Region, outer: Region) -> Region:
-    """Return the slices that take `region` from an array that holds `outer`."""
-    return tuple(
-        slice(part.start - around.start, part.stop - around.start)
-        for part, around in zip(region, outer, strict=True)
-    )
-
-
-def last_axes(region: Iterable[slice]) -> Any:
-    """Return the index that takes `region` from an array's last axes."""
-    return (..., *region)
-
-
-def shared_region(first: Region, second: Region) -> Region:
-    """Return the cells that two overlapping regions share."""
-    return tuple(
-        slice(max(a.start, b.start), min(a.stop, b.stop))
-        for a, b in zip(first, second, strict=True)
-    )
-
-
-def bounding_region(points: Array, margin: ArrayLike, shape: tuple[int, ...]) -> Region:
-    """Return the cells within `margin` of the points' box: at least one an axis, inside `shape`."""
-    low, high = np.full(LANES, np.inf), np.full(LANES, -np.inf)
-    _bounds(points, low, high)
-    last = np.array(shape) - 1
-    first = np.clip(np.floor(low[: len(shape)] - margin), 0, last)
-    final = np.clip(np.ceil(high[: len(shape)] + margin), first, last)
-    return tuple(slice(int(a), int(b) + 1) for a, b in zip(first, final, strict=True))
 
 
 def to_lanes(points: ArrayLike, dtype: DTypeLike) -> Array:
@@ -203,12 +159,3 @@ def _fill_lattice(
 def _move(columns: Array, points: Array) -> None:
     for p in range(len(points)):
         store(points, p, linear(columns, 0, load(points, p)) + load(columns, 3))
-
-
-@kernel
-def _bounds(points: Array, low: Array, high: Array) -> None:
-    for c in range(3):
-        least, most = points[0, c], points[0, c]
-        for p in range(len(points)):
-            least, most = min(least, points[p, c]), max(most, points[p, c])
-        low[c], high[c] = least, most

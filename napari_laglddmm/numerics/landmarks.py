@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_laglddmm.numerics.blocks import Array
-from napari_laglddmm.numerics.characteristics import Flow, Velocity
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.flow.characteristics import Flow, Velocity
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Landmarks:
     weights: Array
 
 
-class Missed:
+class LandmarkTerm:
     """The landmarks' term at one flow."""
 
     def __init__(self, landmarks: Landmarks, flow: Flow) -> None:

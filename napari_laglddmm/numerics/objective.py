@@ -1,4 +1,4 @@
-"""The objective `J(v) = D(u(v), R) + alpha S(v)` on one level, in the cosine basis."""
+"""The objective `J(v) = D(u(v), R) + alpha S(v)` (equation 3.5), in the cosine basis."""
 
 import copy
 from collections.abc import Callable
@@ -8,15 +8,15 @@ from typing import Protocol
 
 import numpy as np
 
-from napari_laglddmm.numerics.blocks import Array
-from napari_laglddmm.numerics.characteristics import BACKWARD, Flow, Velocity
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.vectors import accumulate, dot, multiply
 from napari_laglddmm.numerics.distances.base import Distance
-from napari_laglddmm.numerics.landmarks import Landmarks, Missed
-from napari_laglddmm.numerics.regularizers import CosineBasis
-from napari_laglddmm.numerics.steepness import Steep, SteepnessPenalty
+from napari_laglddmm.numerics.flow.characteristics import BACKWARD, Flow, Velocity
+from napari_laglddmm.numerics.landmarks import Landmarks, LandmarkTerm
+from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
+from napari_laglddmm.numerics.regularizers.steepness import SteepnessPenalty, SteepnessTerm
+from napari_laglddmm.numerics.regularizers.volume_change import VolumePenalty, VolumeTerm
 from napari_laglddmm.numerics.transport import Transport
-from napari_laglddmm.numerics.vectors import accumulate, dot, multiply
-from napari_laglddmm.numerics.volume_penalty import Strained, VolumePenalty
 
 
 class Term(Protocol):
@@ -31,7 +31,7 @@ class Term(Protocol):
         """Add `scale` times the Gauss-Newton Hessian's product with `change`."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Objective:
     """One level's problem. `checkpoint` is called before each sweep, and may raise to cancel."""
 
@@ -39,6 +39,7 @@ class Objective:
     distance: Distance
     cell_volume: float
     basis: CosineBasis
+    regularizer: str
     stiffness: Array
     alpha: float
     steps: int
@@ -67,15 +68,17 @@ class Evaluation:
         self._restoring = multiply(objective.stiffness, coefficients)
 
         flow = Flow(self.velocity, objective.steps, BACKWARD)
-        self._pulls: list[Term] = [Missed(objective.landmarks, flow)] if objective.landmarks else []
+        self._pulls: list[Term] = (
+            [LandmarkTerm(objective.landmarks, flow)] if objective.landmarks else []
+        )
         self._penalties: list[Term] = []
         self.steepest = 0.0
         if objective.steepness:
-            steep = Steep(objective.steepness, self.velocity.values)
+            steep = SteepnessTerm(objective.steepness, self.velocity.values)
             self._penalties.append(steep)
             self.steepest = steep.steepest
         if (volume := objective.volume) and volume.applies_to(self.transported.jacobian):
-            self._penalties.append(Strained(volume, flow, self.transported.jacobian.values))
+            self._penalties.append(VolumeTerm(volume, flow, self.transported.jacobian.values))
 
         pulls, penalties = (
             sum(term.value for term in terms) for terms in (self._pulls, self._penalties)

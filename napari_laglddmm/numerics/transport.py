@@ -5,12 +5,13 @@ from typing import Protocol
 
 import numpy as np
 
-from napari_laglddmm.numerics.blocks import Array
-from napari_laglddmm.numerics.characteristics import BACKWARD, FORWARD, Flow, Velocity
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.vectors import row_dots
+from napari_laglddmm.numerics.flow.characteristics import BACKWARD, FORWARD, Flow, Velocity
+from napari_laglddmm.numerics.flow.jacobian import Determinants, determinants
 from napari_laglddmm.numerics.grids import Grid
-from napari_laglddmm.numerics.jacobian import Determinants, determinants
-from napari_laglddmm.numerics.splines import QUADRATIC, Outside, SplineGrid
-from napari_laglddmm.numerics.vectors import row_dots
+from napari_laglddmm.numerics.interpolation.image_model import ImageModel
+from napari_laglddmm.numerics.interpolation.splines import QUADRATIC, SplineGrid
 
 
 class Transported(Protocol):
@@ -51,21 +52,15 @@ class ReferenceCells:
 
 
 class IntensityTransport:
-    """Traces back from each reference cell and samples the template's spline there."""
+    """Equation 3.2: traces back from each reference cell, and samples the template there."""
 
     def __init__(
-        self,
-        coefficients: Array,
-        width: int,
-        outside: Outside,
-        template: Grid,
-        reference: Grid,
-        velocity: Grid,
+        self, values: Array, model: ImageModel, template: Grid, reference: Grid, velocity: Grid
     ) -> None:
-        self.cells = ReferenceCells(reference, velocity, coefficients)
+        self.cells = ReferenceCells(reference, velocity, values)
         to_template = template.to_index @ velocity.to_world
-        self.splines = SplineGrid(template.shape, width, to_template, coefficients.dtype)
-        self.table = self.splines.table(coefficients, outside)
+        self.splines = SplineGrid(template.shape, model.width, to_template, values.dtype)
+        self.table = self.splines.table(model.coefficients(values), model.outside)
 
     def __call__(self, velocity: Velocity, steps: int) -> Transported:
         return _Advected(self, Flow(velocity, steps, BACKWARD))
@@ -98,7 +93,7 @@ class _Advected:
 
 
 class MassTransport:
-    """Traces the template's cells forward and deposits their mass, as in particle-in-cell."""
+    """Equations 3.3 and 3.4: traces the template's cells forward, and deposits their mass."""
 
     def __init__(self, density: Array, template: Grid, reference: Grid, velocity: Grid) -> None:
         self.cells = ReferenceCells(reference, velocity, density)

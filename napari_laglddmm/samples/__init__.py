@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from napari_laglddmm.registration.image import Image
+from napari_laglddmm.images.image import Image
 from napari_laglddmm.samples import cardiac, mouse, shapes
 
 

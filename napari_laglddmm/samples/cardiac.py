@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from napari_laglddmm.numerics.blocks import Array
-from napari_laglddmm.registration.image import Image
+from napari_laglddmm.images.image import Image
+from napari_laglddmm.numerics.compiled.kernels import Array
 
 SHAPE = (40, 48, 48)
 SPACING = (3.0, 2.5, 2.5)

@@ -4,8 +4,8 @@ import numpy as np
 import pooch
 import scipy.io
 
-from napari_laglddmm.numerics.errors import InputError
-from napari_laglddmm.registration.image import Image
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.image import Image
 
 CREDIT = "Data: European Institute for Molecular Imaging, University of Münster, through FAIR."
 URL = "https://raw.githubusercontent.com/C4IR/FAIR.m/975edebd37b833ae76696792870de5c05efcb9cb/kernel/data/mice3D.mat"

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from napari_laglddmm.numerics.blocks import Array
-from napari_laglddmm.registration.image import Image
+from napari_laglddmm.images.image import Image
+from napari_laglddmm.numerics.compiled.kernels import Array
 
 _SIDE = 128
 

@@ -19,6 +19,8 @@ from napari_laglddmm import Image, Settings, load_transform, read_image, save_se
 from napari_laglddmm.cli import main
 from napari_laglddmm.io.tables import read_points
 
+pytestmark = pytest.mark.slow
+
 COMMAND = [sys.executable, "-m", "napari_laglddmm"]
 OUTPUTS = ["jacobian.nii.gz", "report.json", "report.png", "transform.laglddmm", "warped.nii.gz"]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
@@ -166,7 +168,7 @@ def test_ctrl_c_while_writing_leaves_nothing(monkeypatch, capsys):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("napari_laglddmm.io.report.write_page", interrupt)
+    monkeypatch.setattr("napari_laglddmm.quality.report.write_page", interrupt)
     assert run("register t.nii.gz r.nii.gz -o out") == 130
     assert list(Path("out").iterdir()) == []
     assert capsys.readouterr().err == "laglddmm: interrupted\n"

@@ -15,7 +15,7 @@ class Driver:
         self.viewer, self.qtbot = viewer, qtbot
         self.widget = RegistrationWidget(viewer)
         self.dock = viewer.window.add_dock_widget(self.widget)
-        self.session = self.widget.session
+        self.controller = self.widget.controller
 
     def add_pair(self, shape=(48, 56), **attributes):
         template, reference, _ = warped_pair(shape)
@@ -28,17 +28,17 @@ class Driver:
         self.widget.form.load(self.widget.form.settings().replace(**settings))
 
     def wait(self, runner=None):
-        runner = runner or self.session.runner
+        runner = runner or self.controller.runner
         self.qtbot.waitUntil(lambda: runner.task is None, timeout=TIMEOUT)
 
     def register(self):
         self.widget.register_button.click()
         self.wait()
-        return self.session.entry
+        return self.controller.entry
 
     def step(self):
         """Click Step, and return the result that is then drawn."""
-        with self.qtbot.waitSignal(self.session.framed, timeout=TIMEOUT) as signal:
+        with self.qtbot.waitSignal(self.controller.framed, timeout=TIMEOUT) as signal:
             self.widget.step_button.click()
         return signal.args[0]
 
@@ -46,7 +46,9 @@ class Driver:
         """Start a run that will not end by itself, and wait until the flow is drawn."""
         self.set(tolerance=0, max_iterations=10_000, time_steps=200, levels=1, alpha=1e-4)
         with self.qtbot.waitSignal(
-            self.session.framed, timeout=TIMEOUT, check_params_cb=lambda r: r.level and r.iteration
+            self.controller.framed,
+            timeout=TIMEOUT,
+            check_params_cb=lambda r: r.level and r.iteration,
         ):
             self.widget.register_button.click()
 

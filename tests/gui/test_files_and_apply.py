@@ -87,7 +87,7 @@ def world(layer, points):
 def test_every_kind_of_layer_is_carried(app, apply):
     template, _ = app.add_pair(scale=(2, 2), translate=(5, 9))
     transform = app.register().result.transform
-    np.testing.assert_array_equal(apply(template).data, app.session.live.frame.warped.data)
+    np.testing.assert_array_equal(apply(template).data, app.controller.live.frame.warped.data)
     labels = app.viewer.add_labels(
         np.where(texture((48, 56)) > 0.5, 2**24 + 1, 0), scale=(2, 2), translate=(5, 9)
     )

@@ -7,8 +7,8 @@ import napari
 import numpy as np
 import pytest
 
-from napari_laglddmm.gui.runs import MOST_RUNS
-from napari_laglddmm.registration import descent
+from napari_laglddmm.gui.state.past_runs import MOST_RUNS
+from napari_laglddmm.solver import descent
 
 
 def rename_all(app):
@@ -33,11 +33,11 @@ def test_the_run_goes_on_and_the_widget_works_again(app, action):
     app.start_endless()
     ACTIONS[action](app)
     count = len(app.viewer.layers)
-    app.qtbot.waitSignal(app.session.framed, timeout=30_000).wait()
+    app.qtbot.waitSignal(app.controller.framed, timeout=30_000).wait()
     app.widget.stop_button.click()
     app.wait()
     assert "Stopped early" in app.message
-    assert (len(app.viewer.layers), len(app.session.runs)) == (count, 1)
+    assert (len(app.viewer.layers), len(app.controller.runs)) == (count, 1)
 
     app.viewer.layers.clear()
     app.add_pair()
@@ -56,7 +56,7 @@ def test_removing_the_dock_ends_the_thread(app, paused):
     app.qtbot.addWidget(app.widget)
     assert not app.threads()
     app.wait()
-    assert app.session.runs == []
+    assert app.controller.runs == []
 
 
 def test_closing_the_viewer_ends_the_thread(drive, qtbot):

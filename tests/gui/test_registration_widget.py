@@ -8,11 +8,12 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QPushButton
 
 from napari_laglddmm import Settings, load_transform, read_image
-from napari_laglddmm.gui import export_panel, frames
-from napari_laglddmm.gui.comparisons import COMPARISONS
 from napari_laglddmm.gui.demo import open_demo
-from napari_laglddmm.gui.progress_panel import COMPILING
-from napari_laglddmm.registration.settings import PRESETS
+from napari_laglddmm.gui.layers import frames
+from napari_laglddmm.gui.layers.comparisons import COMPARISONS
+from napari_laglddmm.gui.panels import export_panel
+from napari_laglddmm.gui.panels.progress_panel import COMPILING
+from napari_laglddmm.presets import PRESETS
 
 WORDS = ("warped", "grid", "velocity", "Jacobian")
 
@@ -29,7 +30,7 @@ def test_the_demo_bends_the_disc_into_the_c(make_napari_viewer, monkeypatch, qtb
     monkeypatch.setattr("napari.Viewer", lambda: viewer)
     (widget,) = open_demo("c_shape").window.dock_widgets.values()
     seen = []
-    widget.session.framed.connect(
+    widget.controller.framed.connect(
         lambda result: seen.append(
             (
                 result.level,
@@ -39,7 +40,7 @@ def test_the_demo_bends_the_disc_into_the_c(make_napari_viewer, monkeypatch, qtb
             )
         )
     )
-    with qtbot.waitSignal(widget.session.shown, timeout=120_000):
+    with qtbot.waitSignal(widget.controller.shown, timeout=120_000):
         widget.register_button.click()
     qtbot.waitUntil(widget.register_button.isEnabled)
 
@@ -148,7 +149,7 @@ def test_in_a_volume_previews_lie_on_the_reference_and_overlays_follow_the_slice
     monkeypatch.setattr(frames, "LIVE_CELLS", 3000)
     _, reference = app.add_pair((20, 24, 28), scale=(2, 1, 1), translate=(5, 6, 7))
     app.step()
-    assert app.session.live.frame.small.data.size < reference.data.size
+    assert app.controller.live.frame.small.data.size < reference.data.size
     np.testing.assert_allclose(corners(app.layer("warped")), corners(reference))
     app.widget.pause_button.click()
     app.wait()
@@ -198,11 +199,11 @@ def test_step_pause_resume_and_stop(app):
     app.set(prealign="none", levels=1)
     assert [app.step().iteration for _ in range(3)] == [0, 1, 2]
     app.qtbot.wait(150)
-    assert app.session.live.frame.result.iteration == 2
+    assert app.controller.live.frame.result.iteration == 2
     assert app.widget.pause_button.text() == "Resume"
     app.widget.stop_button.click()
     app.wait()
-    stopped = app.session.entry.result
+    stopped = app.controller.entry.result
     assert (stopped.iteration, "Stopped early" in app.message) == (2, True)
     np.testing.assert_array_equal(
         stopped.transform.apply(stopped.template.data), app.layer("warped").data
@@ -210,7 +211,7 @@ def test_step_pause_resume_and_stop(app):
     app.step()
     app.widget.pause_button.click()
     app.wait()
-    assert app.session.entry.result.progress == 1
+    assert app.controller.entry.result.progress == 1
 
 
 def test_comparisons(app):
@@ -242,7 +243,7 @@ def test_compiling_is_announced(app):
             task.signal(paused=True)
             task.wait_while_paused()
 
-    app.session.runner.start(compile_until_stopped)
+    app.controller.runner.start(compile_until_stopped)
     app.qtbot.waitUntil(lambda: app.widget.progress.status.text() == COMPILING)
     app.widget.stop_button.click()
     app.wait()

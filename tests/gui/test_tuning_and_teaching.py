@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from qtpy.QtCore import Qt
 
-from napari_laglddmm.gui import runs
+from napari_laglddmm.gui.state import past_runs
 from napari_laglddmm.samples import SAMPLES
 
 
@@ -13,10 +13,10 @@ def test_a_change_restarts_warm_and_register_repeats_cold(app):
     app.set(alpha=1.0)
     cold = app.register()
     app.widget.tuning.follow.setChecked(True)
-    with app.qtbot.waitSignal(app.session.shown, timeout=60_000):
+    with app.qtbot.waitSignal(app.controller.shown, timeout=60_000):
         app.widget.form.alpha.slider.setValue(20)
     app.wait()
-    warm = app.session.entry
+    warm = app.controller.entry
     assert (warm.warm, warm.figures.alpha, "Warm start" in app.message) == (True, 10, True)
     assert warm.result.history[0].level == 1
     assert "warm" in app.widget.tuning.table.item(0, 0).text()
@@ -31,11 +31,11 @@ def test_only_the_newest_run_draws(app):
     app.start_endless()
     drawn = []
     app.set(alpha=7.0, time_steps=1, max_iterations=5)
-    app.session.register(app.widget.request(), warm=True)
-    app.session.framed.connect(lambda result: drawn.append(result.settings.alpha))
+    app.controller.register(app.widget.request(), warm=True)
+    app.controller.framed.connect(lambda result: drawn.append(result.settings.alpha))
     app.wait()
     assert set(drawn) == {7.0}
-    assert len(app.session.runs) == 1
+    assert len(app.controller.runs) == 1
 
 
 def test_unticking_auto_pins_the_chosen_alpha(app):
@@ -61,13 +61,13 @@ def test_selecting_a_run_restores_its_layers_and_settings(app):
 
 
 def test_runs_and_iterations_keep_to_their_memory(app, monkeypatch):
-    monkeypatch.setattr(runs, "_MOST_BYTES", 40_000)
+    monkeypatch.setattr(past_runs, "_MOST_BYTES", 40_000)
     app.add_pair()
     for _ in range(3):
         history = app.register().result.history
-    assert [entry.number for entry in app.session.runs] == [2, 3]
-    assert len(app.session.timeline) < len(history)
-    assert [result.level for result in app.session.timeline if result.stop_reason] == [0, 1, 2]
+    assert [entry.number for entry in app.controller.runs] == [2, 3]
+    assert len(app.controller.timeline) < len(history)
+    assert [result.level for result in app.controller.timeline if result.stop_reason] == [0, 1, 2]
 
 
 def test_a_click_in_the_sweep_adopts_that_alpha(app):

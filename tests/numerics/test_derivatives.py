@@ -7,20 +7,19 @@ import numpy as np
 import pytest
 from helpers import assert_taylor, texture
 
-from napari_laglddmm import Settings
-from napari_laglddmm.numerics import blocks
-from napari_laglddmm.numerics.characteristics import BACKWARD, FORWARD, Flow, Velocity
+from napari_laglddmm.numerics.compiled import threads
+from napari_laglddmm.numerics.distances import distance_class
+from napari_laglddmm.numerics.flow.characteristics import BACKWARD, FORWARD, Flow, Velocity
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, to_lanes
+from napari_laglddmm.numerics.interpolation.image_model import ImageModel
+from napari_laglddmm.numerics.interpolation.splines import CUBIC, LINEAR, QUADRATIC
 from napari_laglddmm.numerics.landmarks import Landmarks
 from napari_laglddmm.numerics.objective import Objective
-from napari_laglddmm.numerics.parts import DISTANCES, REGULARIZERS, distance_class
-from napari_laglddmm.numerics.regularizers import CosineBasis
-from napari_laglddmm.numerics.splines import CUBIC, LINEAR, QUADRATIC
-from napari_laglddmm.numerics.steepness import SteepnessPenalty
+from napari_laglddmm.numerics.regularizers import REGULARIZERS
+from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
+from napari_laglddmm.numerics.regularizers.steepness import SteepnessPenalty
+from napari_laglddmm.numerics.regularizers.volume_change import VolumePenalty
 from napari_laglddmm.numerics.transport import IntensityTransport, MassTransport
-from napari_laglddmm.numerics.volume_penalty import VolumePenalty
-from napari_laglddmm.registration.affine_fit import AffineFit, generators
-from napari_laglddmm.registration.pair import Inputs, prepare
 
 SHAPES = [(13, 17), (7, 9, 8)]
 
@@ -39,7 +38,7 @@ def transport(model, shape):
     template = texture(shape, grain=1).astype(float)
     if model == "mass":
         return MassTransport(template, image, image, cells)
-    return IntensityTransport(template, model, "edge", image, image, cells)
+    return IntensityTransport(template, ImageModel(model, "edge"), image, image, cells)
 
 
 @pytest.mark.parametrize("times", [BACKWARD, FORWARD])
@@ -79,36 +78,6 @@ def test_transport(shape, model):
     )
 
 
-@pytest.mark.parametrize("name", DISTANCES)
-@pytest.mark.parametrize("shape", SHAPES)
-def test_distance(shape, name):
-    image, reference, weight = (texture(shape, seed, 1).astype(float) for seed in range(3))
-    first, second = np.random.default_rng(6).normal(size=(2, *shape))
-    distance = distance_class(name)(reference, weight, grids(shape)[0].spacing)
-    mismatch = distance(image)
-    assert_taylor(
-        lambda h: distance(image + h * first).value,
-        np.vdot(mismatch.gradient(), first),
-        (1e-5, 1e-6, 1e-7),
-    )
-    assert np.vdot(mismatch.hessian(first), second) == pytest.approx(
-        np.vdot(first, mismatch.hessian(second))
-    )
-    assert np.vdot(mismatch.hessian(first), first) > 0
-
-
-@pytest.mark.parametrize("name", ["ssd", "ncc", "lncc", "ngf"])
-def test_equal_images_are_a_minimum_with_about_the_gauss_newton_curvature(name):
-    reference = texture((20, 24), grain=1).astype(float)
-    direction = np.random.default_rng(7).normal(size=reference.shape)
-    distance = distance_class(name)(reference, np.ones_like(reference), np.ones(2))
-    at_rest = distance(reference.copy())
-    assert abs(at_rest.value) < 1e-10
-    assert np.abs(at_rest.gradient()).max() < 1e-10
-    curvature = 2 * distance(reference + 1e-4 * direction).value / 1e-8
-    assert 0.999 <= np.vdot(at_rest.hessian(direction), direction) / curvature < 2
-
-
 def whole_objective(shape, model, regularizer, closed):
     image, cells = grids(shape)
     carry, rng = transport(model, shape), np.random.default_rng(8)
@@ -118,7 +87,14 @@ def whole_objective(shape, model, regularizer, closed):
         *(to_lanes(1 + 2 * rng.random((n, len(shape))), float) for n in (4, 4, 1))
     )
     plain = Objective(
-        carry, ssd, image.cell_volume, basis, basis.stiffness(regularizer, 0.3), 0.2, 2
+        transport=carry,
+        distance=ssd,
+        cell_volume=image.cell_volume,
+        basis=basis,
+        regularizer=regularizer,
+        stiffness=basis.stiffness(regularizer, 0.3),
+        alpha=0.2,
+        steps=2,
     )
     extras = {
         "landmarks": landmarks,
@@ -149,23 +125,6 @@ def test_objective(shape, regularizer, model, closed, term):
     )
 
 
-@pytest.mark.parametrize("model", ["intensity", "mass"])
-@pytest.mark.parametrize("kind", ["translation", "rigid", "affine"])
-@pytest.mark.parametrize("shape", SHAPES)
-def test_prealignment(shape, kind, model):
-    rng, settings = np.random.default_rng(12), Settings(model=model, precision="float64")
-    points = 5 * rng.random((2, 3, len(shape)))
-    pair = prepare(
-        Inputs(texture(shape, 1, 1), texture(shape, 2, 1), None, None, *points), settings
-    )
-    fit = AffineFit(pair, pair.template, pair.reference, settings, lambda: None)
-    objective = fit.objective(
-        affine_matrix([1.1, 0.9, 1.0][: len(shape)], 0.2), kind, np.ones(shape)
-    )
-    x, direction = 0.3 * rng.normal(size=(2, len(generators(pair.reference.grid, kind))))
-    assert_taylor(lambda h: objective(x + h * direction).value, objective(x).gradient @ direction)
-
-
 @pytest.mark.parametrize("model", [QUADRATIC, "mass"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_any_number_of_threads_gives_the_same_derivatives(shape, model, monkeypatch):
@@ -174,7 +133,7 @@ def test_any_number_of_threads_gives_the_same_derivatives(shape, model, monkeypa
     with dask.config.set(num_workers=1):
         alone = objective(x)
         expected = alone.gradient, alone.hessian(x)
-    monkeypatch.setattr(blocks, "_SMALLEST_BLOCK_NANOSECONDS", 1)
+    monkeypatch.setattr(threads, "_SMALLEST_BLOCK_NANOSECONDS", 1)
     with dask.config.set(num_workers=32):
         split = objective(x)
         assert split.value == pytest.approx(alone.value, rel=1e-12)

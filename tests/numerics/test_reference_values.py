@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from napari_laglddmm.numerics.characteristics import BACKWARD, FORWARD, Flow, Velocity
 from napari_laglddmm.numerics.distances.ssd import Ssd
+from napari_laglddmm.numerics.flow.characteristics import BACKWARD, FORWARD, Flow, Velocity
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
-from napari_laglddmm.numerics.regularizers import CosineBasis
-from napari_laglddmm.numerics.splines import CUBIC, LINEAR, smoothing_spline
+from napari_laglddmm.numerics.interpolation.image_model import ImageModel
+from napari_laglddmm.numerics.interpolation.splines import CUBIC, LINEAR
+from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
 from napari_laglddmm.numerics.transport import IntensityTransport, MassTransport
 
 
@@ -36,7 +37,7 @@ def our_values(case, nt, dtype):
     )
 
     for name, model in (
-        ("intensity", IntensityTransport(template, LINEAR, "zero", grid, grid, cells)),
+        ("intensity", IntensityTransport(template, ImageModel(LINEAR, "zero"), grid, grid, cells)),
         ("mass", MassTransport(template, grid, grid, cells)),
     ):
         moved = model(velocity, steps)
@@ -47,7 +48,7 @@ def our_values(case, nt, dtype):
         yield f"{name}_gradient", moved.adjoint(mismatch.gradient()) * grid.cell_volume * per_cell
         yield f"{name}_hessian_direction", product * grid.cell_volume * per_cell
 
-    spline = IntensityTransport(smoothing_spline(template, 0.1), CUBIC, "zero", grid, grid, cells)
+    spline = IntensityTransport(template, ImageModel(CUBIC, "zero", 0.1), grid, grid, cells)
     yield "spline_warped", spline(velocity, steps).image
 
 

@@ -14,6 +14,8 @@ from helpers import removed
 from napari_laglddmm import InputError, read_image, register, register_series
 from napari_laglddmm.samples import SAMPLES, cardiac, mouse
 
+pytestmark = pytest.mark.slow
+
 PAIRS = ["c_shape", "gaussian", "cardiac_pet"]
 
 

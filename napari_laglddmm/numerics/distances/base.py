@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from napari_laglddmm.numerics.blocks import Array
+from napari_laglddmm.numerics.compiled.kernels import Array
 
 _ROUNDING = 100
 
@@ -32,7 +32,7 @@ class Distance(ABC):
         self.reference, self.weight, self.spacing = reference, weight, spacing
 
     def is_matched_by(self, image: Array) -> bool:
-        """Tell whether only rounding is left, which an optimiser would go on to fit."""
+        """Tell whether the images differ by rounding alone, so that there is nothing to fit."""
         rounding = _ROUNDING * np.finfo(image.dtype).eps * np.abs(self.reference).max()
         return bool(np.abs(image - self.reference).max() <= rounding)
 

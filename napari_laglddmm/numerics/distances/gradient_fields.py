@@ -4,9 +4,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from napari_laglddmm.numerics.blocks import Array
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.vectors import dot
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
-from napari_laglddmm.numerics.vectors import dot
 
 # Changes of intensity per cell well below this are noise, not edges.
 EDGE = 0.05

@@ -5,7 +5,8 @@ from typing import ClassVar
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from napari_laglddmm.numerics.blocks import Array, kernel, run_blocks
+from napari_laglddmm.numerics.compiled.kernels import Array, kernel
+from napari_laglddmm.numerics.compiled.threads import run_blocks
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
 
 # A 2D window holds fewer cells, so it is wider and needs more contrast before it is trusted.
@@ -14,6 +15,8 @@ VARIANCE_FLOOR = {2: 1e-2, 3: 1e-3}
 
 # The offsets of a window along one axis. Its length is known when compiling, so loops unroll.
 Taps = tuple[int, ...]
+Span = tuple[int, ...]
+Images = tuple[Array, Array, Array]
 
 
 class LocalNcc(Distance):
@@ -38,29 +41,19 @@ class LocalNcc(Distance):
                 (6, (u.shape[1] + len(taps) - 1) * (u.shape[2] + len(taps) - 1)), u.dtype
             )
 
-        value = sum(
-            run_blocks(
-                lambda a, b: _correlate(
-                    taps,
-                    u,
-                    r,
-                    weight,
-                    shares,
-                    u.dtype.type(VARIANCE_FLOOR[image.ndim]),
-                    factors,
-                    scratch(),
-                    a,
-                    b,
-                ),
-                len(u),
-                cost,
-            )
-        )
+        floor = u.dtype.type(VARIANCE_FLOOR[image.ndim])
+
+        def correlate(*planes: int) -> float:
+            return _correlate(taps, (u, r, weight), (shares, floor), factors, scratch(), planes)
+
+        value = sum(run_blocks(correlate, len(u), cost))
 
         def gradient() -> Array:
             out = np.empty_like(u)
             run_blocks(
-                lambda a, b: _differentiate(taps, u, r, factors, out, scratch(), a, b), len(u), cost
+                lambda *part: _differentiate(taps, (u, r, factors), out, scratch(), part),
+                len(u),
+                cost,
             )
             return out.reshape(image.shape)
 
@@ -107,23 +100,15 @@ def _cells_in_window(radius: int, index: int, length: int) -> int:
 
 @kernel
 def _correlate(
-    taps: Taps,
-    u: Array,
-    r: Array,
-    weight: Array,
-    along_row: Array,
-    floor: float,
-    factors: Array,
-    sums: Array,
-    start: int,
-    stop: int,
+    taps: Taps, images: Images, window: tuple[Array, float], factors: Array, sums: Array, part: Span
 ) -> float:
     """Return twice the distance of some planes, and write the factors that its gradient sums."""
+    (u, r, weight), (along_row, floor) = images, window
     planes, rows, length = u.shape
     radius = len(taps) // 2
     width, one = length + 2 * radius, u.dtype.type(1)
     total = 0.0
-    for i in range(start, stop):
+    for i in range(part[0], part[1]):
         _clear(sums, 5)
         for j in range(rows):
             first = np.uint64((j + radius) * width + radius)
@@ -161,13 +146,12 @@ def _correlate(
 
 
 @kernel
-def _differentiate(
-    taps: Taps, u: Array, r: Array, factors: Array, out: Array, sums: Array, start: int, stop: int
-) -> None:
+def _differentiate(taps: Taps, images: Images, out: Array, sums: Array, part: Span) -> None:
+    u, r, factors = images
     planes, rows, length = u.shape
     radius = len(taps) // 2
     width = length + 2 * radius
-    for i in range(start, stop):
+    for i in range(part[0], part[1]):
         _clear(sums, 3)
         for which in range(3):
             for j in range(rows):

@@ -5,11 +5,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from napari_laglddmm.numerics.blocks import Array
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.simd import LANES
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
 from napari_laglddmm.numerics.grids import affine_matrix
-from napari_laglddmm.numerics.simd import LANES
-from napari_laglddmm.numerics.splines import CUBIC, SplineGrid
+from napari_laglddmm.numerics.interpolation.splines import CUBIC, SplineGrid
 
 _MARGIN = 3
 _EMPTY_BIN = 1e-3

@@ -1,11 +1,11 @@
-"""The sum of squared differences."""
+"""The sum of squared differences (equation 3.6)."""
 
 from functools import partial
 from typing import ClassVar
 
-from napari_laglddmm.numerics.blocks import Array
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.vectors import add_scaled, dot, multiply
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
-from napari_laglddmm.numerics.vectors import add_scaled, dot, multiply
 
 
 class Ssd(Distance):

@@ -1,0 +1,1 @@
+"""Reading napari's layers, and drawing results as layers."""

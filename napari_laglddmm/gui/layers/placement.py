@@ -1,0 +1,159 @@
+"""Between napari's layers and images in world space."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from napari.utils.transforms import Affine, CompositeAffine
+
+from napari_laglddmm.images.image import Image, grid_of
+from napari_laglddmm.images.units import unit_factor
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
+from napari_laglddmm.transforms.geometry import Space
+
+# Keys of a layer's metadata.
+TO_WORLD = "laglddmm_screen_to_world"
+STACK_AXES = "laglddmm_stack_axes"
+OUTPUT = "laglddmm_output"
+SAMPLE = "laglddmm_sample"
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a layer's last axes lie on the screen.
+
+    napari cannot slice an oblique volume, so such a file is shown straightened, and `to_world`
+    takes the screen's coordinates to the file's. For every other layer it is the identity.
+    """
+
+    to_screen: Array
+    to_world: Array
+    unit: str | None
+
+    @classmethod
+    def of(cls, layer: Any, ndim: int, drawn_on: "Placement | None" = None) -> "Placement":
+        """Return a layer's whole transform. A mask or points share the world they were drawn on."""
+        offset = np.array(layer.data_to_world(np.zeros(layer.ndim)))
+        columns = [np.array(layer.data_to_world(step)) - offset for step in np.eye(layer.ndim)]
+        placed = cls._from(
+            affine_matrix(np.transpose(columns), offset), layer.units, layer.metadata, ndim
+        )
+        if drawn_on is None or TO_WORLD in layer.metadata:
+            return placed
+        scaling = affine_matrix(np.full(ndim, unit_factor(placed.unit, drawn_on.unit)))
+        return cls(scaling @ placed.to_screen, drawn_on.to_world, drawn_on.unit)
+
+    @classmethod
+    def of_state(cls, state: Mapping[str, Any], layer_ndim: int, ndim: int) -> "Placement":
+        """Return the same from the attributes that napari gives a writer."""
+        parts = {
+            key: state[key] for key in ("scale", "translate", "rotate", "shear") if key in state
+        }
+        outer = state.get("affine", np.eye(layer_ndim + 1))
+        outer = outer.affine_matrix if isinstance(outer, Affine) else outer
+        matrix = outer @ CompositeAffine(ndim=layer_ndim, **parts).affine_matrix
+        return cls._from(
+            matrix, state.get("units") or [None] * layer_ndim, state.get("metadata", {}), ndim
+        )
+
+    @classmethod
+    def _from(
+        cls, matrix: Array, units: Any, metadata: Mapping[str, Any], ndim: int
+    ) -> "Placement":
+        names = [unit_name(unit) for unit in units[-ndim:]]
+        scaling = affine_matrix([unit_factor(name, names[-1]) for name in names])
+        to_world = np.asarray(metadata.get(TO_WORLD, ()))
+        if to_world.shape != (ndim + 1, ndim + 1):
+            to_world = np.eye(ndim + 1)
+        return cls(scaling @ matrix[-ndim - 1 :, -ndim - 1 :], to_world, names[-1])
+
+    @classmethod
+    def showing(cls, space: Space) -> "Placement":
+        """Return how to show an image that no layer holds yet."""
+        grid = space.grid
+        if grid.ndim == 2 or _is_upright(grid.to_world):
+            return cls(grid.to_world, np.eye(grid.ndim + 1), space.unit)
+        scale = np.where(grid.to_world.diagonal()[:-1] < -grid.spacing / 2, -1, 1) * grid.spacing
+        upright = affine_matrix(scale, grid.centre - scale * (np.array(grid.shape) - 1) / 2)
+        return cls(upright, grid.to_world @ np.linalg.inv(upright), space.unit)
+
+    @property
+    def affine(self) -> Array:
+        """The matrix from the layer's indices to the world."""
+        return self.to_world @ self.to_screen
+
+    def for_grid(self, grid: Grid) -> "Placement":
+        """Return the placement of other cells in the same world."""
+        return replace(self, to_screen=np.linalg.solve(self.to_world, grid.to_world))
+
+    def for_points(self) -> "Placement":
+        """Return the placement of a layer whose data are screen coordinates."""
+        return replace(self, to_screen=np.eye(len(self.to_screen)))
+
+    def to_data(self, world: Array) -> Array:
+        """Return world points in the layer's data coordinates."""
+        return apply_affine(np.linalg.inv(self.affine), world)
+
+    def attributes(self, leading: int = 0) -> dict[str, Any]:
+        """Return the layer attributes that put data here, behind `leading` plain axes."""
+        ndim = len(self.to_screen) - 1
+        upright = _is_upright(self.to_screen)
+        simple = self.to_screen if upright else np.eye(ndim + 1)
+        affine = np.eye(leading + ndim + 1)
+        if not upright:
+            affine[leading:, leading:] = self.to_screen
+        straightened = not np.allclose(self.to_world, np.eye(ndim + 1))
+        return {
+            "scale": [1.0] * leading + simple.diagonal()[:-1].tolist(),
+            "translate": [0.0] * leading + simple[:-1, -1].tolist(),
+            "affine": affine,
+            "units": ["pixel"] * leading + [self.unit or "pixel"] * ndim,
+            "metadata": {TO_WORLD: self.to_world} if straightened else {},
+        }
+
+
+def _is_upright(matrix: Array) -> bool:
+    linear = matrix[:-1, :-1]
+    return bool(np.abs(linear - np.diag(linear.diagonal())).max() <= 1e-7 * np.abs(linear).max())
+
+
+def unit_name(unit: Any) -> str | None:
+    """Return the short name of a unit of length, and None for any other."""
+    is_length = unit is not None and str(getattr(unit, "dimensionality", "")) == "[length]"
+    return f"{unit:~}".replace("µ", "u").replace("μ", "u") if is_length else None
+
+
+def spatial_axes(layer_ndim: int, metadata: Mapping[str, Any]) -> int:
+    """Return how many of a layer's last axes are space."""
+    return min(layer_ndim - len(metadata.get(STACK_AXES, "")), 3)
+
+
+def image_of(layer: Any, placement: Placement) -> Image:
+    """Return the data of an Image or Labels layer, not copied."""
+    data = list(layer.data) if layer.multiscale else layer.data
+    rgb, stack_axes = getattr(layer, "rgb", False), layer.metadata.get(STACK_AXES)
+    return Image(data, affine=placement.affine, unit=placement.unit, rgb=rgb, stack_axes=stack_axes)
+
+
+def look_of(layer: Any) -> dict[str, Any]:
+    """Return the attributes that make another Image layer look like this one."""
+    names = ["blending", "opacity", "gamma", "contrast_limits"] + ["colormap"] * (not layer.rgb)
+    return {name: getattr(layer, name) for name in names}
+
+
+def layer_data(
+    image: Image, name: str, placement: Placement | None = None, kind: str = "image"
+) -> LayerData:
+    """Return what napari needs to show an image, in the world of `placement` if one is given."""
+    placed = placement.for_grid(grid_of(image)) if placement else Placement.showing(Space.of(image))
+    attributes = placed.attributes(len(image.stack_axes))
+    attributes.update(name=name, multiscale=len(image.pyramid) > 1)
+    if image.stack_axes:
+        attributes["metadata"][STACK_AXES] = image.stack_axes
+    if kind == "image":
+        attributes["rgb"] = image.rgb
+    return list(image.pyramid) if attributes["multiscale"] else image.data, attributes, kind

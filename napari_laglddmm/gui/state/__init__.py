@@ -1,0 +1,1 @@
+"""What the Registration widget is doing, and what it remembers."""

@@ -1,0 +1,1 @@
+"""Where an array lies in the world: `Image`, units, planes, pyramids."""

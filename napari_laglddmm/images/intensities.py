@@ -1,0 +1,85 @@
+"""Brings two images' values to the scale that the distances expect."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.threads import run_rows
+
+_SAMPLES = 100_000
+_TAIL = 0.005
+# Values further beyond the tails than this many times the bulk's range are faults, not signal.
+_FENCE = 2.0
+_SAME_SCALE = 0.25
+_MOST_NEGATIVE_SHARE = 0.5
+
+
+def robust_range(values: Array) -> tuple[float, float]:
+    """Return the least and the greatest value that is not an outlier."""
+    least, most = float(values.min()), float(values.max())
+    flat = values.reshape(-1)
+    sample = flat
+    if flat.size > _SAMPLES:
+        sample = flat[np.random.default_rng(0).integers(0, flat.size, _SAMPLES)]
+    # Each tail is taken among the values off the median, so a small object is not an outlier.
+    median = np.median(sample)
+    above, below = sample[sample > median], sample[sample < median]
+    high = float(np.quantile(above, 1 - _TAIL, method="lower")) if above.size > 1 else float(median)
+    low = float(np.quantile(below, _TAIL, method="higher")) if below.size > 1 else float(median)
+    margin = _FENCE * (high - low)
+    if margin and most > high + margin:
+        most = float(flat[flat <= high + margin].max())
+    if margin and least < low - margin:
+        least = float(flat[flat >= low - margin].min())
+    return least, most
+
+
+def shared_if_alike(
+    first: tuple[float, float], second: tuple[float, float]
+) -> list[tuple[float, float]]:
+    """Give two similar ranges one scale, so that equal values stay equal."""
+    joint = (min(first[0], second[0]), max(first[1], second[1]))
+    narrowest = min(high - low for low, high in (first, second))
+    alike = narrowest >= (1 - _SAME_SCALE) * (joint[1] - joint[0])
+    return [joint, joint] if alike else [first, second]
+
+
+@dataclass(frozen=True)
+class IntensityScale:
+    """`(value - zero) / unit`, clipped to `limits`."""
+
+    zero: float
+    unit: float
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+    def apply(self, values: Array) -> Array:
+        out = np.empty(values.shape, values.dtype)
+
+        def scale(block: Array, target: Array) -> None:
+            np.clip(block, *(self.zero + self.unit * limit for limit in self.limits), out=target)
+            target -= self.zero
+            target /= self.unit
+
+        run_rows(scale, values, out, nanoseconds=2 * values[0].size)
+        return out
+
+
+def noise_variance(values: Array) -> float:
+    """Estimate the variance of white noise from the median second difference along rows."""
+    rows = values.reshape(-1, values.shape[-1])
+    bends = np.diff(rows[:: max(values.size // _SAMPLES, 1)], 2)
+    return float(np.median(np.abs(bends)) / 0.6745) ** 2 / 6 if bends.size else 0.0
+
+
+def total_mass(values: Array, cell_volume: float, role: str) -> float:
+    """Return the integral of a density, or refuse values that are not one."""
+    negative = -float(values.sum(where=values < 0, dtype=np.float64))
+    total = float(values.sum(dtype=np.float64))
+    if negative > _MOST_NEGATIVE_SHARE * (total + negative):
+        raise InputError(
+            f"The mass model needs a density, but the {role} is largely negative (down to "
+            f"{values.min():g}), as CT values are. Use model='intensity', or add an offset."
+        )
+    return total * cell_volume

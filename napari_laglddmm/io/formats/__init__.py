@@ -1,0 +1,1 @@
+"""One module for each image format, with `read` and `write`."""

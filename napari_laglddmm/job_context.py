@@ -1,0 +1,100 @@
+"""Long jobs as dask tasks: on dask's threads, or on the active distributed client."""
+
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import dask.threaded
+
+from napari_laglddmm.errors import Cancelled
+from napari_laglddmm.numerics.compiled.threads import in_task, single_threaded, thread_count
+
+T = TypeVar("T")
+Checkpoint = Callable[[], None]
+_POLL_SECONDS = 0.2
+
+
+def _carry_on(*_: Any) -> None:
+    """Neither cancel nor report."""
+
+
+@dataclass(frozen=True)
+class JobContext:
+    """How a caller follows a long job.
+
+    `checkpoint` is called often, from any thread, and cancels by raising. `progress` is given the
+    parts done and their number. Finished parts are kept in `folder`, so that a job can resume.
+    """
+
+    checkpoint: Checkpoint = _carry_on
+    progress: Callable[[int, int], None] = _carry_on
+    folder: Path | None = None
+
+    def run(
+        self, jobs: Sequence[Callable[[Checkpoint], T]], most_at_once: int | None = None
+    ) -> list[T]:
+        """Run jobs, each on one thread, so that a result does not depend on where it was made."""
+        self.progress(0, len(jobs))
+        if not jobs:
+            return []
+        client = _active_client()
+        if client is None:
+            return self._on_threads(jobs, min(thread_count(), most_at_once or len(jobs)))
+        return self._on_cluster(jobs, client)
+
+    def _on_threads(self, jobs: Sequence[Callable[[Checkpoint], T]], threads: int) -> list[T]:
+        over, finished = threading.Event(), iter(range(1, len(jobs) + 1))
+
+        def checkpoint() -> None:
+            if over.is_set():
+                raise Cancelled
+            self.checkpoint()
+
+        graph = {("job", i): (partial(_alone, job, checkpoint),) for i, job in enumerate(jobs)}
+        after_each = (None, None, None, lambda *_: self.progress(next(finished), len(jobs)), None)
+        with ThreadPoolExecutor(threads, thread_name_prefix="laglddmm") as pool:
+            try:
+                return list(
+                    dask.threaded.get(graph, list(graph), pool=pool, callbacks=[after_each])
+                )
+            finally:
+                over.set()
+
+    def _on_cluster(self, jobs: Sequence[Callable[[Checkpoint], T]], client: Any) -> list[T]:
+        from distributed import wait
+
+        futures = [client.submit(partial(_alone, job, _carry_on), pure=False) for job in jobs]
+        waiting = set(futures)
+        try:
+            while waiting:
+                self.checkpoint()
+                with suppress(TimeoutError):
+                    done, waiting = wait(waiting, _POLL_SECONDS, "FIRST_COMPLETED")
+                    for future in done:
+                        future.result()
+                    self.progress(len(jobs) - len(waiting), len(jobs))
+            return list(client.gather(futures))
+        finally:
+            client.cancel(futures)
+
+
+def _alone(job: Callable[[Checkpoint], T], checkpoint: Checkpoint) -> T:
+    checkpoint()
+    with single_threaded():
+        return job(checkpoint)
+
+
+def _active_client() -> Any:
+    """Return the user's client, if there is one and this is not already one of its tasks."""
+    if "distributed" not in sys.modules or in_task():
+        return None
+    try:
+        return sys.modules["distributed"].default_client()
+    except ValueError:
+        return None

@@ -1,0 +1,114 @@
+"""One registration, from a user's inputs to results in their world space."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from napari_laglddmm.job_context import JobContext
+from napari_laglddmm.jobs.blockwise import refine_in_blocks
+from napari_laglddmm.numerics.flow.jacobian import determinants
+from napari_laglddmm.numerics.interpolation.resampling import blur
+from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.inputs import Inputs, matched_images
+from napari_laglddmm.solver.multilevel import SolverState, solve
+from napari_laglddmm.solver.plan import Plan, make_plan
+from napari_laglddmm.solver.preparation import prepare
+from napari_laglddmm.solver.prepared import PreparedPair
+from napari_laglddmm.solver.result import Result, exceeds_budget
+from napari_laglddmm.solver.schemes.bound import JacobianBound
+from napari_laglddmm.transforms.geometry import Geometry, Space
+from napari_laglddmm.transforms.history import History, extended
+from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map, trace_cells
+from napari_laglddmm.transforms.transform import Transform
+
+_BEFORE_BLOCKS = 0.99
+
+
+class Registration:
+    """Iterating yields a result after each iteration.
+
+    `warm` is the `state` of an earlier run on the same inputs, to go on from.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        settings: Settings,
+        context: JobContext | None = None,
+        warm: SolverState | None = None,
+    ) -> None:
+        self._inputs, self._settings = inputs, settings
+        self._context = context or JobContext()
+        self._checkpoint = self._context.checkpoint
+        self._template, self._reference = matched_images(inputs)
+        self.state = warm
+
+    def __iter__(self) -> Iterator[Result]:
+        pair = prepare(self._inputs, self._settings, self._checkpoint)
+        plan = make_plan(pair, self._settings)
+        history: History = ()
+        for state in solve(pair, plan, self._checkpoint, self.state):
+            if state.progress == 1:
+                state = self._checked_on_every_voxel(pair, plan, state)
+            self.state, history = state, extended(history, state.record)
+            result = self._result(pair, plan, state, history)
+            if state.progress == 1 and self._settings.blockwise and exceeds_budget(result):
+                yield replace(result, progress=_BEFORE_BLOCKS)
+                result = refine_in_blocks(result, self._inputs, pair, self._settings, self._context)
+            yield result
+
+    def finish(self) -> Result:
+        """Run to the end."""
+        return deque(self, maxlen=1)[0]
+
+    def _checked_on_every_voxel(
+        self, pair: PreparedPair, plan: Plan, state: SolverState
+    ) -> SolverState:
+        """Hold the bound on the reference's own voxels, where the last level was coarser."""
+        grid, flow = pair.reference.grid, state.flow
+        if flow is None or state.record.shape == grid.shape:
+            return state
+        volume = float(np.linalg.det(state.matrix))
+        bound = JacobianBound(plan.jacobian_bound, volume)
+        while True:
+            self._checkpoint()
+            found = determinants(trace_cells([flow], grid, grid.to_index), grid.shape)
+            if not plan.adapts_alpha or bound.holds(found):
+                break
+            smoother = [[0.98 * blur(part, 1 / 16) for part in node] for node in flow.velocity]
+            flow = FlowMap(np.array(smoother), flow.grid, flow.steps)
+        record = replace(
+            state.record,
+            jacobian_min=found.low * volume,
+            jacobian_max=found.high * volume,
+            folds=found.folds,
+        )
+        return replace(state, flow=flow, record=record)
+
+    def _result(
+        self, pair: PreparedPair, plan: Plan, state: SolverState, history: History
+    ) -> Result:
+        plane, record = pair.plane, state.record
+        maps: tuple[Map, ...] = (
+            AffineMap(plane.lift_matrix(state.matrix) if plane else state.matrix),
+        )
+        if state.flow is not None:
+            maps = (plane.lift_flow(state.flow) if plane else state.flow, *maps)
+        chosen = {
+            "alpha": record.alpha,
+            "time_steps": record.time_steps,
+            "distance": plan.distance,
+            "levels": len(plan.levels),
+        }
+        unit = self._reference.unit or self._template.unit
+        geometry = Geometry(Space.of(self._template), Space.of(self._reference), maps, unit)
+        transform = Transform(geometry, self._settings.model_copy(update=chosen), history)
+        notes = pair.notes
+        if record.folds:
+            notes += (
+                f"The map folds at {record.folds:,} voxels: there it turns space inside out and "
+                "cannot be undone. Raise alpha or the time steps, or leave both on auto.",
+            )
+        return Result(transform, self._template, self._reference, notes, state.progress)

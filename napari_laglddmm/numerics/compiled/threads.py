@@ -1,0 +1,98 @@
+"""Runs compiled kernels over blocks of an index range, on dask's threads."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from itertools import pairwise
+from typing import TypeVar
+
+import dask.config
+import dask.threaded
+from dask.system import CPU_COUNT
+
+from napari_laglddmm.numerics.compiled.kernels import Array
+
+T = TypeVar("T")
+
+# Handing a block to another thread costs about a third of this.
+_SMALLEST_BLOCK_NANOSECONDS = 1_000_000
+_this_thread = threading.local()
+
+
+def thread_count() -> int:
+    """Return dask's worker count, or 1 inside a task that already has a thread of its own."""
+    return 1 if in_task() else int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def in_task() -> bool:
+    """Tell whether this thread is running one of several tasks."""
+    return bool(getattr(_this_thread, "serial", False))
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Run every kernel on the calling thread."""
+    before = in_task()
+    _this_thread.serial = True
+    try:
+        yield
+    finally:
+        _this_thread.serial = before
+
+
+@contextmanager
+def private_pool() -> Iterator[None]:
+    """Give the calling thread a pool that ends with the block, so it leaves no thread behind."""
+    with ThreadPoolExecutor(thread_count(), thread_name_prefix="laglddmm") as pool:
+        _this_thread.pool = pool
+        try:
+            yield
+        finally:
+            _this_thread.pool = None
+
+
+def run_tasks(tasks: list[Callable[[], T]]) -> list[T]:
+    """Run independent tasks, each on one thread, and return their results in order."""
+    if len(tasks) == 1 or thread_count() == 1:
+        return [task() for task in tasks]
+    graph = {("block", i): (partial(_alone, task),) for i, task in enumerate(tasks)}
+    pool = getattr(_this_thread, "pool", None)
+    return list(dask.threaded.get(graph, list(graph), pool=pool, num_workers=thread_count()))
+
+
+def _alone(task: Callable[[], T]) -> T:
+    with single_threaded():
+        return task()
+
+
+def run_blocks(task: Callable[[int, int], T], count: int, nanoseconds: float) -> list[T]:
+    """Call `task(start, stop)` on blocks of `range(count)`; an item takes about `nanoseconds`.
+
+    The split depends on the sizes and the worker count alone, so a run repeats bit for bit.
+    """
+    blocks = _block_count(count, nanoseconds)
+    if blocks == 1:
+        return [task(0, count)]
+    edges = [count * i // blocks for i in range(blocks + 1)]
+    return run_tasks([partial(task, start, stop) for start, stop in pairwise(edges)])
+
+
+def run_rows(function: Callable[..., T], *arrays: Array, nanoseconds: float = 1.0) -> list[T]:
+    """Call `function` on matching blocks of rows of `arrays`."""
+    count = len(arrays[0])
+    if _block_count(count, nanoseconds) == 1:
+        return [function(*arrays)]
+    return run_blocks(lambda a, b: function(*(array[a:b] for array in arrays)), count, nanoseconds)
+
+
+def _block_count(count: int, nanoseconds: float) -> int:
+    worthwhile = min(count, int(count * nanoseconds / _SMALLEST_BLOCK_NANOSECONDS))
+    return min(worthwhile, thread_count()) if worthwhile > 1 else 1
+
+
+def element_strides(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the C-order strides of `shape`, counted in elements."""
+    return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))

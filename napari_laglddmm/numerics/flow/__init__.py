@@ -1,0 +1,3 @@
+"""Where a velocity carries points: characteristics, and their Jacobian."""
+
+MOST_TIME_STEPS = 256

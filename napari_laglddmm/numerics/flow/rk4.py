@@ -1,0 +1,197 @@
+"""RK4 kernels (Algorithm 1): the characteristics, and their exact tangent and reverse sweeps.
+
+Particles go in tiles, stage by stage. Each stage alternates between arithmetic on four particles
+at once and short loops of gathers, whose latencies then overlap. The cells that one tile passes
+through are the only scratch: `dy/dv` is never formed.
+
+Stage `s` reads the velocity at time node `nodes[s]`, plus `blends[s]` of the way to the next.
+Beyond its outer cells the velocity stays constant.
+"""
+
+import numpy as np
+
+from napari_laglddmm.numerics.compiled.kernels import Array, kernel
+from napari_laglddmm.numerics.compiled.simd import (
+    GROUP,
+    aligned_rows,
+    inside,
+    lane,
+    load,
+    load_group,
+    locate,
+    store,
+)
+from napari_laglddmm.numerics.flow.velocity_stencil import (
+    spread_force,
+    velocity_at,
+    velocity_change,
+    velocity_pull,
+)
+
+TILE = 64
+STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
+_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+# How far along a stage's slope the next stage starts. The last starts the next step instead.
+_REACH = (0.5, 0.5, 1.0, 0.0)
+
+# The tiles of the work array.
+_SLOPE, _SUM, _CARRIED, _STAGE = (i * TILE for i in range(4))
+
+# field, strides, nodes per time, largest indices, nodes, blends, signed step
+Sweep = tuple[Array, tuple[int, ...], int, Array, Array, Array, float]
+# work, then for each stage: points, their cells, and their places in those
+Scratch = tuple[Array, Array, Array, Array]
+
+
+def scratch(stages: int, dtype: np.dtype[np.floating]) -> Scratch:
+    """Return the scratch that one thread needs."""
+    rows = (stages + 1) * TILE
+    room = aligned_rows(2 * rows + 4 * TILE, dtype)
+    path, fractions, work = room[:rows], room[rows : 2 * rows], room[2 * rows :]
+    return work, path, np.zeros(rows, np.uint32), fractions
+
+
+@kernel
+def _record_path(sweep: Sweep, memory: Scratch, count: int) -> None:
+    """Advance the first `count` rows of the path, keeping each stage in the next tile."""
+    field, strides, span, limits, nodes, blends, dt = sweep
+    work, path, cells, fractions = memory
+    last = load(limits, 0)
+    for p in range(0, count, GROUP):
+        locate(fractions, cells, p, load_group(path, p), last, strides)
+    for s in range(len(nodes)):
+        stage, first, blend, here = s & 3, nodes[s] * span, blends[s], s * TILE
+        for p in range(count):
+            node = first + cells[np.uint64(here + p)]
+            slope = velocity_at(field, node, strides, fractions, here + p)
+            if blend:
+                later = velocity_at(field, node + span, strides, fractions, here + p)
+                slope = slope + (later - slope) * blend
+            store(work, _SLOPE + p, slope)
+        weight, reach = dt * _WEIGHTS[stage], dt * _REACH[stage]
+        for p in range(0, count, GROUP):
+            slopes = load_group(work, _SLOPE + p)
+            total = slopes * weight + load_group(work, _SUM + p) if stage else slopes * weight
+            points = load_group(path, here - stage * TILE + p) + (
+                total if stage == 3 else slopes * reach
+            )
+            store(work, _SUM + p, total)
+            store(path, here + TILE + p, points)
+            locate(fractions, cells, here + TILE + p, points, last, strides)
+
+
+@kernel
+def trace(sweep: Sweep, memory: Scratch, starts: Array, ends: Array) -> None:
+    """Write the end point of each characteristic."""
+    path = memory[1]
+    final = len(path) - TILE
+    for tile in range(0, len(starts), TILE):
+        count = min(TILE, len(starts) - tile)
+        for p in range(count):
+            store(path, p, load(starts, tile + p))
+        _record_path(sweep, memory, count)
+        for p in range(count):
+            store(ends, tile + p, load(path, final + p))
+
+
+@kernel
+def tangent(sweep: Sweep, memory: Scratch, direction: Array, starts: Array, moves: Array) -> None:
+    """Write how each end point moves as the velocity changes by `direction`."""
+    field, strides, span, limits, nodes, blends, dt = sweep
+    work, path, cells, fractions = memory
+    last = load(limits, 0)
+    for tile in range(0, len(starts), TILE):
+        count = min(TILE, len(starts) - tile)
+        for p in range(count):
+            store(path, p, load(starts, tile + p))
+            store(work, _CARRIED + p, last - last)
+            store(work, _STAGE + p, last - last)
+        _record_path(sweep, memory, count)
+        for s in range(len(nodes)):
+            stage, first, blend, here = s & 3, nodes[s] * span, blends[s], s * TILE
+            for p in range(count):
+                node, row = first + cells[np.uint64(here + p)], here + p
+                slope = velocity_change(
+                    field, direction, node, strides, fractions, row, work, _STAGE + p
+                )
+                if blend:
+                    later = velocity_change(
+                        field, direction, node + span, strides, fractions, row, work, _STAGE + p
+                    )
+                    slope = slope + (later - slope) * blend
+                store(work, _SLOPE + p, slope)
+            weight, reach = dt * _WEIGHTS[stage], dt * _REACH[stage]
+            for p in range(0, count, GROUP):
+                slopes = load_group(work, _SLOPE + p)
+                total = slopes * weight + load_group(work, _SUM + p) if stage else slopes * weight
+                move = load_group(work, _CARRIED + p) + (total if stage == 3 else slopes * reach)
+                store(work, _CARRIED + p if stage == 3 else _SUM + p, move if stage == 3 else total)
+                store(work, _STAGE + p, move * inside(load_group(path, here + TILE + p), last))
+        for p in range(count):
+            store(moves, tile + p, load(work, _CARRIED + p))
+
+
+@kernel
+def _reverse_tile(sweep: Sweep, memory: Scratch, count: int, slab: tuple[Array, int, int]) -> None:
+    """Carry the forces on the end points back along the recorded path."""
+    field, strides, span, limits, nodes, blends, dt = sweep
+    work, path, cells, fractions = memory
+    gradient, slab_span, slab_start = slab
+    last = load(limits, 0)
+    for p in range(0, count, GROUP):
+        store(work, _STAGE + p, load_group(work, _CARRIED + p) * (dt * _WEIGHTS[3]))
+    for s in range(len(nodes) - 1, -1, -1):
+        stage, first, blend, here = s & 3, nodes[s] * span, blends[s], s * TILE
+        target = nodes[s] * slab_span - slab_start
+        for turn in range(TILE):
+            # Neighbours add to the same nodes, and would wait for each other if taken in order.
+            p = (turn & 7) * (TILE // 8) + (turn >> 3)
+            if p >= count:
+                continue
+            cell, force = cells[np.uint64(here + p)], load(work, _STAGE + p)
+            if blend:
+                later = force * blend
+                force = force - later
+                spread_force(
+                    gradient, target + slab_span + cell, strides, fractions, here + p, later
+                )
+            spread_force(gradient, target + cell, strides, fractions, here + p, force)
+        if s == 0:
+            break
+        for p in range(count):
+            node, force = first + cells[np.uint64(here + p)], load(work, _STAGE + p)
+            pull = velocity_pull(field, node, strides, fractions, here + p, force)
+            if blend:
+                later = velocity_pull(field, node + span, strides, fractions, here + p, force)
+                pull = pull + (later - pull) * blend
+            store(work, _SLOPE + p, pull)
+        weight, reach = dt * _WEIGHTS[(s - 1) & 3], dt * _REACH[(s - 1) & 3]
+        for p in range(0, count, GROUP):
+            pulls = load_group(work, _SLOPE + p) * inside(load_group(path, here + p), last)
+            total = pulls + load_group(work, _CARRIED + p if stage == 3 else _SUM + p)
+            store(work, _SUM + p if stage else _CARRIED + p, total)
+            store(work, _STAGE + p, load_group(work, _CARRIED + p) * weight + pulls * reach)
+
+
+@kernel
+def reverse(
+    sweep: Sweep,
+    memory: Scratch,
+    slab: tuple[Array, int, int],
+    starts: Array,
+    vectors: Array,
+    scales: Array,
+) -> None:
+    """Add the gradient of `sum(scales * vectors * ends)` to the slab, skipping idle particles."""
+    work, path = memory[:2]
+    count = 0
+    for p in range(len(starts)):
+        force = load(vectors, p) * scales[p]
+        if abs(lane(force, 0)) + abs(lane(force, 1)) + abs(lane(force, 2)) != 0:
+            store(path, count, load(starts, p))
+            store(work, _CARRIED + count, force)
+            count += 1
+        if count == TILE or p == len(starts) - 1:
+            _record_path(sweep, memory, count)
+            _reverse_tile(sweep, memory, count, slab)
+            count = 0

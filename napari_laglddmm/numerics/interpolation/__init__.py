@@ -1,0 +1,1 @@
+"""Values between cell centres, and moving values from one grid to another."""

@@ -1,0 +1,41 @@
+"""How an image is read between its cell centres."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.interpolation.resampling import blur
+from napari_laglddmm.numerics.interpolation.splines import (
+    CUBIC,
+    LINEAR,
+    QUADRATIC,
+    Outside,
+    SplineGrid,
+    smoothing_spline,
+)
+
+SPLINE_WIDTHS = {"linear": LINEAR, "quadratic": QUADRATIC, "spline": CUBIC}
+
+
+@dataclass(frozen=True)
+class ImageModel:
+    """B-splines of `width` taps. Cubic ones are the paper's, smoothed by its theta."""
+
+    width: int
+    outside: Outside
+    smoothing: float = 0.0
+
+    def coefficients(self, values: Array) -> Array:
+        return smoothing_spline(values, self.smoothing) if self.width == CUBIC else values
+
+    def at_centres(self, values: Array) -> Array:
+        """Pass the reference through the model too, so that equal images match at rest."""
+        if self.width != CUBIC:
+            return values if self.width == LINEAR else blur(values, 1 / 8)
+        identity = np.eye(values.ndim + 1)
+        splines = SplineGrid(values.shape, CUBIC, identity, values.dtype)
+        centres = Grid(values.shape, identity).points(identity, values.dtype)
+        table = splines.table(self.coefficients(values), self.outside)
+        return splines.gather(table, centres)[0].reshape(values.shape)

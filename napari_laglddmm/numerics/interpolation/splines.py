@@ -1,0 +1,117 @@
+"""Continuous image models, and their transpose: particle-in-cell deposition."""
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy.linalg import solveh_banded
+
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.simd import LANES
+from napari_laglddmm.numerics.compiled.threads import element_strides, run_rows
+from napari_laglddmm.numerics.grids import affine_matrix, lane_columns, move_points
+from napari_laglddmm.numerics.interpolation import spline_kernels
+from napari_laglddmm.numerics.regions import bounding_region
+
+LINEAR, QUADRATIC, CUBIC = 2, 3, 4
+Outside = Literal["zero", "edge"]
+
+
+class SplineGrid:
+    """The B-splines of `width` taps on a grid, seen from points that `to_index` maps onto it.
+
+    Tables have a rim as wide as the stencil, so the kernels need no bounds checks.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], width: int, to_index: Array, dtype: DTypeLike
+    ) -> None:
+        ndim = len(shape)
+        self._width, self._dtype = width, dtype
+        self._padded = tuple(n + 2 * width for n in shape)
+        self._inner = (slice(width, -width),) * ndim
+        self._to_table = affine_matrix(np.ones(ndim), width / 2 + 1) @ to_index
+        frame = np.zeros((8, LANES), dtype)
+        frame[:4] = lane_columns(self._to_table, dtype)
+        frame[4:7, :3] = frame[:3, :3].T
+        frame[7] = 1
+        frame[7, :ndim] = np.array(self._padded) - width
+        self._stencil = (element_strides(self._padded), tuple(range(width)), frame)
+        self._nanoseconds = 3.0 * width ** (ndim - 1)
+
+    def table(self, coefficients: Array, outside: Outside) -> Array:
+        """Return the coefficients as `gather` reads them."""
+        flat = np.zeros(math.prod(self._padded) + LANES, self._dtype)
+        table = flat[:-LANES].reshape(self._padded)
+        table[self._inner] = coefficients
+        if outside == "edge":
+            for axis in range(table.ndim):
+                along = np.moveaxis(table, axis, 0)
+                along[: self._width] = along[self._width]
+                along[-self._width :] = along[-self._width - 1]
+        return flat
+
+    def gather(self, table: Array, points: Array) -> tuple[Array, Array]:
+        """Return the spline's values and gradients. The gradients overwrite `points`."""
+        values = np.empty(len(points), self._dtype)
+
+        def of_block(*block: Array) -> None:
+            spline_kernels.gather(spline_kernels.scratch(table), table, self._stencil, *block)
+
+        run_rows(of_block, points, values, nanoseconds=self._nanoseconds)
+        return values, points
+
+    def deposit(self, points: Array, masses: Array) -> Array:
+        """Share each point's mass among the cells. What lands outside is dropped."""
+        return self._scatter(spline_kernels.deposit, points, masses)
+
+    def deposit_change(self, points: Array, masses: Array, moves: Array) -> Array:
+        """Return the derivative of `deposit` as the points go along `moves`."""
+        return self._scatter(spline_kernels.deposit_change, points, masses, moves)
+
+    def _scatter(self, add: Callable[..., None], points: Array, *loads: Array) -> Array:
+        plane = math.prod(self._padded[1:])
+
+        def into_slab(block: Array, *rest: Array) -> tuple[slice, Array]:
+            rows = slice(0, self._padded[0])
+            if len(block) < len(points):
+                places = move_points(self._to_table, block.copy())
+                rows = bounding_region(places, 1, tuple(n - self._width + 1 for n in self._padded))[
+                    0
+                ]
+                rows = slice(rows.start, rows.stop + self._width - 1)
+            slab = np.zeros((rows.stop - rows.start) * plane + LANES, self._dtype)
+            add(spline_kernels.scratch(slab), slab, rows.start * plane, self._stencil, block, *rest)
+            return rows, slab[:-LANES].reshape(-1, *self._padded[1:])
+
+        table = np.zeros(self._padded, self._dtype)
+        for rows, slab in run_rows(into_slab, points, *loads, nanoseconds=2 * self._nanoseconds):
+            table[rows] += slab
+        return np.ascontiguousarray(table[self._inner])
+
+
+def smoothing_spline(values: Array, theta: float) -> Array:
+    """Return the cubic B-spline coefficients `6 (P P + theta W)^-1 P f`, axis by axis."""
+    coefficients = values.astype(np.float64)
+    for axis, n in enumerate(values.shape):
+        lines = np.moveaxis(coefficients, axis, 0)
+        right = 4 * lines
+        right[1:] += lines[:-1]
+        right[:-1] += lines[1:]
+        # The diagonals of P P and of W, the outermost first.
+        bands = np.outer(np.array([0, 1, 8, 18]) + theta * np.array([6, 0, -54, 96]), np.ones(n))
+        bands[-1, 0] -= 1
+        bands[-1, -1] -= 1
+        solved = solveh_banded(bands[-n:], 6 * right.reshape(n, -1))
+        coefficients = np.moveaxis(solved.reshape(lines.shape), 0, axis)
+    # Exact zeros in the tails let the reverse sweep skip the particles that end there.
+    negligible = np.abs(coefficients) < np.finfo(values.dtype).eps * np.abs(coefficients).max()
+    return np.where(negligible, 0, coefficients).astype(values.dtype)
+
+
+def sample_linear(values: Array, points: Array) -> Array:
+    """Interpolate `values` at (n, 4) indices, which are overwritten."""
+    splines = SplineGrid(values.shape, LINEAR, np.eye(values.ndim + 1), points.dtype)
+    return splines.gather(splines.table(values, "edge"), points)[0]

@@ -1,0 +1,76 @@
+"""Limited-memory BFGS."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.vectors import add_scaled, combine, dots
+from napari_laglddmm.numerics.optimizers.conjugate_gradients import Operator
+from napari_laglddmm.numerics.optimizers.line_search import Point
+
+_LBFGS_MEMORY = 6
+_FIRST_MOVE = 0.25
+
+
+class Lbfgs:
+    """Limited-memory BFGS, built on a preconditioner `P`.
+
+    It takes the compact form of Byrd, Nocedal and Schnabel, which reads the long vectors twice an
+    iteration. `largest_move` measures a direction in cells, and sizes the first step.
+    """
+
+    def __init__(self, precondition: Operator, largest_move: Callable[[Array], float]) -> None:
+        self._precondition, self._largest_move = precondition, largest_move
+        self._steps: list[Array] = []
+        self._scale: float | None = None
+        self.restart()
+
+    def direction(self, point: Point) -> Array:
+        """Learn from the step that led to `point`, and return the next direction."""
+        smoothed = self._precondition(point.gradient)
+        on_steps, on_changes = self._learn(point, smoothed)
+        if self._scale is None:
+            self._scale = _FIRST_MOVE / max(self._largest_move(smoothed), 1e-30)
+        scale, overlaps = self._scale, self._overlaps
+        q = np.linalg.solve(overlaps, on_steps)
+        p = np.linalg.solve(
+            overlaps.T, overlaps.diagonal() * q + scale * (self._gram @ q - on_changes)
+        )
+        return combine([-scale, *-p, *scale * q], [smoothed, *self._steps, *self._changes])
+
+    def forget_last_point(self) -> None:
+        """Keep gradients on either side of a change of objective from being taken for curvature."""
+        self._last: tuple[Array, Array, Array] | None = None
+
+    def restart(self) -> bool:
+        """Forget all that was learnt, and tell whether there was anything."""
+        learnt = bool(self._steps)
+        # With y the changes of the gradient: s, P y, the upper triangle of s . y, and y . P y.
+        self._steps = []
+        self._changes: list[Array] = []
+        self._overlaps, self._gram = np.zeros((2, 0, 0))
+        self._scale = None
+        self.forget_last_point()
+        return learnt
+
+    def _learn(self, point: Point, smoothed: Array) -> Array:
+        """Take in the newest pair, and return the gradient's products with all s and all P y."""
+        gradient, last = point.gradient, self._last
+        self._last = (point.x, gradient, smoothed)
+        if last is None:
+            return dots([*self._steps, *self._changes], gradient, gradient)[0].reshape(2, -1)
+        steps = [*self._steps, add_scaled(point.x, -1.0, last[0])]
+        changes = [*self._changes, add_scaled(smoothed, -1.0, last[2])]
+        now, before = dots([*steps, *changes], gradient, last[1]).reshape(2, 2, -1)
+        on_steps, on_changes = now - before
+        if not (on_steps[-1] > 0 and on_changes[-1] > 0):
+            return now[:, :-1]
+        overlaps, gram = np.zeros((2, len(steps), len(steps)))
+        overlaps[:-1, :-1], overlaps[:, -1] = self._overlaps, on_steps
+        gram[:-1, :-1], gram[:, -1], gram[-1] = self._gram, on_changes, on_changes
+        kept = slice(-_LBFGS_MEMORY, None)
+        self._steps, self._changes = steps[kept], changes[kept]
+        self._overlaps, self._gram = overlaps[kept, kept], gram[kept, kept]
+        self._scale = float(on_steps[-1] / on_changes[-1])
+        return now[:, kept]

@@ -1,0 +1,134 @@
+"""Regularisers, and the cosine basis in which every one of them is diagonal.
+
+The optimisers work on a velocity's coefficients in that basis. The regulariser and the spectral
+preconditioner are then one multiplication each.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+
+import numpy as np
+import scipy.fft
+from numpy.typing import DTypeLike
+
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.threads import run_blocks, thread_count
+from napari_laglddmm.numerics.regularizers import REGULARIZERS
+
+_SMALLEST_SPLIT_TRANSFORM = 100_000
+
+
+class CosineBasis:
+    """Takes coefficients to velocities of shape (time nodes, d, *cells), in cells per unit time.
+
+    In space it is the DCT-II. In time it is the DCT-I, which diagonalises the differences between
+    time nodes and the trapezoid weights at once. Nothing crosses the walls of a `closed` domain.
+    """
+
+    def __init__(
+        self,
+        cells: tuple[int, ...],
+        spacing: Array,
+        intervals: int,
+        dtype: DTypeLike,
+        closed: bool = False,
+    ) -> None:
+        self.shape = (intervals + 1, len(cells), *cells)
+        self.dtype = np.dtype(dtype)
+        self.spacing = spacing
+        self._closed, self._node_volume = closed, float(np.prod(spacing)) / (intervals + 1)
+        nodes = np.arange(intervals + 1)
+        modes = np.cos(np.pi * np.outer(nodes, nodes) / max(intervals, 1))
+        weights = np.ones(intervals + 1)
+        weights[[0, -1]] = 0.5
+        modes /= np.sqrt(weights / weights.mean() @ modes**2)
+        self._modes = modes
+
+    def velocity(self, coefficients: Array) -> Array:
+        """Return the velocity with these coefficients."""
+        mixed = self._mix(self._modes, coefficients, 1 / self.spacing)
+        return self._walled(_cosine(scipy.fft.idctn, mixed))
+
+    def coefficients(self, velocity: Array) -> Array:
+        """Invert `velocity`."""
+        mixed = self._mix(np.linalg.inv(self._modes), velocity, self.spacing)
+        return _cosine(scipy.fft.dctn, self._walled(mixed, seal=False))
+
+    def pull_back(self, gradient: Array, scale: float = 1.0) -> Array:
+        """Apply the transpose of `velocity`, times `scale`."""
+        mixed = self._mix(self._modes.T, gradient, scale / self.spacing)
+        return _cosine(scipy.fft.dctn, self._walled(mixed))
+
+    def push_forward(self, gradient: Array) -> Array:
+        """Invert `pull_back`."""
+        mixed = self._mix(np.linalg.inv(self._modes).T, gradient, self.spacing)
+        return self._walled(_cosine(scipy.fft.idctn, mixed), seal=False)
+
+    def stiffness(self, regularizer: str, time_smoothness: float = 0.0) -> Array:
+        """Return the diagonal `A` for which the regulariser is `x A x / 2`."""
+        nodes, ndim, *cells = self.shape
+        in_time = (
+            2 * (nodes - 1) * np.sin(np.pi * np.arange(nodes) / (2 * max(nodes - 1, 1)))
+        ) ** 2
+        out = np.empty(self.shape, self.dtype)
+        for component in range(ndim):
+            waves = [
+                np.cos if self._closed and axis == component else np.sin for axis in range(ndim)
+            ]
+            axes = [
+                ((2 * wave(np.pi * np.arange(n) / (2 * n)) / h) ** 2).astype(self.dtype)
+                for wave, n, h in zip(waves, cells, self.spacing, strict=True)
+            ]
+            in_space = reduce(np.add.outer, axes) ** REGULARIZERS[regularizer]
+            np.add.outer(
+                (time_smoothness * in_time).astype(self.dtype), in_space, out=out[:, component]
+            )
+        out *= self._node_volume
+        return out
+
+    def wave_stiffness(self, regularizer: str, cells: float) -> float:
+        """Return the stiffness of a wave that turns by one radian over this many cells."""
+        return float(
+            self._node_volume / (cells * self.spacing.max()) ** (2 * REGULARIZERS[regularizer])
+        )
+
+    def _walled(self, values: Array, seal: bool = True) -> Array:
+        """Alternate signs, which turns cosines into the sines that vanish at the walls."""
+        for axis in range(self.shape[1] if self._closed else 0):
+            across = np.moveaxis(values[:, axis], 1 + axis, 0)
+            across[1::2] *= -1
+            if seal:
+                across[[0, -1]] = 0
+        return values
+
+    def _mix(self, in_time: Array, values: Array, per_component: Array) -> Array:
+        source = values.reshape(*self.shape[:2], -1)
+        weights = np.multiply.outer(in_time, per_component).astype(self.dtype)
+        out = np.empty_like(source)
+
+        def mix(start: int, stop: int) -> None:
+            np.einsum("stc,tci->sci", weights, source[..., start:stop], out=out[..., start:stop])
+
+        run_blocks(mix, source.shape[2], weights.size)
+        return out.reshape(self.shape)
+
+
+def _cosine(transform: Callable[..., Array], values: Array) -> Array:
+    """Transform the space axes of `values` in place."""
+    along = partial(transform, norm="ortho", overwrite_x=True)
+    axes = tuple(range(2, values.ndim))
+    if values.size < _SMALLEST_SPLIT_TRANSFORM or thread_count() == 1:
+        return along(values, axes=axes)
+
+    def split(axis: int, others: tuple[int, ...]) -> None:
+        def task(start: int, stop: int) -> None:
+            block = values[(slice(None),) * axis + (slice(start, stop),)]
+            result = along(block, axes=others)
+            if not np.may_share_memory(result, block):
+                block[...] = result
+
+        run_blocks(task, values.shape[axis], 10 * values.size / values.shape[axis])
+
+    split(2, axes[1:])
+    split(3, axes[:1])
+    return values

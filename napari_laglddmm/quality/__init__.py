@@ -1,0 +1,1 @@
+"""How good a result is: its figures and its report."""

@@ -1,1 +1,0 @@
-"""Internal. Images in world space: settings, pre-alignment, the level loop, transforms."""

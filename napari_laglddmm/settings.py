@@ -1,0 +1,262 @@
+"""Every setting, with its help text and range. The form, the flags and the JSON derive from it."""
+
+import difflib
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.numerics.distances import DISTANCES
+from napari_laglddmm.numerics.flow import MOST_TIME_STEPS
+from napari_laglddmm.numerics.regularizers import REGULARIZERS
+from napari_laglddmm.presets import PRESETS
+
+Auto = Literal["auto"]
+if TYPE_CHECKING:
+    DistanceName = str
+    RegularizerName = str
+else:
+    DistanceName = Literal[("auto", *DISTANCES)]
+    RegularizerName = Literal[tuple(REGULARIZERS)]
+
+
+class Settings(BaseModel):
+    """The settings of a registration: frozen, and checked when made.
+
+    >>> Settings(regularizer="curvature", alpha=0.1).alpha
+    0.1
+    >>> Settings.from_preset("accurate", time_intervals=2).time_intervals
+    2
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    model: Literal["intensity", "mass"] = Field(
+        default="intensity",
+        title="Model",
+        description="What the motion keeps. intensity: each point's brightness (MRI, CT, "
+        "microscopy). mass: the total, so that squeezed regions get brighter (PET).",
+    )
+    regularizer: RegularizerName = Field(
+        default="diffusion",
+        title="Regulariser",
+        description="What counts as rough motion. diffusion resists stretching, curvature "
+        "resists bending.",
+    )
+    alpha: Annotated[float, Field(ge=1e-9, le=1e12)] | Auto = Field(
+        default="auto",
+        title="Alpha",
+        description="Stiffness. Larger is smoother; smaller matches more closely and may fold. "
+        "auto is as small as keeps the Jacobian within its bound, and never folds.",
+    )
+    time_intervals: Annotated[int, Field(ge=0, le=16)] = Field(
+        default=0,
+        title="Time intervals",
+        description="0 keeps the velocity constant in time. More lets it change on the way, "
+        "which helps very large motion (the paper's nt).",
+    )
+    time_steps: Annotated[int, Field(ge=1, le=MOST_TIME_STEPS)] | Auto = Field(
+        default="auto",
+        title="Time steps",
+        description="Runge-Kutta steps along each path. Too few, and the map cannot be undone. "
+        "auto keeps there and back within 0.1 voxel.",
+    )
+    distance: DistanceName = Field(
+        default="auto",
+        title="Distance",
+        description="How the images are compared: "
+        + ", ".join(f"{name} ({title})" for name, (_, title) in DISTANCES.items())
+        + ". auto is lncc, or ssd in the mass model. Use mi or ngf across contrasts.",
+    )
+    prealign: Literal["auto", "none", "translation", "rigid", "affine"] = Field(
+        default="auto",
+        title="Pre-alignment",
+        description="The motion of the whole image that is found before it is bent. auto is "
+        "affine; in the mass model it is rigid, and only where the images are plainly apart.",
+    )
+    jacobian_bound: Annotated[float, Field(ge=1.01, le=1e4)] = Field(
+        default=12.0,
+        title="Jacobian bound",
+        description="With automatic alpha, no region grows or shrinks by more than this factor.",
+    )
+    landmark_weight: Annotated[float, Field(ge=0, le=1e4)] = Field(
+        default=1.0,
+        title="Landmark weight",
+        description="How hard landmark pairs pull. At 0 they only start the pre-alignment.",
+    )
+    levels: Annotated[int, Field(ge=1, le=16)] | Auto = Field(
+        default="auto",
+        title="Levels",
+        description="How many resolutions to pass through, coarse to fine. Small images may "
+        "have fewer.",
+    )
+    max_iterations: Annotated[int, Field(ge=1, le=10_000)] = Field(
+        default=70,
+        title="Iterations",
+        description="The most iterations on a level. Large levels get fewer, except in the "
+        "paper scheme.",
+    )
+    tolerance: Annotated[float, Field(ge=0, le=1)] = Field(
+        default=1e-3,
+        title="Tolerance",
+        description="A level ends when an iteration gains less than this share of the objective.",
+    )
+    velocity_shrink: Annotated[int, Field(ge=1, le=16)] = Field(
+        default=2,
+        title="Velocity cell",
+        description=(
+            "The size of the finest velocity cell, in voxels. Larger is smoother and faster."
+        ),
+    )
+    time_smoothness: Annotated[float, Field(ge=0, le=1e6)] = Field(
+        default=0.0,
+        title="Time smoothness",
+        description="How much change of the velocity in time is resisted, relative to alpha.",
+    )
+    padding: Annotated[float, Field(ge=0, le=2)] = Field(
+        default=0.0,
+        title="Padding",
+        description="How far the velocity reaches beyond the reference, as a share of its "
+        "shortest side.",
+    )
+    optimizer: Literal["auto", "gauss-newton", "lbfgs"] = Field(
+        default="auto",
+        title="Optimiser",
+        description="The descent method. auto takes the quicker one for the level.",
+    )
+    preconditioner: Literal["spectral", "none", "jacobi", "gauss-seidel", "direct"] = Field(
+        default="spectral",
+        title="Preconditioner",
+        description="How Gauss-Newton solves its linear system. jacobi, gauss-seidel and direct "
+        "are for small images.",
+    )
+    image_model: Literal["quadratic", "linear", "spline"] = Field(
+        default="quadratic",
+        title="Image model",
+        description="How the solver reads between voxels. spline is the paper's smoothing "
+        "cubic spline.",
+    )
+    spline_smoothing: Annotated[float, Field(ge=0, le=1e4)] = Field(
+        default=0.1,
+        title="Spline smoothing",
+        description="How much the spline image model smooths (the paper's theta).",
+    )
+    normalize: bool = Field(
+        default=True,
+        title="Normalise",
+        description="Scale intensities and lengths so that alpha means the same for every "
+        "image. Off, the paper's numbers can be typed as printed.",
+    )
+    scheme: Literal["robust", "paper"] = Field(
+        default="robust",
+        title="Scheme",
+        description="paper uses the paper's grids, image border, particles and stopping rules.",
+    )
+    precision: Literal["float32", "float64"] = Field(
+        default="float32", title="Precision", description="The solver's floating-point type."
+    )
+    memory_gb: Annotated[float, Field(ge=1e-3, le=1e4)] = Field(
+        default=4.0,
+        title="Memory (GB)",
+        description="The solver's memory budget. Larger images are registered at the finest "
+        "resolution that fits.",
+    )
+    blockwise: bool = Field(
+        default=False,
+        title="Refine in blocks",
+        description="Where the images exceed the memory budget, add the full-resolution detail "
+        "block by block.",
+    )
+
+    def __init__(self, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise InputError(_explain(error, values)) from None
+
+    @classmethod
+    def from_preset(cls, preset: str = "default", /, **overrides: Any) -> Self:
+        """Return a preset's settings, changed by `overrides`."""
+        if preset not in PRESETS:
+            raise InputError(f"There is no preset {preset!r}. Choose from {', '.join(PRESETS)}.")
+        return cls(**{**PRESETS[preset], **overrides})
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a checked copy with some settings changed."""
+        return type(self)(**{**self.model_dump(), **changes})
+
+    @model_validator(mode="after")
+    def _check_combinations(self) -> Self:
+        if not self.normalize and self.distance not in ("auto", "ssd", "ncc"):
+            raise ValueError(f"distance={self.distance!r} needs normalize=True.")
+        if self.optimizer == "lbfgs" and self.preconditioner != "spectral":
+            raise ValueError(
+                f"preconditioner={self.preconditioner!r} needs optimizer='gauss-newton'."
+            )
+        return self
+
+
+def chosen_settings(
+    settings: Settings | None, preset: str | None, overrides: dict[str, Any]
+) -> Settings:
+    """Return `settings` or a preset, changed by `overrides`."""
+    if settings is None:
+        return Settings.from_preset(preset or "default", **overrides)
+    if preset is not None or not isinstance(settings, Settings):
+        raise InputError("Give either settings=Settings(...) or preset='name'.")
+    return settings.replace(**overrides)
+
+
+@dataclass(frozen=True)
+class Option:
+    """One setting, as a form or a command line needs to know it."""
+
+    name: str
+    title: str
+    help: str
+    kind: str
+    """"choice", or a JSON type: "number", "integer" or "boolean"."""
+    words: tuple[str, ...]
+    """The choices, or the word allowed beside a number."""
+    low: float
+    high: float
+
+    @property
+    def allowed(self) -> str:
+        number = f"from {self.low:g} to {self.high:g}"
+        kinds = {
+            "number": f"a number {number}",
+            "integer": f"a whole number {number}",
+            "boolean": "true or false",
+        }
+        return " or ".join(filter(None, [kinds.get(self.kind), *map(repr, self.words)]))
+
+
+def options() -> dict[str, Option]:
+    """Describe every setting."""
+    described = {}
+    for name, field in Settings.model_json_schema()["properties"].items():
+        first, *others = field.get("anyOf", [field])
+        described[name] = Option(
+            name=name,
+            title=field["title"],
+            help=field["description"],
+            kind="choice" if "enum" in first else first["type"],
+            words=(*first.get("enum", ()), *(other["const"] for other in others)),
+            low=first.get("minimum", 0),
+            high=first.get("maximum", 0),
+        )
+    return described
+
+
+def _explain(error: ValidationError, values: dict[str, Any]) -> str:
+    first = error.errors()[0]
+    if not first["loc"]:
+        return first["msg"].removeprefix("Value error, ")
+    name, known = str(first["loc"][0]), options()
+    if name in known:
+        return f"{name} must be {known[name].allowed}, not {values[name]!r}."
+    similar = difflib.get_close_matches(name, known, n=1)
+    advice = f"Did you mean {similar[0]!r}?" if similar else f"Choose from {', '.join(known)}."
+    return f"There is no setting {name!r}. {advice}"

@@ -1,0 +1,128 @@
+"""The two models of what the motion keeps: intensity (equation 2.2) or mass (2.3)."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from napari_laglddmm.images.intensities import IntensityScale, shared_if_alike, total_mass
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.interpolation.resampling import coarsen, fill_gaps
+from napari_laglddmm.numerics.transport import IntensityTransport, MassTransport, Transport
+from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.prepared import ROLES, PreparedImage
+from napari_laglddmm.solver.schemes.base import Level, Scheme
+from napari_laglddmm.transforms.warping import Resampling
+
+Range = tuple[float, float]
+_NOTABLE_GAIN = 5e-3
+
+
+class Model(ABC):
+    """All that differs between the two, from scaling the inputs to drawing the result."""
+
+    keeps_total: ClassVar[bool]
+    """Whether a moved value is multiplied by the Jacobian."""
+    default_motion: ClassVar[str]
+    default_distance: ClassVar[str]
+    resampling: ClassVar[Resampling]
+    sharp_resampling: ClassVar[Resampling]
+    outside_value: ClassVar[float | None]
+    """The value beyond the image's border, if that is known."""
+    value_limits: ClassVar[Range]
+    bytes_per_voxel: ClassVar[int]
+
+    @abstractmethod
+    def scaling(
+        self, images: list[PreparedImage], ranges: list[Range], scheme: Scheme, normalize: bool
+    ) -> tuple[list[IntensityScale], float, list[str]]:
+        """Return each image's scale, the span of the raw values, and notes for the user."""
+
+    @abstractmethod
+    def transport(
+        self, template: PreparedImage, compression: float, level: Level, scheme: Scheme
+    ) -> Transport:
+        """Return `u(v)` for a template that the pre-alignment has compressed by that factor."""
+
+    @abstractmethod
+    def target(self, reference: PreparedImage, level: Level, scheme: Scheme) -> Array:
+        """Return what `u(v)` should equal."""
+
+    @abstractmethod
+    def warped_range(self, template: Range, reference: Range) -> Range:
+        """Return the range in which the warped template's values are expected."""
+
+    def scaled(self, image: PreparedImage, scale: IntensityScale) -> PreparedImage:
+        """Return the image on the solver's scale, with harmless values where it does not count."""
+        values, fill = image.values, self.outside_value
+        if image.weight is not None:
+            known = image.weight > 0
+            values = fill_gaps(values, known) if fill is None else np.where(known, values, fill)
+        return replace(image, values=scale.apply(values))
+
+
+class IntensityModel(Model):
+    keeps_total, default_motion, default_distance = False, "affine", "lncc"
+    resampling, sharp_resampling = "linear", "cubic"
+    outside_value, value_limits, bytes_per_voxel = None, (0.0, 1.0), 125
+
+    def scaling(
+        self, images: list[PreparedImage], ranges: list[Range], scheme: Scheme, normalize: bool
+    ) -> tuple[list[IntensityScale], float, list[str]]:
+        shared = [IntensityScale(a, b - a, self.value_limits) for a, b in shared_if_alike(*ranges)]
+        span = max(high - low for low, high in ranges)
+        return shared if normalize else [IntensityScale(0.0, 1.0)] * 2, span, []
+
+    def transport(
+        self, template: PreparedImage, compression: float, level: Level, scheme: Scheme
+    ) -> Transport:
+        coarse = template.at_resolution_of(level.image)
+        return IntensityTransport(
+            coarse.values, scheme.image_model, coarse.grid, level.image, level.velocity
+        )
+
+    def target(self, reference: PreparedImage, level: Level, scheme: Scheme) -> Array:
+        return scheme.image_model.at_centres(coarsen(reference.values, level.image.shape))
+
+    def warped_range(self, template: Range, reference: Range) -> Range:
+        return template
+
+
+class MassModel(Model):
+    keeps_total, default_motion, default_distance = True, "rigid", "ssd"
+    resampling = sharp_resampling = "mass"
+    outside_value, value_limits, bytes_per_voxel = 0.0, (-np.inf, np.inf), 160
+
+    def scaling(
+        self, images: list[PreparedImage], ranges: list[Range], scheme: Scheme, normalize: bool
+    ) -> tuple[list[IntensityScale], float, list[str]]:
+        template_total, reference_total = (
+            total_mass(image.counted_values, image.grid.cell_volume, role)
+            for role, image in zip(ROLES, images, strict=True)
+        )
+        gain = reference_total / template_total if scheme.balances_mass else 1.0
+        note = (
+            f"The reference's total is {gain:.4g} times the template's. The template was "
+            "scaled by that for the fit; the result keeps its own total."
+        )
+        span = max(ranges[0][1] * gain, ranges[1][1])
+        unit = span if normalize else 1.0
+        scales = [IntensityScale(0.0, unit / gain), IntensityScale(0.0, unit)]
+        return scales, span, [note] if abs(gain - 1) > _NOTABLE_GAIN else []
+
+    def transport(
+        self, template: PreparedImage, compression: float, level: Level, scheme: Scheme
+    ) -> Transport:
+        cut = scheme.particles(template, level)
+        return MassTransport(cut.values * compression, cut.grid, level.image, level.velocity)
+
+    def target(self, reference: PreparedImage, level: Level, scheme: Scheme) -> Array:
+        return scheme.mass_target(reference, level)
+
+    def warped_range(self, template: Range, reference: Range) -> Range:
+        return reference
+
+
+def model_of(settings: Settings) -> Model:
+    return {"intensity": IntensityModel, "mass": MassModel}[settings.model]()

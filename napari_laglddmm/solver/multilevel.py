@@ -1,0 +1,132 @@
+"""The one solver loop: pre-alignment, then the flow, from the coarsest level to the finest."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from napari_laglddmm.job_context import Checkpoint
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.interpolation.resampling import interpolate
+from napari_laglddmm.solver.descent import descend
+from napari_laglddmm.solver.level_objective import build_objective
+from napari_laglddmm.solver.plan import Plan
+from napari_laglddmm.solver.prealign.alignment import prealign
+from napari_laglddmm.solver.prepared import PreparedPair
+from napari_laglddmm.solver.schemes.base import Level
+from napari_laglddmm.solver.schemes.bound import JacobianBound
+from napari_laglddmm.solver.schemes.safeguards import AutomaticAlpha, AutomaticSteps, Safeguard
+from napari_laglddmm.transforms.history import IterationRecord
+from napari_laglddmm.transforms.maps import FlowMap
+
+
+@dataclass(frozen=True)
+class SolverState:
+    """The solver after one iteration, in the pair's own space."""
+
+    matrix: Array
+    flow: FlowMap | None
+    record: IterationRecord
+    progress: float
+
+
+def solve(
+    pair: PreparedPair, plan: Plan, checkpoint: Checkpoint, warm: SolverState | None = None
+) -> Iterator[SolverState]:
+    """Yield the state after every iteration. `warm` is an earlier state to go on from."""
+    began, state = time.perf_counter(), warm
+    if warm is None and plan.motion:
+        for state in _prealignment_states(pair, plan, checkpoint, began):
+            yield state
+        if state:
+            yield replace(state, record=replace(state.record, stop_reason="aligned"))
+    matrix = state.matrix if state else np.eye(pair.reference.grid.ndim + 1)
+    flow, alpha, steps = state.flow if state else None, plan.alpha, plan.steps
+    volume, scheme = float(np.linalg.det(matrix)), plan.scheme
+    effort = np.sqrt([level.image.size for level in plan.levels])
+
+    for number, level in enumerate(plan.levels, 1):
+        velocity = _prolonged(flow, level, plan.time_intervals + 1, pair.reference.values.dtype)
+        objective = build_objective(
+            pair, plan, level, matrix, FlowMap(velocity, level.velocity, steps)
+        )
+        objective = replace(objective, alpha=alpha, checkpoint=checkpoint)
+        converged, limit = scheme.stopping_rule(objective, level), scheme.iteration_limit(level)
+        point = objective(objective.basis.coefficients(velocity))
+        step = plan.optimizer(point, scheme, plan.weakest_alpha)
+        safeguards = _safeguards(pair, plan, level, volume)
+        iterations = descend(point, step, converged, limit, safeguards)
+        for iteration, point, reason in iterations:
+            alpha, steps = point.objective.alpha, point.objective.steps
+            flow = FlowMap(point.velocity.values, level.velocity, steps)
+            jacobian = point.transported.jacobian
+            record = IterationRecord(
+                level=number,
+                iteration=iteration,
+                shape=level.image.shape,
+                objective=point.value,
+                distance=point.distance,
+                regularization=point.regularization,
+                alpha=alpha,
+                time_steps=steps,
+                jacobian_min=jacobian.low * volume,
+                jacobian_max=jacobian.high * volume,
+                folds=jacobian.folds,
+                seconds=time.perf_counter() - began,
+                stop_reason=reason,
+            )
+            share_left = 0 if reason else max(limit - iteration, 0.5) / limit
+            left = effort[number:].sum() + effort[number - 1] * share_left
+            yield SolverState(matrix, flow, record, float(1 - left / effort.sum()))
+        del objective, converged, point, step, iterations  # Their arrays are large.
+
+
+def _prealignment_states(
+    pair: PreparedPair, plan: Plan, checkpoint: Checkpoint, began: float
+) -> Iterator[SolverState]:
+    grid = pair.reference.grid
+    for iteration, (matrix, mean, shape) in enumerate(prealign(pair, plan, checkpoint)):
+        volume = float(np.linalg.det(matrix))
+        distance = mean * grid.cell_volume * grid.size / pair.length_unit**grid.ndim
+        record = IterationRecord(
+            level=0,
+            iteration=iteration,
+            shape=shape,
+            objective=distance,
+            distance=distance,
+            regularization=0.0,
+            alpha=plan.alpha,
+            time_steps=plan.steps,
+            jacobian_min=volume,
+            jacobian_max=volume,
+            folds=0,
+            seconds=time.perf_counter() - began,
+        )
+        yield SolverState(matrix, None, record, 0.0)
+
+
+def _safeguards(pair: PreparedPair, plan: Plan, level: Level, volume: float) -> list[Safeguard]:
+    safeguards: list[Safeguard] = []
+    if plan.adapts_steps:
+        safeguards.append(
+            AutomaticSteps(level, pair.reference.grid if level is plan.levels[-1] else None)
+        )
+    if plan.adapts_alpha:
+        safeguards.append(
+            AutomaticAlpha(JacobianBound(plan.jacobian_bound, volume), plan.weakest_alpha)
+        )
+    return safeguards
+
+
+def _prolonged(flow: FlowMap | None, level: Level, nodes: int, dtype: DTypeLike) -> Array:
+    """Return the velocity of `flow` on the level's cells, with this many time nodes."""
+    cells = level.velocity
+    if flow is None:
+        return np.zeros((nodes, cells.ndim, *cells.shape), dtype)
+    values = flow.velocity
+    if len(values) != nodes:
+        values = np.broadcast_to(values.mean(0), (nodes, *values.shape[1:]))
+    per_cell = (flow.grid.spacing / cells.spacing).reshape(-1, *[1] * cells.ndim)
+    return interpolate((values * per_cell.astype(values.dtype)).astype(dtype), cells.shape)

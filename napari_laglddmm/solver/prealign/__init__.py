@@ -1,0 +1,1 @@
+"""The translation, rigid or affine map that is found before the flow."""

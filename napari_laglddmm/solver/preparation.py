@@ -1,0 +1,138 @@
+"""Turns what a user passes into the two clean arrays that the solver works on."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.image import Image, grid_of, in_unit, single_frame
+from napari_laglddmm.images.intensities import noise_variance, robust_range
+from napari_laglddmm.images.planes import flat_axis
+from napari_laglddmm.images.pyramids import read_grey
+from napari_laglddmm.images.units import unit_factor
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.threads import run_tasks
+from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
+from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.inputs import Inputs, checked_landmarks, matched_images, placed_mask
+from napari_laglddmm.solver.memory import check_readable, gigabytes_needed, grid_within_budget
+from napari_laglddmm.solver.models import model_of
+from napari_laglddmm.solver.plan import scheme_of
+from napari_laglddmm.solver.plane import Plane
+from napari_laglddmm.solver.prepared import ROLES, PreparedImage, PreparedPair, normal_length
+
+
+def prepare(
+    inputs: Inputs, settings: Settings, checkpoint: Callable[[], None] = lambda: None
+) -> PreparedPair:
+    """Read, check and normalise the inputs."""
+    template, reference = matched_images(inputs)
+    unit = reference.unit
+    landmarks = checked_landmarks(inputs, grid_of(reference).ndim)
+    is_flat = flat_axis(grid_of(reference)) is not None
+    plane = Plane(grid_of(in_unit(template, unit)), grid_of(reference)) if is_flat else None
+    given = {
+        "template": (template, inputs.template_mask, landmarks[0]),
+        "reference": (reference, inputs.reference_mask, landmarks[1]),
+    }
+    for role, (image, _, _) in given.items():
+        check_readable(image, grid_within_budget(grid_of(image), settings), settings, role)
+
+    images, notes = [], []
+    for role, (image, mask, points) in given.items():
+        prepared = replace(_read(image, mask, settings, role, checkpoint), landmarks=points)
+        if prepared.grid.shape != (full := grid_of(image).shape):
+            notes.append(
+                f"The {role} was registered at {prepared.grid.shape}: at {full} it needs "
+                f"{gigabytes_needed(full, settings):.3g} GB of memory and the budget is "
+                f"{settings.memory_gb:g} GB."
+            )
+        images.append(_upright(_in_solver_space(prepared, unit_factor(image.unit, unit), plane)))
+    return _normalised(images, settings, plane, notes)
+
+
+def _read(
+    image: Image, mask: Any, settings: Settings, role: str, checkpoint: Callable[[], None]
+) -> PreparedImage:
+    def read(source: Image) -> tuple[Array, Grid]:
+        wanted = grid_within_budget(grid_of(source), settings)
+        return read_grey(single_frame(source), wanted, settings.precision, checkpoint)
+
+    values, grid = read(image)
+    counted = np.isfinite(values)
+    if not counted.any():
+        raise InputError(f"The {role} has no finite value.")
+    if mask is not None:
+        inside, mask_grid = read(placed_mask(mask, image, role))
+        if not mask_grid.matches(grid):
+            points = grid.points(mask_grid.to_index, values.dtype)
+            inside = PreparedImage(inside, mask_grid, inside).weight_at(points).reshape(grid.shape)
+        counted &= inside >= 0.5
+        if not counted.any():
+            raise InputError(
+                f"The {role} mask is empty where the {role} lies. Mark the region to match."
+            )
+    return PreparedImage(values, grid, None if counted.all() else counted.astype(values.dtype))
+
+
+def _in_solver_space(prepared: PreparedImage, factor: float, plane: Plane | None) -> PreparedImage:
+    matrix = affine_matrix(np.full(prepared.grid.ndim, factor))
+    grid, points = (
+        prepared.grid.moved(matrix),
+        None if prepared.landmarks is None else prepared.landmarks * factor,
+    )
+    if plane is None:
+        return replace(prepared, grid=grid, landmarks=points)
+    grid = plane.flatten(grid)
+    weight = None if prepared.weight is None else prepared.weight.reshape(grid.shape)
+    points = None if points is None else apply_affine(plane.projection, points)
+    return PreparedImage(prepared.values.reshape(grid.shape), grid, weight, points)
+
+
+def _upright(prepared: PreparedImage) -> PreparedImage:
+    """Flip and transpose toward the world's axes, so that storage order cannot change a result."""
+    grid = prepared.grid
+    order = np.argsort(grid.nearest_world_axes())
+    to_world = grid.to_world[:, [*order, grid.ndim]]
+    shape = tuple(grid.shape[axis] for axis in order)
+    flipped = to_world.diagonal()[:-1] < 0
+    flips = affine_matrix(np.where(flipped, -1, 1), flipped * (np.array(shape) - 1))
+
+    def turn(values: Array) -> Array:
+        return np.require(
+            np.flip(values.transpose(order), tuple(np.flatnonzero(flipped))),
+            requirements=["C", "W"],
+        )
+
+    weight = None if prepared.weight is None else turn(prepared.weight)
+    return PreparedImage(
+        turn(prepared.values), Grid(shape, to_world @ flips), weight, prepared.landmarks
+    )
+
+
+def _normalised(
+    images: list[PreparedImage], settings: Settings, plane: Plane | None, notes: list[str]
+) -> PreparedPair:
+    ranges = run_tasks([partial(robust_range, image.counted_values) for image in images])
+    for role, image, (low, high) in zip(ROLES, images, ranges, strict=True):
+        if low == high:
+            where = "" if image.weight is None else " where it is finite and inside its mask"
+            raise InputError(
+                f"The {role} is constant ({low:g}){where}, so there is nothing to match."
+            )
+    model = model_of(settings)
+    scales, span, remarks = model.scaling(images, ranges, scheme_of(settings), settings.normalize)
+    template, reference = map(model.scaled, images, scales)
+    return PreparedPair(
+        template=template,
+        reference=reference,
+        scales=scales,
+        length_unit=normal_length(reference.grid) if settings.normalize else 1.0,
+        intensity_range=1.0 if settings.normalize else span,
+        noise_variance=max(noise_variance(image.values) for image in (template, reference)),
+        plane=plane,
+        notes=(*notes, *remarks),
+    )

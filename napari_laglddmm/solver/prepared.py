@@ -1,0 +1,71 @@
+"""The clean arrays that the solver works on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_laglddmm.images.intensities import IntensityScale
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.interpolation.resampling import coarsen
+from napari_laglddmm.numerics.interpolation.splines import sample_linear
+from napari_laglddmm.solver.plane import Plane
+
+ROLES = ("template", "reference")
+# With normalised lengths, the reference's mean side is this many units long.
+_NORMAL_SIDE = 64
+
+
+@dataclass(frozen=True)
+class PreparedImage:
+    """One image for the solver: finite, grey, C-ordered. `weight` is None if it all counts."""
+
+    values: Array
+    grid: Grid
+    weight: Array | None = None
+    landmarks: Array | None = None
+
+    @property
+    def counted_values(self) -> Array:
+        return self.values if self.weight is None else self.values[self.weight > 0]
+
+    def weight_at(self, points: Array) -> Array:
+        """Return how much (n, 4) points in this grid's index space count: 0 outside the image."""
+        inside = np.ones(len(points), self.values.dtype)
+        for axis, n in enumerate(self.grid.shape):
+            inside *= np.abs(points[:, axis] - (n - 1) / 2) <= n / 2
+        return inside if self.weight is None else inside * sample_linear(self.weight, points)
+
+    def on_grid(self, grid: Grid) -> "PreparedImage":
+        """Return the means over the cells of another grid of the same domain."""
+        weight = None if self.weight is None else coarsen(self.weight, grid.shape)
+        return PreparedImage(coarsen(self.values, grid.shape), grid, weight, self.landmarks)
+
+    def at_resolution_of(self, grid: Grid, split: float = 1.0) -> "PreparedImage":
+        """Return the means over cells the size of `grid`'s, each cut `split` times an axis."""
+        own_cell = np.linalg.norm((grid.to_index @ self.grid.to_world)[:-1, :-1], axis=0)
+        own_shape = np.array(self.grid.shape)
+        shape = np.maximum(np.round(own_shape * own_cell * split), np.minimum(own_shape, 2))
+        if split == 1:
+            shape = np.where(shape > 0.8 * own_shape, own_shape, shape)
+        return self.on_grid(self.grid.resized(shape))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PreparedPair:
+    """Both images, in the reference's unit, or in `plane` if the volumes are flat."""
+
+    template: PreparedImage
+    reference: PreparedImage
+    scales: Sequence[IntensityScale]
+    length_unit: float
+    intensity_range: float
+    noise_variance: float
+    plane: Plane | None = None
+    notes: tuple[str, ...] = ()
+
+
+def normal_length(grid: Grid) -> float:
+    """Return the world length that counts as 1 when lengths are normalised."""
+    return float(np.exp(np.log(grid.extent).mean()) / _NORMAL_SIDE)

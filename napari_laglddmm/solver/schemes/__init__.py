@@ -1,0 +1,1 @@
+"""The paper's discretisation, and our robust one."""

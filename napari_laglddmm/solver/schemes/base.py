@@ -1,0 +1,109 @@
+"""What a scheme decides: the grids, the particles, the damping and when to stop."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from napari_laglddmm.images.pyramids import halved
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.interpolation.image_model import ImageModel
+from napari_laglddmm.numerics.interpolation.splines import Outside
+from napari_laglddmm.numerics.objective import Evaluation, Objective
+from napari_laglddmm.numerics.optimizers.gauss_newton import NewtonSystem
+from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
+from napari_laglddmm.solver.schemes.bound import JacobianBound
+
+_COARSEST_SIDE = 28
+Converged = Callable[[Evaluation, Evaluation], bool]
+"""Tells, from the points before and after an iteration, whether the level is done."""
+
+
+@dataclass(frozen=True)
+class Level:
+    """The cells on which images are compared, and those that hold the velocity."""
+
+    image: Grid
+    velocity: Grid
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scheme(ABC):
+    """One way to discretise the problem. The fields follow the settings of the same names."""
+
+    image_model: ImageModel
+    velocity_shrink: int
+    padding: float
+    max_iterations: int
+    tolerance: float
+    outside: ClassVar[Outside]
+    """What the template is beyond its border."""
+    balances_mass: ClassVar[bool]
+    """Whether the mass model equalises the totals, and lets nothing flow through the border."""
+
+    def levels(self, pair: PreparedPair, count: int | None) -> list[Level]:
+        """Return `count` levels, or as many as suit the images, coarsest first."""
+        grids = [self.finest_grid(pair)]
+        while len(grids) != count and (axes := self.axes_to_halve(grids[0])).any():
+            if count is None and max(grids[0].shape) <= _COARSEST_SIDE:
+                break
+            grids.insert(0, halved(grids[0], axes))
+        padding = self.padding * grids[-1].extent.min()
+        smallest = self.velocity_shrink * grids[-1].spacing.min()
+        return [
+            Level(grid, self.velocity_grid(grid, np.maximum(grid.spacing, smallest), padding))
+            for grid in grids
+        ]
+
+    @abstractmethod
+    def finest_grid(self, pair: PreparedPair) -> Grid: ...
+
+    @abstractmethod
+    def axes_to_halve(self, grid: Grid) -> Array: ...
+
+    @abstractmethod
+    def velocity_grid(self, image: Grid, cell: Array, padding: float) -> Grid: ...
+
+    @abstractmethod
+    def particles(self, image: PreparedImage, level: Level) -> PreparedImage:
+        """Return the image with one cell for each particle of the mass model."""
+
+    @abstractmethod
+    def mass_target(self, reference: PreparedImage, level: Level) -> Array:
+        """Return what the template's deposit should equal."""
+
+    @abstractmethod
+    def iteration_limit(self, level: Level) -> int: ...
+
+    @abstractmethod
+    def stopping_rule(self, objective: Objective, level: Level) -> Converged: ...
+
+    @abstractmethod
+    def preconditioner_shift(self, objective: Objective, weakest_alpha: float) -> float:
+        """Return what stands in for the data term in the preconditioner."""
+
+    @abstractmethod
+    def newton_system(self, point: Evaluation, shift: float, warm: bool) -> NewtonSystem:
+        """Return equation 3.7. `warm` says that the level did not start from rest."""
+
+    def cell_weights(
+        self, template: PreparedImage, reference: PreparedImage, places: Array
+    ) -> Array:
+        """Return how much each reference cell counts, given its (n, 4) place in the template.
+
+        Weights stay fixed through a level, so nothing is gained by pushing cells out of a mask.
+        """
+        weight = self.template_weight(template, places).reshape(reference.grid.shape)
+        return weight if reference.weight is None else weight * reference.weight
+
+    def template_weight(self, template: PreparedImage, places: Array) -> Array:
+        return template.weight_at(places)
+
+    def with_penalties(
+        self, objective: Objective, level: Level, bound: JacobianBound, alpha_unit: float
+    ) -> Objective:
+        """Add the scheme's own terms to equation 3.5."""
+        return objective

@@ -1,0 +1,31 @@
+"""The user's bound on the Jacobian."""
+
+import math
+from dataclasses import dataclass
+
+from napari_laglddmm.numerics.flow.jacobian import Determinants
+
+# A pre-alignment that breaks the bound by itself still leaves the flow some room.
+_MOST_USED_BY_PREALIGNMENT = 0.9
+
+
+@dataclass(frozen=True)
+class JacobianBound:
+    """The whole map's determinant, the flow's times `affine`, must lie in [1 / factor, factor]."""
+
+    factor: float
+    affine: float
+
+    def limits(self, share: float = 1.0) -> tuple[float, float]:
+        """Return the flow's least and greatest determinant at a logarithmic share of the bound."""
+        room = math.log(self.factor)
+        used = min(
+            max(math.log(self.affine) / room, -_MOST_USED_BY_PREALIGNMENT),
+            _MOST_USED_BY_PREALIGNMENT,
+        )
+        return self.factor ** (-share * (1 + used)), self.factor ** (share * (1 - used))
+
+    def holds(self, flow: Determinants, share: float = 1.0) -> bool:
+        """Tell whether a flow keeps within a share of the bound."""
+        low, high = self.limits(share)
+        return not flow.folds and low <= flow.low and flow.high <= high

@@ -1,0 +1,106 @@
+"""The default scheme: our changes to the paper's, for images that were not prepared for it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from napari_laglddmm.images.pyramids import axes_to_halve, halved
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.objective import Evaluation, Objective
+from napari_laglddmm.numerics.optimizers.gauss_newton import NewtonSystem
+from napari_laglddmm.numerics.regularizers.steepness import SteepnessPenalty
+from napari_laglddmm.numerics.regularizers.volume_change import VolumePenalty
+from napari_laglddmm.numerics.transport import MassTransport
+from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
+from napari_laglddmm.solver.schemes.base import Converged, Level, Scheme
+from napari_laglddmm.solver.schemes.bound import JacobianBound
+
+_MOST_SPLIT_PARTICLES = 600_000
+# Slopes of the velocity beyond the onset cost this many times what diffusion charges.
+_STEEPNESS_ONSET = 1.2
+_STEEPNESS_WEIGHT = 20.0
+# The volume penalty starts at this share of the Jacobian's bound, in logarithms.
+_VOLUME_ONSET = 0.6
+_VOLUME_WEIGHT = 100.0
+# The preconditioner smooths over about this many velocity cells.
+_SMOOTHING_CELLS = 2.0
+_DAMPING_PER_SHIFT = 0.1
+# Levels up to this size get all of `max_iterations`.
+_FULL_EFFORT_CELLS = 2**17
+_PATIENCE = 3
+_GAINS_WORTH = 5.0
+
+
+class RobustScheme(Scheme):
+    """Cells tend toward cubes, the image's border is no edge, and no rule depends on units."""
+
+    outside = "edge"
+    balances_mass = True
+
+    def finest_grid(self, pair: PreparedPair) -> Grid:
+        """Coarsen the reference where it has detail that the template cannot show."""
+        grid = pair.reference.grid
+        while True:
+            in_template = (pair.template.grid.to_index @ grid.to_world)[:-1, :-1]
+            axes = (np.linalg.norm(in_template, axis=0) < 0.55) & (np.array(grid.shape) >= 16)
+            if not axes.any():
+                return grid
+            grid = halved(grid, axes)
+
+    def axes_to_halve(self, grid: Grid) -> Array:
+        return axes_to_halve(grid)
+
+    def velocity_grid(self, image: Grid, cell: Array, padding: float) -> Grid:
+        cells = np.maximum(np.round((image.extent + 2 * padding) / cell), 2)
+        return image.resized([next_fast_len(int(n)) for n in cells], padding)
+
+    def particles(self, image: PreparedImage, level: Level) -> PreparedImage:
+        """Particles half a cell apart leave no holes under a fourfold expansion."""
+        too_many = level.image.size * 2**level.image.ndim > _MOST_SPLIT_PARTICLES
+        return image.at_resolution_of(level.image, 1.001 if too_many else 2.0)
+
+    def mass_target(self, reference: PreparedImage, level: Level) -> Array:
+        """The reference is deposited too, so that both images carry the same blur."""
+        cut = self.particles(reference, level)
+        return MassTransport(cut.values, cut.grid, level.image, level.velocity).at_rest()
+
+    def with_penalties(
+        self, objective: Objective, level: Level, bound: JacobianBound, alpha_unit: float
+    ) -> Objective:
+        """Add the two local penalties that keep a weak alpha from tearing the map."""
+        weight = _STEEPNESS_WEIGHT * (level.velocity.cell_volume / level.image.cell_volume)
+        steepness = SteepnessPenalty(level.velocity.spacing, _STEEPNESS_ONSET, weight / alpha_unit)
+        low, high = bound.limits(_VOLUME_ONSET)
+        volume = VolumePenalty(objective.transport.cells, low, high, _VOLUME_WEIGHT / alpha_unit)
+        return replace(objective, steepness=steepness, volume=volume)
+
+    def iteration_limit(self, level: Level) -> int:
+        """A large level starts close to its minimum, and each iteration costs more."""
+        share = min(1.0, math.sqrt(_FULL_EFFORT_CELLS / level.image.size))
+        return math.ceil(self.max_iterations * share)
+
+    def stopping_rule(self, objective: Objective, level: Level) -> Converged:
+        """Several iterations in a row must each gain little."""
+        gained, slow = 0.0, 0
+
+        def converged(before: Evaluation, after: Evaluation) -> bool:
+            nonlocal gained, slow
+            gain = before.value - after.value
+            gained += gain
+            # Much of an objective, of mutual information above all, can never be removed.
+            scale = min(abs(after.value), _GAINS_WORTH * gained)
+            slow = slow + 1 if gain <= self.tolerance * scale else 0
+            return slow >= _PATIENCE
+
+        return converged
+
+    def preconditioner_shift(self, objective: Objective, weakest_alpha: float) -> float:
+        stiffness = objective.basis.wave_stiffness(objective.regularizer, _SMOOTHING_CELLS)
+        # The data term does not weaken with alpha, but smooth steps still avoid poor minima.
+        return max(objective.alpha, math.sqrt(objective.alpha * weakest_alpha)) * stiffness
+
+    def newton_system(self, point: Evaluation, shift: float, warm: bool) -> NewtonSystem:
+        return NewtonSystem(point, shift * _DAMPING_PER_SHIFT, shift)

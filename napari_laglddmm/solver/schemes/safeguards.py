@@ -1,0 +1,112 @@
+"""What automatic alpha and automatic time steps do between iterations. Not in the paper."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from napari_laglddmm.numerics.flow import MOST_TIME_STEPS
+from napari_laglddmm.numerics.flow.characteristics import integration_error
+from napari_laglddmm.numerics.flow.jacobian import Determinants
+from napari_laglddmm.numerics.grids import Grid, apply_affine
+from napari_laglddmm.numerics.objective import Evaluation
+from napari_laglddmm.solver.schemes.base import Level
+from napari_laglddmm.solver.schemes.bound import JacobianBound
+
+_WELL_WITHIN = 0.85
+_PATIENCE = 3
+_STIFFEN, _RELAX = 1.6, 1.3
+# Iterations beyond the limit, to get back within the Jacobian's bound.
+_GRACE_ITERATIONS = 30
+# RK4 is unstable where a step's length times the velocity's slope passes 2.8.
+_STEEPEST_PER_STEP = 1.5
+# In voxels. Measured on a sample, so it stays well under the 0.1 voxel that is promised.
+_FINAL_TOLERANCE, _COARSE_TOLERANCE = 0.07, 0.15
+
+
+class Safeguard:
+    """Watches the descent on one level. This base changes nothing."""
+
+    def admits(self, point: Evaluation) -> bool:
+        """Tell whether the line search may stop here."""
+        return True
+
+    def repaired(self, point: Evaluation) -> Evaluation:
+        """Return the point to go on from, at the start and after each step."""
+        return point
+
+    def reviewed(
+        self, point: Evaluation, reason: str | None, iterations_left: int
+    ) -> tuple[Evaluation, str | None]:
+        """Return the point and the reason to stop, either of which may be overruled."""
+        return point, reason
+
+
+class AutomaticSteps(Safeguard):
+    """Adds time steps until the flow is accurate. `voxels` is given on the last level."""
+
+    def __init__(self, level: Level, voxels: Grid | None) -> None:
+        samples = level.image.sample_points(int(np.clip(level.image.size // 16, 1024, 4096)))
+        self._probes = apply_affine(level.velocity.to_index, samples)
+        self._voxel = (voxels or level.image).spacing / level.velocity.spacing
+        self._tolerance = _FINAL_TOLERANCE if voxels else _COARSE_TOLERANCE
+
+    def repaired(self, point: Evaluation) -> Evaluation:
+        objective, intervals = point.objective, max(len(point.x) - 1, 1)
+        steps = objective.steps
+        while steps < MOST_TIME_STEPS and not self._is_accurate(point, steps):
+            steps = min(intervals * math.ceil(1.25 * steps / intervals), MOST_TIME_STEPS)
+        return point if steps == objective.steps else replace(objective, steps=steps)(point.x)
+
+    def _is_accurate(self, point: Evaluation, steps: int) -> bool:
+        # The sample misses a small steep spot, whose errors would then swamp the gradient.
+        if point.steepest > _STEEPEST_PER_STEP * steps:
+            return False
+        return (
+            integration_error(point.velocity, steps, self._probes, self._voxel) <= self._tolerance
+        )
+
+
+class AutomaticAlpha(Safeguard):
+    """Keeps alpha as weak as the bound allows. No point folds, and the last is within the bound."""
+
+    def __init__(self, bound: JacobianBound, weakest: float) -> None:
+        self._bound, self._weakest = bound, weakest
+        self._outside = self._clear = 0
+
+    def admits(self, point: Evaluation) -> bool:
+        return not point.transported.jacobian.folds
+
+    def repaired(self, point: Evaluation) -> Evaluation:
+        return _smoothed_until(lambda flow: not flow.folds, point)
+
+    def reviewed(
+        self, point: Evaluation, reason: str | None, iterations_left: int
+    ) -> tuple[Evaluation, str | None]:
+        before = point.objective.alpha
+        alpha = self._next_alpha(before, point.transported.jacobian, 1 if reason else _PATIENCE)
+        if alpha != before and iterations_left + _GRACE_ITERATIONS * (alpha > before) > 0:
+            return point.with_alpha(alpha), None
+        return (_smoothed_until(self._bound.holds, point) if reason else point), reason
+
+    def _next_alpha(self, alpha: float, flow: Determinants, patience: int) -> float:
+        self._outside = 0 if self._bound.holds(flow) else self._outside + 1
+        self._clear = self._clear + 1 if self._bound.holds(flow, _WELL_WITHIN) else 0
+        # One step may overshoot, and the volume penalty then draws it back unaided.
+        if self._outside >= patience:
+            self._outside = 0
+            return alpha * _STIFFEN
+        if self._clear >= patience:
+            self._clear = 0
+            return max(alpha / _RELAX, self._weakest)
+        return alpha
+
+
+def _smoothed_until(acceptable: Callable[[Determinants], bool], point: Evaluation) -> Evaluation:
+    """Damp the fine waves more and more. In the limit a plain shift is left."""
+    damping, stiffness = 0.25, point.objective.stiffness
+    while not acceptable(point.transported.jacobian):
+        point = point.objective(point.x / (1 + damping / float(stiffness.mean()) * stiffness))
+        damping *= 2
+    return point

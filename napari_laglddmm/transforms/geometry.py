@@ -1,0 +1,115 @@
+"""A chain of maps between two spaces, and carrying an `Image` from one to the other."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.image import Image, grid_of, in_unit, is_lazy, with_data
+from napari_laglddmm.images.planes import with_axes_of
+from napari_laglddmm.images.units import unit_factor
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import Grid, affine_matrix
+from napari_laglddmm.numerics.regions import CHUNK_SIDE
+from napari_laglddmm.transforms.maps import Map
+from napari_laglddmm.transforms.warping import Resampling, Warp
+
+_MOST_CHUNKS_TO_FOLLOW = 512
+
+
+@dataclass(frozen=True)
+class Space:
+    """The grid of an image, and the unit of its world."""
+
+    grid: Grid
+    unit: str | None
+
+    @classmethod
+    def of(cls, image: Image) -> Self:
+        return cls(grid_of(image), image.unit)
+
+    def in_unit(self, unit: str | None) -> Grid:
+        return self.grid.moved(affine_matrix(np.full(self.grid.ndim, unit_factor(self.unit, unit))))
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Two spaces, and the chain of maps from the target's world to the source's, in `unit`."""
+
+    source: Space
+    target: Space
+    maps: tuple[Map, ...]
+    unit: str | None
+
+
+def warp_image(
+    geometry: Geometry,
+    image: Image,
+    method: Resampling,
+    fill: float | None = None,
+    dtype: DTypeLike | None = None,
+    *,
+    onto: Grid | None = None,
+    lazy: bool | None = None,
+    chunks: tuple[int, ...] | None = None,
+) -> Image:
+    """Carry `image` into the target space, onto a grid of it if one is given."""
+    placed = with_axes_of(
+        image if image.unit else with_data(image, image.pyramid, unit=geometry.source.unit),
+        geometry.source.grid,
+    )
+    source = grid_of(in_unit(placed, geometry.unit))
+    if source.ndim != geometry.source.grid.ndim:
+        raise InputError(
+            f"The transform is {geometry.source.grid.ndim}D, "
+            f"but the image of shape {image.data.shape} "
+            f"is {source.ndim}D. If its first axis holds frames, "
+            "give it a spacing for the others only."
+        )
+    onto = onto or output_grid(geometry, source)
+    data: Any = placed.data
+    own = image.data.dtype.newbyteorder("=")
+    keeps_dtype = method == "nearest" or image.rgb or own == np.float64
+    warp = Warp(
+        maps=geometry.maps,
+        data=np.moveaxis(data, -1, 0) if image.rgb else data,
+        source=source,
+        target=Space(onto, geometry.target.unit).in_unit(geometry.unit),
+        method=method,
+        dtype=np.dtype(dtype if dtype is not None else own if keeps_dtype else np.float32),
+        fill=fill,
+    )
+    lazy = bool(chunks) or (is_lazy(image.data) if lazy is None else lazy)
+    data = warp.field.lazy(chunks or _chunks_like(placed)) if lazy else warp.field.whole()
+    data = np.moveaxis(data, 0, -1) if image.rgb else data
+    return with_data(image, data, affine=onto.to_world, unit=geometry.target.unit)
+
+
+def _chunks_like(image: Image) -> tuple[int, ...] | None:
+    """Follow the input's own chunks, where they are neither large nor very many."""
+    if not is_lazy(image.data):
+        return None
+    sides, usual = (
+        image.data.chunksize[len(image.stack_axes) :][: len(image.spacing)],
+        CHUNK_SIDE[len(image.spacing)],
+    )
+    few = image.data.npartitions <= _MOST_CHUNKS_TO_FOLLOW
+    return tuple(sides) if few and max(sides) <= usual else None
+
+
+def output_grid(geometry: Geometry, source: Grid) -> Grid:
+    """Return the target's grid, at the image's own resolution if that is not the template's."""
+    template, target = (
+        geometry.source.in_unit(geometry.unit),
+        geometry.target.in_unit(geometry.unit),
+    )
+
+    def along_world(grid: Grid) -> Array:
+        return grid.spacing[np.argsort(grid.nearest_world_axes())]
+
+    if np.allclose(along_world(source), along_world(template), rtol=1e-3, atol=0):
+        return geometry.target.grid
+    spacing = along_world(source)[target.nearest_world_axes()]
+    return geometry.target.grid.resized(np.maximum(np.round(target.extent / spacing), 1))

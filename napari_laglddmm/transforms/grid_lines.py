@@ -1,0 +1,45 @@
+"""Pictures of a map's deformed grid, on a slice or through a volume."""
+
+import numpy as np
+
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import Grid, affine_matrix
+from napari_laglddmm.transforms.geometry import Geometry
+from napari_laglddmm.transforms.maps import trace_cells
+
+_LINES = {2: 20, 3: 4}
+
+
+def slice_grid(grid: Grid, axis: int | None, index: float, pixels: int) -> Grid:
+    """Return slice `index` along `axis`, or the whole grid, in square cells, `pixels` a side."""
+    if axis is not None:
+        shift = affine_matrix(np.ones(grid.ndim), np.eye(grid.ndim)[axis] * index)
+        grid = Grid((*grid.shape[:axis], 1, *grid.shape[axis + 1 :]), grid.to_world @ shift)
+    shown = np.arange(grid.ndim) != axis
+    cells = np.maximum(np.round(grid.extent * pixels / grid.extent[shown].max()), 2)
+    return grid.resized(np.where(shown, cells, 1))
+
+
+def grid_lines(geometry: Geometry, canvas: Grid) -> Array:
+    """Draw the template's regular grid, carried onto `canvas`, as coverage from 0 to 1.
+
+    On a slice, the planes that cut it are drawn as lines. In a volume, the edges where they meet.
+    """
+    target = geometry.target.grid
+    axes = [axis for axis, n in enumerate(canvas.shape) if n > 1]
+    side = target.extent[axes].max() / _LINES[len(axes)]
+    # The squares are upright in the reference's frame, whatever the template's is.
+    centred = (
+        affine_matrix(np.ones(target.ndim), -(np.array(target.shape) - 1) / 2) @ target.to_index
+    )
+    in_squares = affine_matrix(target.spacing / side) @ centred
+    places = trace_cells(geometry.maps, canvas, in_squares).reshape(*canvas.shape, -1)
+    families = []
+    for axis in axes:
+        place = np.ascontiguousarray(places[..., axis])
+        per_pixel = np.sqrt(sum(slope**2 for slope in np.gradient(place, axis=axes))) + 1e-9
+        families.append(np.clip(1.1 - np.abs(place - np.round(place)) / per_pixel, 0, 1))
+    if len(axes) == 2:
+        return np.maximum(*families)
+    a, b, c = families
+    return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)) ** 2

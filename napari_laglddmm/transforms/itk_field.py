@@ -1,0 +1,51 @@
+"""A transform as the displacement field that ITK and ANTs read."""
+
+from pathlib import Path
+
+import numpy as np
+
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.units import unit_factor
+from napari_laglddmm.io.files import PathLike, atomic
+from napari_laglddmm.io.formats.itk import to_itk, write_itk
+from napari_laglddmm.numerics.grids import Grid, affine_matrix
+from napari_laglddmm.transforms.fields import displacement_field
+from napari_laglddmm.transforms.geometry import Geometry
+from napari_laglddmm.transforms.maps import AffineMap
+
+_FIELD_SUFFIXES = (".nii.gz", ".nii", ".mha", ".nrrd")
+_MOST_FIELD_VOXELS = 2**28
+
+
+def export_field(geometry: Geometry, path: PathLike) -> None:
+    """Write the displacement from each target voxel to its place in the source."""
+    suffix = next((s for s in _FIELD_SUFFIXES if str(path).lower().endswith(s)), None)
+    if suffix is None:
+        raise InputError(
+            "A displacement field is written as "
+            f"{', '.join(_FIELD_SUFFIXES)}, not as {Path(path).name}."
+        )
+    grid = _orthogonal(geometry.target.grid)
+    if grid.size > _MOST_FIELD_VOXELS:
+        raise InputError(
+            f"A field of shape {grid.shape} is too large to "
+            "write whole. Save the transform instead."
+        )
+    # ITK knows no units, so each image's world keeps its own numbers.
+    into, out_of = (
+        AffineMap(affine_matrix(np.full(grid.ndim, unit_factor(*units))))
+        for units in ((geometry.target.unit, geometry.unit), (geometry.unit, geometry.source.unit))
+    )
+    moves = displacement_field((into, *geometry.maps, out_of), grid).whole()
+    with atomic(path) as scratch:
+        write_itk(to_itk(np.moveaxis(moves[::-1], 0, -1), grid), scratch, suffix)
+
+
+def _orthogonal(grid: Grid) -> Grid:
+    """Return the grid, or if it is sheared, which ITK refuses, an upright one that covers it."""
+    directions = grid.to_world[:-1, :-1] / grid.spacing
+    if np.allclose(directions.T @ directions, np.eye(grid.ndim), atol=1e-4):
+        return grid
+    cell = grid.spacing.min()
+    shape = np.ceil(np.ptp(grid.corners, axis=0) / cell).astype(int) + 1
+    return Grid(tuple(shape.tolist()), affine_matrix(np.full(grid.ndim, cell), grid.corners.min(0)))

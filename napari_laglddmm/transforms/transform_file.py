@@ -1,0 +1,198 @@
+"""The `.laglddmm` file: a zip of one JSON document and tiles of velocity. See docs/formats.md."""
+
+import json
+import math
+import zipfile
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.io.files import PathLike, atomic, reading
+from napari_laglddmm.io.settings_file import check_format
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.flow import MOST_TIME_STEPS
+from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.regions import Region, last_axes, shared_region, within
+from napari_laglddmm.settings import Settings
+from napari_laglddmm.transforms.geometry import Geometry, Space
+from napari_laglddmm.transforms.history import History, IterationRecord
+from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map
+
+FORMAT = "laglddmm-transform"
+VERSION = 1
+_DOCUMENT = "transform.json"
+_KIND = "a transform file"
+_TILE_SIDE = {2: 256, 3: 32}
+_DTYPES = ("<f4", "<f8")
+
+LARGEST_DOCUMENT_BYTES = 2**26
+LARGEST_GRID_CELLS = 2**40
+LARGEST_VELOCITY_BYTES = 2**38
+_LARGEST_EAGER_BYTES = 2**29
+
+
+def write_transform_file(
+    geometry: Geometry, settings: Settings, history: History, path: PathLike
+) -> None:
+    """Write the file, whole or not at all."""
+    document: dict[str, Any] = {
+        "format": FORMAT,
+        "version": VERSION,
+        "template": {**_describe_grid(geometry.source.grid), "unit": geometry.source.unit},
+        "reference": {**_describe_grid(geometry.target.grid), "unit": geometry.target.unit},
+        "unit": geometry.unit,
+        "maps": [_describe_map(part) for part in geometry.maps],
+        "settings": settings.model_dump(),
+        "history": [asdict(record) for record in history],
+    }
+    with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        archive.writestr(_DOCUMENT, json.dumps(document), zipfile.ZIP_DEFLATED)
+        for number, (part, fields) in enumerate(zip(geometry.maps, document["maps"], strict=True)):
+            if isinstance(part, FlowMap):
+                for name, tile in _tiles(number, part.grid.shape, part.grid.whole):
+                    values = part.velocity[(slice(None), slice(None), *tile)]
+                    archive.writestr(name, values.astype(fields["dtype"]).tobytes())
+
+
+def _describe_grid(grid: Grid) -> dict[str, Any]:
+    return {"shape": list(grid.shape), "affine": grid.to_world.tolist()}
+
+
+def _describe_map(part: Map) -> dict[str, Any]:
+    if isinstance(part, AffineMap):
+        return {"kind": "affine", "matrix": part.matrix.tolist()}
+    in_memory = isinstance(part.velocity, np.ndarray)
+    return {
+        "kind": "flow",
+        **_describe_grid(part.grid),
+        "time_nodes": part.velocity.shape[0],
+        "dtype": part.velocity.dtype.newbyteorder("<").str,
+        "steps": part.steps,
+        "times": list(part.times),
+        "speed_limit": float(np.abs(part.velocity).max()) if in_memory else part.speed_limit,
+        "lazy": not in_memory,
+    }
+
+
+def _tiles(number: int, shape: tuple[int, ...], region: Region) -> Iterator[tuple[str, Region]]:
+    """Yield the name and the cells of each tile that meets `region`."""
+    side = _TILE_SIDE[len(shape)]
+    for index in product(*(range(part.start // side, -(-part.stop // side)) for part in region)):
+        cells = tuple(
+            slice(i * side, min((i + 1) * side, n)) for i, n in zip(index, shape, strict=True)
+        )
+        yield f"maps/{number}/{'.'.join(map(str, index))}", cells
+
+
+@dataclass(frozen=True)
+class _StoredVelocity:
+    """Reads like an array of `shape`, tile by tile. The checksums pin it to the file as it was."""
+
+    path: Path
+    number: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    checksums: dict[str, int]
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Array:
+        region, leading = key[2:], self.shape[:2]
+        out = np.empty(leading + tuple(part.stop - part.start for part in region), self.dtype)
+        with reading(self.path, _KIND), zipfile.ZipFile(self.path) as archive:
+            for name, tile in _tiles(self.number, self.shape[2:], region):
+                if self.checksums[name] != archive.getinfo(name).CRC:
+                    raise InputError(f"{self.path} has changed since it was loaded. Load it again.")
+                values = np.frombuffer(archive.read(name), self.dtype).reshape(
+                    leading + tuple(p.stop - p.start for p in tile)
+                )
+                shared = shared_region(tile, region)
+                out[last_axes(within(shared, region))] = values[last_axes(within(shared, tile))]
+            _require(np.isfinite(out).all(), "a velocity is not finite")
+        return out
+
+
+def read_transform_file(path: PathLike) -> tuple[Geometry, Settings, History]:
+    """Read a file. Sizes are checked against the limits before anything is allocated."""
+    with reading(path, _KIND) as source, zipfile.ZipFile(source) as archive:
+        _within_limit(
+            archive.getinfo(_DOCUMENT).file_size, LARGEST_DOCUMENT_BYTES, "bytes of JSON", source
+        )
+        document = json.loads(archive.read(_DOCUMENT))
+        check_format(document, FORMAT, VERSION, source)
+        ndim = len(document["reference"]["shape"])
+        template, reference = (
+            Space(_grid(document[role], ndim, source), document[role]["unit"])
+            for role in ("template", "reference")
+        )
+        maps = tuple(
+            _map(fields, number, ndim, archive, source)
+            for number, fields in enumerate(document["maps"])
+        )
+        history = tuple(
+            IterationRecord(**{**fields, "shape": tuple(fields["shape"])})
+            for fields in document["history"]
+        )
+        geometry = Geometry(template, reference, maps, document["unit"])
+        return geometry, Settings(**document["settings"]), history
+
+
+def _require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise ValueError(fault)
+
+
+def _within_limit(declared: int, limit: int, what: str, path: Path) -> None:
+    if declared > limit:
+        raise InputError(f"{path} declares {declared:,} {what}, and the limit is {limit:,}.")
+
+
+def _matrix(values: Any, ndim: int) -> Array:
+    matrix = np.array(values, float).reshape(ndim + 1, ndim + 1)
+    _require(np.isfinite(matrix).all() and np.linalg.det(matrix) != 0, "a matrix is singular")
+    return matrix
+
+
+def _grid(fields: dict[str, Any], ndim: int, path: Path) -> Grid:
+    shape = tuple(fields["shape"])
+    _require(
+        len(shape) == ndim and ndim in (2, 3) and all(type(n) is int and n > 0 for n in shape),
+        "a shape is impossible",
+    )
+    _within_limit(math.prod(shape), LARGEST_GRID_CELLS, "cells in a grid", path)
+    return Grid(shape, _matrix(fields["affine"], ndim))
+
+
+def _map(
+    fields: dict[str, Any], number: int, ndim: int, archive: zipfile.ZipFile, path: Path
+) -> Map:
+    if fields["kind"] == "affine":
+        return AffineMap(_matrix(fields["matrix"], ndim))
+    grid, nodes, steps = _grid(fields, ndim, path), int(fields["time_nodes"]), int(fields["steps"])
+    start, end = map(float, fields["times"])
+    _require(fields["kind"] == "flow" and fields["dtype"] in _DTYPES, "a map is of an unknown kind")
+    _require(
+        min(grid.shape) > 1 and nodes > 0 and 0 < steps <= MOST_TIME_STEPS, "a flow is impossible"
+    )
+    _require(
+        0 <= start <= 1 and 0 <= end <= 1 and 0 <= fields["speed_limit"] < math.inf,
+        "a flow is impossible",
+    )
+    dtype = np.dtype(fields["dtype"])
+    cell_bytes = nodes * ndim * dtype.itemsize
+    _within_limit(grid.size * cell_bytes, LARGEST_VELOCITY_BYTES, "bytes of velocity", path)
+    checksums = {}
+    for name, tile in _tiles(number, grid.shape, grid.whole):
+        entry = archive.getinfo(name)
+        expected = cell_bytes * math.prod(part.stop - part.start for part in tile)
+        _require(entry.file_size == entry.compress_size == expected, "a tile has the wrong size")
+        checksums[name] = entry.CRC
+    velocity: Any = _StoredVelocity(
+        path.resolve(), number, (nodes, ndim, *grid.shape), dtype, checksums
+    )
+    if not fields["lazy"] and grid.size * cell_bytes <= _LARGEST_EAGER_BYTES:
+        velocity = velocity[(slice(None), slice(None), *grid.whole)]
+    return FlowMap(velocity, grid, steps, (start, end), float(fields["speed_limit"]))

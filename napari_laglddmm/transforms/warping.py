@@ -1,0 +1,145 @@
+"""Resampling one array through a chain of maps."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, Literal
+
+import numpy as np
+from scipy.ndimage import spline_filter
+
+from napari_laglddmm.images.image import computed
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import Grid, affine_matrix
+from napari_laglddmm.numerics.interpolation.remap import remap
+from napari_laglddmm.numerics.interpolation.splines import CUBIC, LINEAR, SplineGrid
+from napari_laglddmm.numerics.regions import Region, bounding_region
+from napari_laglddmm.transforms.fields import Field
+from napari_laglddmm.transforms.maps import Map, inverted, trace_cells
+
+Resampling = Literal["nearest", "linear", "cubic", "mass"]
+
+# The cubic prefilter's influence falls below single precision over this many cells.
+_PREFILTER_REACH = 14
+
+
+def read_region(data: Any, region: Region) -> Array:
+    """Read part of the last axes."""
+    return computed(data[(..., *region)])
+
+
+@dataclass(frozen=True)
+class Warp:
+    """Carries `data`, whose last axes lie on `source`, to `target`. `maps` go the other way."""
+
+    maps: tuple[Map, ...]
+    data: Any
+    source: Grid
+    target: Grid
+    method: Resampling
+    dtype: np.dtype[Any]
+    fill: float | None = None
+
+    @property
+    def field(self) -> Field:
+        return Field(self._compute, self.target, self._leading, self.dtype)
+
+    @property
+    def _leading(self) -> tuple[int, ...]:
+        return tuple(self.data.shape[: -self.source.ndim])
+
+    @cached_property
+    def _background(self) -> Array:
+        """Each channel's value outside the image: the middle one of its corners."""
+        if self.fill is not None:
+            return np.full(self._leading, self.fill)
+        ends = [(slice(0, 1), slice(n - 1, n)) for n in self.source.shape]
+        corners = [
+            read_region(self.data, corner).reshape(self._leading) for corner in product(*ends)
+        ]
+        middle = np.ma.median(np.ma.masked_invalid(np.array(corners, float)), axis=0)
+        return np.ma.filled(middle, 0.0)
+
+    def _compute(self, region: Region) -> Array:
+        part = self.target.cropped(region)
+        warp = {"nearest": self._nearest, "mass": self._conserving}.get(
+            self.method, self._interpolated
+        )
+        values = warp(part).reshape(self._leading + part.shape)
+        if self.dtype.kind in "iu" and values.dtype.kind == "f":
+            limits = np.iinfo(self.dtype)
+            exact = np.float64 if limits.bits > 16 else None
+            values = np.clip(np.rint(values), limits.min, limits.max, dtype=exact)
+        return values.astype(self.dtype, copy=False)
+
+    def _places(self, part: Grid) -> tuple[Array, Array]:
+        """Return where the cells of `part` fall in the source, and which fall outside it."""
+        places = trace_cells(
+            self.maps, part, self.source.to_index, np.result_type(np.float32, self._precision)
+        )
+        outside = np.zeros(len(places), bool)
+        for axis, n in enumerate(self.source.shape):
+            outside |= np.abs(places[:, axis] - (n - 1) / 2) > n / 2
+        return places, outside
+
+    @property
+    def _precision(self) -> type:
+        return np.float64 if self.dtype == np.float64 and self.method != "nearest" else np.float32
+
+    def _nearest(self, part: Grid) -> Array:
+        places, outside = self._places(part)
+        # The nudge sends exact ties upward, as ITK does, whatever the rounding.
+        cells = np.floor(places[:, : part.ndim] + np.float32(0.5005)).astype(np.int64)
+        window = bounding_region(places, 1, self.source.shape)
+        block = read_region(self.data, window)
+        offsets = np.ravel_multi_index(
+            tuple((cells - [w.start for w in window]).T), block.shape[-part.ndim :], mode="clip"
+        )
+        values = block.reshape(*self._leading, -1)[..., offsets]
+        values[..., outside] = self.fill or 0
+        return values
+
+    def _interpolated(self, part: Grid) -> Array:
+        places, outside = self._places(part)
+        cubic = self.method == "cubic"
+        window = bounding_region(places, _PREFILTER_REACH if cubic else 0, self.source.shape)
+        block = read_region(self.data, window)
+        rim = _PREFILTER_REACH if cubic else 0
+        shift = affine_matrix(np.ones(part.ndim), [rim - w.start for w in window])
+        shape = tuple(n + 2 * rim for n in block.shape[-part.ndim :])
+        splines = SplineGrid(shape, CUBIC if cubic else LINEAR, shift, places.dtype)
+        out = np.empty((*self._leading, len(places)), places.dtype)
+        for channel in np.ndindex(self._leading):
+            values = block[channel]
+            if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
+                values = np.where(finite, values, self._background[channel])
+            if cubic:
+                values = spline_filter(
+                    np.pad(values.astype(np.float64), rim, mode="edge"), mode="mirror"
+                )
+            out[channel] = splines.gather(
+                splines.table(values, "edge"), places.copy() if self._leading else places
+            )[0]
+        if outside.any():
+            out[..., outside] = self._background[..., None]
+        return out
+
+    def _conserving(self, part: Grid) -> Array:
+        places = trace_cells(self.maps, _corner_lattice(part), self.source.to_index)
+        # The margin covers the difference between the flow and its reverse, and the slopes' reach.
+        window = bounding_region(places, 4, self.source.shape)
+        lattice = _corner_lattice(self.source.cropped(window))
+        corners = trace_cells(inverted(self.maps), lattice, part.to_index, np.float64)
+        block = np.nan_to_num(
+            read_region(self.data, window).astype(np.float64), nan=0, posinf=0, neginf=0
+        )
+        masses = [
+            remap(block[channel], corners, part.shape) for channel in np.ndindex(self._leading)
+        ]
+        return np.array(masses) * (self.source.cell_volume / part.cell_volume)
+
+
+def _corner_lattice(grid: Grid) -> Grid:
+    return Grid(
+        tuple(n + 1 for n in grid.shape), grid.to_world @ affine_matrix(np.ones(grid.ndim), -0.5)
+    )

@@ -1,0 +1,66 @@
+"""Save small files with the installed release, and what they do, for tests/promises.
+
+Usage: make_release_fixtures.py FOLDER. Run it once for a release, and never again for that folder.
+"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from napari_laglddmm import Image, Settings, register, save_settings
+
+PAPER_PRESETS = ("paper-c-shape", "paper-gaussian", "paper-pet", "paper-brain")
+
+
+def synthetic_pair(shape: tuple[int, ...]) -> tuple[Any, Any]:
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).random(shape), 2)
+    reference, cells = 255 * (noise - noise.min()) / np.ptp(noise), np.indices(shape)
+    template = ndimage.map_coordinates(reference, cells + np.sin(cells[::-1] / 7), mode="nearest")
+    return template.clip(0, 255).astype(np.uint8), reference.astype(np.uint8)
+
+
+def save_transforms(folder: Path) -> None:
+    oblique = np.array([[2, 0.1, 0, 5], [0, -1, 0.2, 3], [0, 0.2, 1, -4], [0, 0, 0, 1]])
+    cases: dict[str, Any] = {
+        "2d": ((24, 28), {"spacing": (0.5, 0.7), "unit": "mm"}, {"time_intervals": 2}),
+        "3d": ((10, 12, 14), {"affine": oblique, "unit": "um"}, {"regularizer": "curvature"}),
+        "mass": ((24, 28), {}, {"model": "mass"}),
+        "blockwise": ((72, 40), {}, {"blockwise": True, "memory_gb": 0.001, "velocity_shrink": 1}),
+    }
+    for name, (shape, geometry, options) in cases.items():
+        options = {**options, "precision": "float64"} if name == "blockwise" else options
+        template, reference = (Image(array, **geometry) for array in synthetic_pair(shape))
+        transform = register(template, reference, max_iterations=4, **options).transform
+        transform.save(folder / f"{name}.laglddmm")
+        cells = np.random.default_rng(1).random((12, len(shape))) * shape
+        points = cells @ template.affine[:-1, :-1].T + template.origin
+        np.savez_compressed(
+            folder / f"{name}.npz",
+            template=template.data,
+            points=points,
+            warped=transform.apply(template.data),
+            labels=transform.apply_labels(template.data // 64),
+            moved=transform.apply_points(points),
+            moved_back=transform.inverse.apply_points(points),
+            half_way=transform.at(0.5).apply_points(points),
+        )
+
+
+def save_presets(folder: Path) -> None:
+    template, reference = synthetic_pair((32, 32))
+    objectives = {}
+    for preset in PAPER_PRESETS:
+        save_settings(Settings.from_preset(preset), folder / f"{preset}.json")
+        result = register(template, reference, preset=preset, precision="float64", max_iterations=2)
+        objectives[preset] = result.objective
+    np.savez_compressed(folder / "paper.npz", template=template, reference=reference, **objectives)
+
+
+if __name__ == "__main__":
+    target = Path(sys.argv[1])
+    target.mkdir()
+    save_transforms(target)
+    save_presets(target)

@@ -1,0 +1,36 @@
+"""The kernels' disk cache."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import napari_laglddmm
+
+pytestmark = pytest.mark.slow
+PROGRAM = """
+import numpy as np
+from napari_laglddmm.numerics import grids
+points = grids.move_points(np.eye(4), np.ones((1, 4)))
+print(points[0, 0], sum(grids._move.stats.cache_hits.values()))
+"""
+
+
+def test_an_edit_to_inlined_code_reaches_a_cached_kernel(tmp_path):
+    package = tmp_path / "napari_laglddmm"
+    source = Path(napari_laglddmm.__file__).parent
+    shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
+
+    def run():
+        environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        return subprocess.check_output(
+            [sys.executable, "-c", PROGRAM], cwd=tmp_path, env=environment, text=True
+        ).split()
+
+    assert [run(), run()] == [["1.0", "0"], ["1.0", "1"]]
+    simd = package / "numerics" / "compiled" / "simd.py"
+    simd.write_text(simd.read_text().replace("return a + b + c", "return a + a + b + c"))
+    assert run() == ["2.0", "0"]

@@ -1,0 +1,37 @@
+"""Each distance's derivatives and minimum."""
+
+import numpy as np
+import pytest
+from helpers import assert_taylor, texture
+
+from napari_laglddmm.numerics.distances import DISTANCES, distance_class
+
+
+@pytest.mark.parametrize("name", DISTANCES)
+@pytest.mark.parametrize("shape", [(13, 17), (7, 9, 8)])
+def test_distance(shape, name):
+    image, reference, weight = (texture(shape, seed, 1).astype(float) for seed in range(3))
+    first, second = np.random.default_rng(6).normal(size=(2, *shape))
+    distance = distance_class(name)(reference, weight, np.array([0.7, 1.1, 0.9][: len(shape)]))
+    mismatch = distance(image)
+    assert_taylor(
+        lambda h: distance(image + h * first).value,
+        np.vdot(mismatch.gradient(), first),
+        (1e-5, 1e-6, 1e-7),
+    )
+    assert np.vdot(mismatch.hessian(first), second) == pytest.approx(
+        np.vdot(first, mismatch.hessian(second))
+    )
+    assert np.vdot(mismatch.hessian(first), first) > 0
+
+
+@pytest.mark.parametrize("name", ["ssd", "ncc", "lncc", "ngf"])
+def test_equal_images_are_a_minimum_with_about_the_gauss_newton_curvature(name):
+    reference = texture((20, 24), grain=1).astype(float)
+    direction = np.random.default_rng(7).normal(size=reference.shape)
+    distance = distance_class(name)(reference, np.ones_like(reference), np.ones(2))
+    at_rest = distance(reference.copy())
+    assert abs(at_rest.value) < 1e-10
+    assert np.abs(at_rest.gradient()).max() < 1e-10
+    curvature = 2 * distance(reference + 1e-4 * direction).value / 1e-8
+    assert 0.999 <= np.vdot(at_rest.hessian(direction), direction) / curvature < 2

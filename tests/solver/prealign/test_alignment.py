@@ -1,0 +1,71 @@
+"""The map that is found before the flow."""
+
+import numpy as np
+import pytest
+from helpers import assert_taylor, ball, texture
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from napari_laglddmm import Settings, iterate, register
+from napari_laglddmm.numerics.grids import affine_matrix
+from napari_laglddmm.solver.inputs import Inputs
+from napari_laglddmm.solver.plan import make_plan
+from napari_laglddmm.solver.prealign.affine_fit import AffineFit, generators
+from napari_laglddmm.solver.preparation import prepare
+
+
+@pytest.mark.parametrize(("degrees", "shift"), [(40, 0), (-40, 0), (0, 1 / 3), (30, -0.2)])
+@pytest.mark.parametrize("shape", [(64, 72), (30, 34, 32)])
+def test_prealignment_survives_turns_and_shifts(shape, degrees, shift):
+    ndim, centre = len(shape), (np.array(shape) - 1) / 2
+    reference = texture(shape) * ball(shape, min(shape) * 0.42)
+    axis = np.array([0, 0, 1] if ndim == 2 else [2, 1, 2]) / (1 if ndim == 2 else 3)
+    turn = Rotation.from_rotvec(axis * np.radians(degrees)).as_matrix()[:ndim, :ndim]
+    offset = centre - turn @ centre + shift * shape[0] * np.eye(ndim)[0]
+    template = ndimage.affine_transform(reference, turn, offset, order=1)
+    aligned = next(step for step in iterate(template, reference) if step.stop_reason)
+    points = centre + np.random.default_rng(0).uniform(-6, 6, (20, ndim))
+    assert aligned.level == 0
+    np.testing.assert_allclose(
+        aligned.transform.apply_points(points), points @ turn.T + offset, atol=0.5
+    )
+
+
+@pytest.mark.parametrize("kind", ["none", "translation", "rigid", "affine"])
+def test_prealignment_keeps_to_its_kind(kind):
+    reference = texture((48, 48)) * ball((48, 48), 18)
+    template = ndimage.affine_transform(reference, [[1.1, 0.15], [-0.15, 1.0]], (-4, 5), order=1)
+    matrix = register(template, reference, prealign=kind).transform.geometry.maps[-1].matrix
+    linear = matrix[:2, :2]
+    assert np.allclose(matrix, np.eye(3)) == (kind == "none")
+    assert np.allclose(linear, np.eye(2)) == (kind in ("none", "translation"))
+    assert np.allclose(linear @ linear.T, np.eye(2)) == (kind != "affine")
+
+
+def test_landmarks_start_the_prealignment():
+    reference = texture((48, 48))
+    points = np.array([[10.0, 12], [35, 14], [20, 38]])
+    result = register(
+        np.rot90(reference, 2),
+        reference,
+        template_landmarks=47 - points,
+        reference_landmarks=points,
+    )
+    assert np.abs(result.warped.data - reference).mean() < 0.01
+
+
+@pytest.mark.parametrize("model", ["intensity", "mass"])
+@pytest.mark.parametrize("kind", ["translation", "rigid", "affine"])
+@pytest.mark.parametrize("shape", [(13, 17), (7, 9, 8)])
+def test_the_affine_gradient(shape, kind, model):
+    rng, settings = np.random.default_rng(12), Settings(model=model, precision="float64")
+    points = 5 * rng.random((2, 3, len(shape)))
+    pair = prepare(
+        Inputs(texture(shape, 1, 1), texture(shape, 2, 1), None, None, *points), settings
+    )
+    fit = AffineFit(pair.template, pair.reference, make_plan(pair, settings), lambda: None)
+    objective = fit.objective(
+        affine_matrix([1.1, 0.9, 1.0][: len(shape)], 0.2), kind, np.ones(shape)
+    )
+    x, direction = 0.3 * rng.normal(size=(2, len(generators(pair.reference.grid, kind))))
+    assert_taylor(lambda h: objective(x + h * direction).value, objective(x).gradient @ direction)
