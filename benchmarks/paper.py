@@ -11,7 +11,7 @@ from napari_laglddmm.numerics.optimizers.gauss_newton import NewtonSystem
 from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.solver.level_objective import build_objective
 from napari_laglddmm.solver.multilevel import solve
-from napari_laglddmm.solver.plan import make_plan
+from napari_laglddmm.solver.plan import make_plan, survey_for
 from napari_laglddmm.solver.preparation import prepare
 from napari_laglddmm.solver.schemes.paper import DAMPING
 
@@ -83,7 +83,7 @@ def preconditioner_study() -> None:
             "paper-c-shape", time_intervals=intervals, alpha=alpha, precision="float64"
         )
         images = prepare(Inputs(*pair("c_shape")), settings)
-        plan = make_plan(images, settings)
+        plan = make_plan(images, settings, survey_for(images, settings, lambda: None))
         states = []
         for state in solve(images, plan, lambda: None):
             states.append(state)

@@ -25,7 +25,7 @@ class Window:
         (self.widget,) = self.viewer.window.dock_widgets.values()
         self.frames: list[tuple[float, Any]] = []
         self.turns: list[float] = []
-        self.widget.controller.framed.connect(
+        self.widget.controller.frame_drawn.connect(
             lambda result: self.frames.append((time.perf_counter(), result))
         )
         self._pulse = QTimer()
@@ -85,7 +85,7 @@ def c_shape() -> list[tuple[str, str]]:
     window.finish()
     window.viewer.close()
     return [
-        ("C-shape, all four layers shown, first click of a controller", f"{first[0]:.2f} s"),
+        ("C-shape, all four layers shown, first click of a session", f"{first[0]:.2f} s"),
         ("C-shape, first frame, later clicks", f"{np.median(first[1:]):.2f} s"),
         ("C-shape, frames a second", f"{np.median(rates[1:]):.1f}"),
         ("C-shape, new frame after a change of alpha", f"{np.median(changes):.2f} s"),

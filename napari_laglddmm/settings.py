@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.numerics.distances import DISTANCES
-from napari_laglddmm.numerics.flow import MOST_TIME_STEPS
+from napari_laglddmm.numerics.flow import LARGEST_VELOCITY_CELL, MOST_TIME_STEPS
 from napari_laglddmm.numerics.regularizers import REGULARIZERS
 from napari_laglddmm.presets import PRESETS
 
@@ -48,7 +48,7 @@ class Settings(BaseModel):
         default="auto",
         title="Alpha",
         description="Stiffness. Larger is smoother; smaller matches more closely and may fold. "
-        "auto is as small as keeps the Jacobian within its bound, and never folds.",
+        "auto follows the motion that the images bear out, within the Jacobian's bound.",
     )
     time_intervals: Annotated[int, Field(ge=0, le=16)] = Field(
         default=0,
@@ -67,13 +67,20 @@ class Settings(BaseModel):
         title="Distance",
         description="How the images are compared: "
         + ", ".join(f"{name} ({title})" for name, (_, title) in DISTANCES.items())
-        + ". auto is lncc, or ssd in the mass model. Use mi or ngf across contrasts.",
+        + ". auto looks at the images: lncc for one contrast, mi across contrasts, and ssd for "
+        "plain shapes and in the mass model.",
     )
     prealign: Literal["auto", "none", "translation", "rigid", "affine"] = Field(
         default="auto",
         title="Pre-alignment",
         description="The motion of the whole image that is found before it is bent. auto is "
         "affine; in the mass model it is rigid, and only where the images are plainly apart.",
+    )
+    mirror: bool = Field(
+        default=False,
+        title="May be mirrored",
+        description="Let the pre-alignment flip the template, as for a section that lies face "
+        "down. Leave it off for brains and bodies: a flip swaps left and right.",
     )
     jacobian_bound: Annotated[float, Field(ge=1.01, le=1e4)] = Field(
         default=12.0,
@@ -102,12 +109,11 @@ class Settings(BaseModel):
         title="Tolerance",
         description="A level ends when an iteration gains less than this share of the objective.",
     )
-    velocity_shrink: Annotated[int, Field(ge=1, le=16)] = Field(
+    velocity_shrink: Annotated[int, Field(ge=1, le=LARGEST_VELOCITY_CELL)] = Field(
         default=2,
         title="Velocity cell",
-        description=(
-            "The size of the finest velocity cell, in voxels. Larger is smoother and faster."
-        ),
+        description="The size of the finest velocity cell, in voxels. Larger is smoother and "
+        "faster. Automatic alpha takes a larger one where the images do not bear this one out.",
     )
     time_smoothness: Annotated[float, Field(ge=0, le=1e6)] = Field(
         default=0.0,

@@ -20,7 +20,7 @@ from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.batch import SUMMARY, register_batch
 from napari_laglddmm.jobs.pair_files import PairFiles, output_extension, register_files
 from napari_laglddmm.jobs.resume import claim, fingerprint, is_claimed, refuse_overwrite
-from napari_laglddmm.jobs.series import register_frames
+from napari_laglddmm.jobs.series import register_frames, series_summary
 from napari_laglddmm.settings import Settings, chosen_settings
 from napari_laglddmm.solver.result import Result, stage_name
 from napari_laglddmm.transforms.transform import Transform, load_transform
@@ -123,10 +123,7 @@ def _register(arguments: Namespace, progress: _Progress) -> str:
         image_extension=_extension(arguments),
         on_step=progress.step,
     )
-    return (
-        f"{figures.verdict()}\nAlpha {figures.alpha:.3g}, time steps "
-        f"{figures.time_steps}. Written to {arguments.output}"
-    )
+    return f"{figures.verdict()}\n{figures.choices()}. Written to {arguments.output}"
 
 
 def _transform(arguments: Namespace) -> Transform:
@@ -179,11 +176,7 @@ def _series(arguments: Namespace, progress: _Progress) -> str:
         save_image(series.sum, scratch / names[1], context)
         for index, transform in enumerate(series.transforms):
             transform.save(scratch / names[2] / f"frame_{index:04}.laglddmm")
-    folds = sum(transform.history[-1].folds for transform in series.transforms if transform.history)
-    return (
-        f"Registered {len(series.transforms)} frames, with "
-        f"{folds or 'no'} folds. Written to {folder}"
-    )
+    return f"{series_summary(series)}\nWritten to {folder}"
 
 
 def _batch(arguments: Namespace, progress: _Progress) -> str:

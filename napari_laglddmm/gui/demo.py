@@ -23,5 +23,5 @@ def open_demo(key: str) -> napari.Viewer:
 
 def show_demo(key: str) -> None:
     """Open the demo, and return when its window is closed."""
-    _viewer = open_demo(key)  # The window would go with its last reference.
+    _viewer = open_demo(key)  # Unreferenced, the viewer would be collected.
     napari.run()

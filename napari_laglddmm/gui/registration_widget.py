@@ -36,7 +36,7 @@ from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.result import Result
 
 _FIRST_VIEW = ("model", "regularizer", "alpha", "time_intervals", "time_steps")
-_MATCHING = ("distance", "prealign", "jacobian_bound", "landmark_weight", "levels")
+_MATCHING = ("distance", "prealign", "mirror", "jacobian_bound", "landmark_weight", "levels")
 
 
 class RegistrationWidget(QWidget):
@@ -82,8 +82,8 @@ class RegistrationWidget(QWidget):
         self._lay_out()
 
         self.controller.runner.ticked.connect(self._enable_buttons)
-        self.controller.framed.connect(self._on_framed)
-        self.controller.shown.connect(self._on_shown)
+        self.controller.frame_drawn.connect(self._on_framed)
+        self.controller.run_shown.connect(self._on_shown)
         self.inputs.sample_chosen.connect(self._adopt_sample)
         self.inputs.template.image.changed.connect(self.hint.hide)
         self._enable_buttons()
@@ -206,15 +206,12 @@ class RegistrationWidget(QWidget):
         self._after_a_frame.show()
         self.plot.show_history(result.history)
         if self.form.alpha.auto.isChecked():
-            self.form.alpha.show_value(result.history[-1].alpha)
+            self.form.show_chosen(result.settings)
 
     def _on_shown(self, entry: PastRun) -> None:
         figures = entry.figures
         warm = "\nWarm start: click Register for a result that repeats exactly." * entry.warm
-        chosen = (
-            f"Alpha {figures.alpha:.3g}, time steps "
-            f"{figures.time_steps}; ended: {figures.stop_reason}."
-        )
+        chosen = f"{figures.choices()}; ended: {figures.stop_reason}."
         self.progress.say(f"{figures.verdict()}\n{chosen}{warm}", alarming=figures.folds > 0)
 
     def _adopt_sample(self, key: str) -> None:

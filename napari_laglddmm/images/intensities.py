@@ -12,6 +12,7 @@ _SAMPLES = 100_000
 _TAIL = 0.005
 # Values further beyond the tails than this many times the bulk's range are faults, not signal.
 _FENCE = 2.0
+_FLAT = 0.05
 _SAME_SCALE = 0.25
 _MOST_NEGATIVE_SHARE = 0.5
 
@@ -66,11 +67,18 @@ class IntensityScale:
         return out
 
 
-def noise_variance(values: Array) -> float:
-    """Estimate the variance of white noise from the median second difference along rows."""
-    rows = values.reshape(-1, values.shape[-1])
-    bends = np.diff(rows[:: max(values.size // _SAMPLES, 1)], 2)
-    return float(np.median(np.abs(bends)) / 0.6745) ** 2 / 6 if bends.size else 0.0
+def noise_variance(values: Array, weight: Array | None = None) -> float:
+    """Estimate the variance of white noise from the median second difference along rows.
+
+    Runs of the first voxel's value are left out: they are padding, or a cleared background.
+    """
+    step = max(values.size // _SAMPLES, 1)
+    rows = values.reshape(-1, values.shape[-1])[::step]
+    bends = np.abs(np.diff(rows, 2))
+    counted = (rows[:, 1:-1] != values.flat[0]) | (bends > 0)
+    if weight is not None:
+        counted &= weight.reshape(-1, values.shape[-1])[::step, 1:-1] > 0
+    return float(np.median(bends[counted]) / 0.6745) ** 2 / 6 if counted.any() else 0.0
 
 
 def total_mass(values: Array, cell_volume: float, role: str) -> float:
@@ -83,3 +91,18 @@ def total_mass(values: Array, cell_volume: float, role: str) -> float:
             f"{values.min():g}), as CT values are. Use model='intensity', or add an offset."
         )
     return total * cell_volume
+
+
+def is_plain(values: Array) -> bool:
+    """Tell whether an image is a silhouette: two values, but for a soft edge between them."""
+    sample = values.reshape(-1)[:: max(values.size // _SAMPLES, 1) | 1]
+    shades = (sample - sample.min()) / max(np.ptp(sample), 1e-30)
+    dark, light = (shades < _FLAT).sum(), (shades > 1 - _FLAT).sum()
+    return bool(min(dark, light) > len(shades) - dark - light)
+
+
+def noise_share(values: Array, variance: float) -> float:
+    """Return the share of the squared steps along rows that is due to noise of this variance."""
+    rows = values.reshape(-1, values.shape[-1])[:: max(values.size // _SAMPLES, 1)]
+    steps = np.diff(rows)[(rows[:, 1:] != values.flat[0]) | (rows[:, :-1] != values.flat[0])]
+    return 2 * variance / (float((steps**2).mean()) + 1e-30) if steps.size else 0.0

@@ -1,1 +1,1 @@
-"""Internal. Files: images, transforms, settings, tables, and ITK displacement fields."""
+"""Where images, points and settings come from and go."""

@@ -1,1 +1,1 @@
-"""How much work gets done: a pair, a series, a batch, blocks, and resuming."""
+"""How registrations are run: a pair, a series, a batch, blocks, and resuming."""

@@ -37,6 +37,7 @@ from napari_laglddmm.solver.multilevel import solve
 from napari_laglddmm.solver.plan import make_plan
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.result import Result
+from napari_laglddmm.solver.survey.first_look import Survey
 from napari_laglddmm.transforms.fields import jacobian_field
 from napari_laglddmm.transforms.geometry import Geometry, warp_image
 from napari_laglddmm.transforms.history import IterationRecord
@@ -57,10 +58,10 @@ class _Refinement:
 
     coarse: Geometry
     images: Sequence[Image]
-    masks: Sequence[Image | None]
+    masks: Sequence[list[Image]]
     scales: Sequence[IntensityScale]
     units: dict[str, Any]
-    """The length unit, intensity range and noise variance of the coarse pair."""
+    """The length unit and the intensity range of the coarse pair."""
     settings: Settings
     cells: Grid
     voxels_per_cell: Array
@@ -87,7 +88,12 @@ class _Refinement:
         figures = {"distance": 0.0, "regularization": 0.0, "steps": 1}
         pair = self._pair(self.region(block))
         if pair is not None:
-            last = deque(solve(pair, make_plan(pair, self.settings), checkpoint), maxlen=1)[0]
+            last = deque(
+                solve(
+                    pair, make_plan(pair, self.settings, Survey(np.eye(cells.ndim + 1))), checkpoint
+                ),
+                maxlen=1,
+            )[0]
             assert last.flow is not None
             values = _on_cells(last.flow, cells) * tiling.weight(block)
             record = last.record
@@ -113,7 +119,7 @@ class _Refinement:
         )
         stay = replace(self.coarse, source=self.coarse.target, maps=())
         prepared = []
-        for values, image, mask, geometry, scale in zip(
+        for values, image, masks, geometry, scale in zip(
             (moved, computed(reference.data[region])),
             self.images,
             self.masks,
@@ -123,7 +129,7 @@ class _Refinement:
         ):
             brightness = np.require(grey(values, image.rgb, dtype), requirements=["C", "W"])
             counted = np.isfinite(brightness)
-            if mask is not None:
+            for mask in masks:
                 counted &= warp_image(geometry, mask, "nearest", 0, onto=grid, lazy=False).data
             if not counted.any() or np.ptp(brightness[counted]) == 0:
                 return None
@@ -140,7 +146,12 @@ class _Refinement:
 
 
 def refine_in_blocks(
-    coarse: Result, inputs: Inputs, pair: PreparedPair, settings: Settings, context: JobContext
+    coarse: Result,
+    inputs: Inputs,
+    pair: PreparedPair,
+    survey: Survey,
+    settings: Settings,
+    context: JobContext,
 ) -> Result:
     """Add the detail that `coarse`, found on `pair`, was too coarse to see."""
     if pair.plane is not None:
@@ -148,7 +159,7 @@ def refine_in_blocks(
             "blockwise=True needs 2D images or true volumes. Drop the axis of length 1."
         )
     began = time.perf_counter()
-    refinement = _refinement(coarse, inputs, pair, settings, context.folder)
+    refinement = _refinement(coarse, inputs, pair, survey, settings, context.folder)
     blocks = refinement.velocity.tiling.blocks()
     size = max(
         gigabytes_needed(
@@ -200,7 +211,12 @@ def refine_in_blocks(
 
 
 def _refinement(
-    coarse: Result, inputs: Inputs, pair: PreparedPair, settings: Settings, folder: Path | None
+    coarse: Result,
+    inputs: Inputs,
+    pair: PreparedPair,
+    survey: Survey,
+    settings: Settings,
+    folder: Path | None,
 ) -> _Refinement:
     geometry = coarse.transform.geometry
     grid = geometry.target.grid
@@ -228,10 +244,15 @@ def _refinement(
     images = [
         single_frame(with_data(image, image.data)) for image in (coarse.template, coarse.reference)
     ]
+    given = inputs.template_mask, inputs.reference_mask
     masks = [
-        None if mask is None else placed_mask(mask, image, "image")
-        for mask, image in zip((inputs.template_mask, inputs.reference_mask), images, strict=True)
+        [] if m is None else [placed_mask(m, i, "image")]
+        for m, i in zip(given, images, strict=True)
     ]
+    for own, view in zip(masks, survey.views, strict=True):
+        if view:
+            inside = view.inside(view.grid)
+            own.append(Image(inside, affine=view.grid.to_world, unit=geometry.unit, rgb=False))
     scales = [
         s if math.isinf(s.limits[0]) else replace(s, limits=_WIDER_LIMITS) for s in pair.scales
     ]
@@ -243,11 +264,10 @@ def _refinement(
         images=images,
         masks=masks,
         scales=scales,
-        units={
-            name: getattr(pair, name)
-            for name in ("length_unit", "intensity_range", "noise_variance")
-        },
-        settings=settings.replace(prealign="none", levels=max(halvings, 1), padding=0.0),
+        units={name: getattr(pair, name) for name in ("length_unit", "intensity_range")},
+        settings=settings.replace(
+            distance=coarse.settings.distance, prealign="none", levels=max(halvings, 1), padding=0.0
+        ),
         cells=cells,
         voxels_per_cell=per_cell,
         velocity=velocity,
@@ -255,7 +275,7 @@ def _refinement(
 
 
 def _block_counts(grid: Grid, settings: Settings) -> tuple[int, ...]:
-    """Cut the longest blocks until two of them fit the budget block by block."""
+    """Cut the longest blocks until two of them fit the budget at the same time."""
     counts, shape = np.ones(grid.ndim, int), np.array(grid.shape)
     while True:
         cores = -(-shape // counts)

@@ -84,7 +84,7 @@ def register_files(
     """Register, and write all the outputs or none."""
     inputs, job = files.read(), files.job(settings)
     suffix = image_extension or output_extension(files.reference, inputs.reference, settings)
-    # Ratios do not fit a picture's whole numbers.
+    # PNG and JPEG hold integers, so the Jacobian goes in a TIFF.
     jacobian_suffix = (
         ".tif" if WRITABLE[check_writable(folder / f"warped{suffix}")] == "pictures" else suffix
     )

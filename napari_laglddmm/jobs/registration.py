@@ -13,11 +13,12 @@ from napari_laglddmm.numerics.interpolation.resampling import blur
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.inputs import Inputs, matched_images
 from napari_laglddmm.solver.multilevel import SolverState, solve
-from napari_laglddmm.solver.plan import Plan, make_plan
+from napari_laglddmm.solver.plan import Plan, make_plan, survey_for
 from napari_laglddmm.solver.preparation import prepare
 from napari_laglddmm.solver.prepared import PreparedPair
 from napari_laglddmm.solver.result import Result, exceeds_budget
 from napari_laglddmm.solver.schemes.bound import JacobianBound
+from napari_laglddmm.solver.survey.first_look import Survey
 from napari_laglddmm.transforms.geometry import Geometry, Space
 from napari_laglddmm.transforms.history import History, extended
 from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map, trace_cells
@@ -29,7 +30,7 @@ _BEFORE_BLOCKS = 0.99
 class Registration:
     """Iterating yields a result after each iteration.
 
-    `warm` is the `state` of an earlier run on the same inputs, to go on from.
+    `warm` is the `survey` and the `state` of an earlier run on the same inputs, to go on from.
     """
 
     def __init__(
@@ -37,17 +38,20 @@ class Registration:
         inputs: Inputs,
         settings: Settings,
         context: JobContext | None = None,
-        warm: SolverState | None = None,
+        warm: tuple[Survey, SolverState] | None = None,
     ) -> None:
         self._inputs, self._settings = inputs, settings
         self._context = context or JobContext()
         self._checkpoint = self._context.checkpoint
         self._template, self._reference = matched_images(inputs)
-        self.state = warm
+        self.survey: Survey | None = warm[0] if warm else None
+        self.state: SolverState | None = warm[1] if warm else None
 
     def __iter__(self) -> Iterator[Result]:
         pair = prepare(self._inputs, self._settings, self._checkpoint)
-        plan = make_plan(pair, self._settings)
+        self.survey = self.survey or survey_for(pair, self._settings, self._checkpoint)
+        pair = self.survey.masked(pair)
+        plan = make_plan(pair, self._settings, self.survey)
         history: History = ()
         for state in solve(pair, plan, self._checkpoint, self.state):
             if state.progress == 1:
@@ -56,7 +60,9 @@ class Registration:
             result = self._result(pair, plan, state, history)
             if state.progress == 1 and self._settings.blockwise and exceeds_budget(result):
                 yield replace(result, progress=_BEFORE_BLOCKS)
-                result = refine_in_blocks(result, self._inputs, pair, self._settings, self._context)
+                result = refine_in_blocks(
+                    result, self._inputs, pair, self.survey, self._settings, self._context
+                )
             yield result
 
     def finish(self) -> Result:
@@ -70,7 +76,7 @@ class Registration:
         grid, flow = pair.reference.grid, state.flow
         if flow is None or state.record.shape == grid.shape:
             return state
-        volume = float(np.linalg.det(state.matrix))
+        volume = abs(float(np.linalg.det(state.matrix)))
         bound = JacobianBound(plan.jacobian_bound, volume)
         while True:
             self._checkpoint()
@@ -101,6 +107,7 @@ class Registration:
             "time_steps": record.time_steps,
             "distance": plan.distance,
             "levels": len(plan.levels),
+            "velocity_shrink": state.velocity_shrink,
         }
         unit = self._reference.unit or self._template.unit
         geometry = Geometry(Space.of(self._template), Space.of(self._reference), maps, unit)

@@ -11,6 +11,7 @@ import numpy as np
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, as_stack, is_lazy, stack_shape, with_data
 from napari_laglddmm.job_context import Checkpoint, JobContext
+from napari_laglddmm.jobs.blank_frames import blank_frames
 from napari_laglddmm.jobs.registration import Registration
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.inputs import Inputs
@@ -26,6 +27,7 @@ class SeriesResult:
 
     transforms: tuple[Transform, ...]
     stack: Image
+    notes: tuple[str, ...] = ()
 
     @cached_property
     def warped(self) -> Image:
@@ -54,14 +56,24 @@ def register_frames(
     stack = as_stack(image)
     count = _frame_count(stack, reference, mode, channel)
     reference %= count
-    others = sorted(set(range(count)) - {reference}, key=lambda i: abs(i - reference))
-    partners = {
-        i: reference if mode == "fixed" else i + (1 if i < reference else -1) for i in others
-    }
 
     def frame(index: int) -> Image:
         return stack.frame(index) if channel is None else stack.frame(index, channel)
 
+    blank = blank_frames([frame(i) for i in range(count)], context.checkpoint)
+    if reference in blank:
+        raise InputError(
+            f"Frame {reference} is constant or holds only noise. Choose another as the reference."
+        )
+    outward = sorted(set(range(count)) - {reference}, key=lambda i: abs(i - reference))
+    others = [i for i in outward if i not in blank]
+
+    def inward(index: int) -> int:
+        """Return the nearest frame on the way to the reference that is not blank."""
+        step = 1 if index < reference else -1
+        return next(i for i in range(index + step, reference + step, step) if i not in blank)
+
+    partners = {i: reference if mode == "fixed" else inward(i) for i in others}
     paths = {
         i: context.folder and context.folder.resolve() / f"step_{i:04}.laglddmm" for i in others
     }
@@ -79,7 +91,20 @@ def register_frames(
         step = steps[i].geometry
         maps = transforms[partners[i]].geometry.maps + step.maps
         transforms[i] = replace(steps[i], geometry=replace(step, maps=maps))
-    return SeriesResult(tuple(transforms[i] for i in range(count)), stack)
+    transforms.update({i: transforms[inward(i)] for i in blank})
+    notes = tuple(
+        f"Frame {i} is constant or holds only noise. It was not registered, and takes the "
+        f"transform of frame {inward(i)}."
+        for i in sorted(blank)
+    )
+    return SeriesResult(tuple(transforms[i] for i in range(count)), stack, notes)
+
+
+def series_summary(series: SeriesResult) -> str:
+    """Say how many frames were registered, and which were not."""
+    folds = sum(each.history[-1].folds for each in series.transforms if each.history)
+    count = f"Registered {len(series.transforms)} frames, with {folds or 'no'} folds."
+    return "\n".join([count, *series.notes])
 
 
 def _frame_count(stack: Image, reference: int, mode: str, channel: int | None) -> int:

@@ -89,6 +89,13 @@ class Grid:
         """Return this grid carried by an affine map of world space."""
         return Grid(self.shape, matrix @ self.to_world)
 
+    def region_under(self, other: "Grid") -> Region:
+        """Return the box of cells that `other` lies over, with at least two along each axis."""
+        corners, shape = apply_affine(self.to_index, other.corners) + 0.5, np.array(self.shape)
+        first = np.clip(np.floor(corners.min(0) + 1e-6), 0, np.maximum(shape - 2, 0))
+        last = np.clip(np.ceil(corners.max(0) - 1e-6), first + 2, shape)
+        return tuple(slice(int(a), int(b)) for a, b in zip(first, last, strict=True))
+
     def matches(self, other: "Grid") -> bool:
         """Tell whether both have the same cells, to a thousandth of one."""
         return self.shape == other.shape and bool(

@@ -86,10 +86,18 @@ class Figures:
     folds: int
     mass_change: float | None
     alpha: float
+    velocity_shrink: int
     time_steps: int
     seconds: float
     stop_reason: str
     notes: tuple[str, ...]
+
+    def choices(self) -> str:
+        """Name the values that were used in place of "auto"."""
+        return (
+            f"Distance {self.distance}, alpha {self.alpha:.3g}, velocity cell "
+            f"{self.velocity_shrink}, time steps {self.time_steps}"
+        )
 
     def verdict(self) -> str:
         """Say it in a few lines, with the notes and any advice."""
@@ -127,8 +135,8 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
         notes.append("Stopped early: this is the result so far.")
     elif removed < _POOR_MATCH and before > 1e-6 * pictures.grid.size:
         notes.append(
-            "Much of the mismatch is left. If the overlay looks wrong, try mutual information for "
-            "different contrasts, SSD for plain shapes, another alpha, or landmarks."
+            "Much of the mismatch is left. If the overlay looks wrong, try landmarks, a mask, "
+            "or another distance or alpha."
         )
     return Figures(
         distance=settings.distance,
@@ -138,6 +146,7 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
         folds=int(folds),
         mass_change=change,
         alpha=last.alpha,
+        velocity_shrink=settings.velocity_shrink,
         time_steps=last.time_steps,
         seconds=last.seconds,
         stop_reason=last.stop_reason or "stopped",
@@ -159,10 +168,12 @@ def _mismatches(pictures: Comparison, distance: str, model: Model) -> tuple[floa
         IntensityScale(low, high - low or 1.0, limits).apply(np.where(finite, image, low)).squeeze()
         for image, (low, high) in zip(images, [*ranges, ranges[1]], strict=True)
     )
-    # The edge of the template's field is no mismatch.
+    # Outside the template, take the reference's values, so that nothing is counted there.
     before, after = (
         np.where(pictures.covered.squeeze(), image, reference) for image in (before, after)
     )
     spacing = pictures.grid.spacing[np.array(pictures.grid.shape) > 1]
-    mismatch = distance_class(distance)(reference, finite.squeeze().astype(np.float32), spacing)
+    mismatch = distance_class(distance)(
+        reference, finite.squeeze().astype(np.float32), spacing, after
+    )
     return mismatch(before).value, mismatch(after).value

@@ -1,13 +1,12 @@
 """Assembles equation 3.5 on one level."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.distances import distance_class
-from napari_laglddmm.numerics.grids import apply_affine, move_points, to_lanes
+from napari_laglddmm.numerics.grids import apply_affine, to_lanes
+from napari_laglddmm.numerics.interpolation.splines import SplineGrid
 from napari_laglddmm.numerics.landmarks import Landmarks
 from napari_laglddmm.numerics.objective import Objective
 from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
@@ -15,27 +14,29 @@ from napari_laglddmm.solver.plan import Plan
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.base import Level, Scheme
 from napari_laglddmm.solver.schemes.bound import JacobianBound
-from napari_laglddmm.transforms.maps import FlowMap
+from napari_laglddmm.transforms.maps import FlowMap, trace_cells
 
 
 def build_objective(
     pair: PreparedPair, plan: Plan, level: Level, matrix: Array, start: FlowMap
 ) -> Objective:
     """Return the level's objective. `matrix` is the pre-alignment, from reference to template."""
-    model, scheme, unit = plan.model, plan.scheme, pair.length_unit
-    back, compression = np.linalg.inv(matrix), float(np.linalg.det(matrix))
-    template = replace(pair.template, grid=pair.template.grid.moved(back))
-    weight = _cell_weights(template, pair.reference, scheme, level, start)
+    model, unit = plan.model, pair.length_unit
+    back, compression = np.linalg.inv(matrix), abs(float(np.linalg.det(matrix)))
+    template = pair.template.moved(back)
+    coarse = template.at_resolution_of(level.image), pair.reference.on_grid(level.image)
+    scheme, noise = plan.scheme.for_noise(*coarse), (coarse[0].noise, coarse[1].noise)
+    weight, moved = _at_start(*coarse, scheme, start)
     target = model.target(pair.reference, level, scheme)
     cells = level.velocity
-    # With equal totals, mass that left the field could only be a mismatch.
+    # The totals were made equal, so no mass may flow through the border.
     closed = model.keeps_total and scheme.balances_mass and min(cells.shape) > 2
     basis = CosineBasis(
         cells.shape, cells.spacing / unit, plan.time_intervals, target.dtype, closed
     )
     objective = Objective(
         transport=model.transport(template, compression, level, scheme),
-        distance=distance_class(plan.distance)(target, weight, level.image.spacing),
+        distance=distance_class(plan.distance)(target, weight, level.image.spacing, moved, noise),
         cell_volume=level.image.cell_volume / unit**level.image.ndim,
         basis=basis,
         regularizer=plan.regularizer,
@@ -48,19 +49,21 @@ def build_objective(
     return scheme.with_penalties(objective, level, bound, plan.alpha_unit)
 
 
-def _cell_weights(
-    template: PreparedImage, reference: PreparedImage, scheme: Scheme, level: Level, start: FlowMap
-) -> Array:
-    template = template.at_resolution_of(level.image)
-    places = start.trace(level.image.points(level.velocity.to_index, template.values.dtype))
-    move_points(template.grid.to_index @ level.velocity.to_world, places)
-    weight = scheme.cell_weights(template, reference.on_grid(level.image), places)
+def _at_start(
+    template: PreparedImage, reference: PreparedImage, scheme: Scheme, start: FlowMap
+) -> tuple[Array, Array]:
+    """Return how much each reference cell counts, and the template's value there."""
+    places = trace_cells([start], reference.grid, template.grid.to_index, template.values.dtype)
+    weight = scheme.cell_weights(template, reference, places.copy())
     if not weight.any():
         raise InputError(
             "The template and the reference do not overlap in world space, within their masks. "
             "Turn pre-alignment on, move one onto the other, or check their spacing and origin."
         )
-    return weight
+    model = scheme.image_model
+    splines = SplineGrid(template.grid.shape, model.width, np.eye(weight.ndim + 1), places.dtype)
+    table = splines.table(model.coefficients(template.values), model.outside)
+    return weight, splines.gather(table, places)[0].reshape(weight.shape)
 
 
 def _landmarks(pair: PreparedPair, level: Level, back: Array, stiffness: float) -> Landmarks | None:

@@ -1,12 +1,18 @@
 """The two models of what the motion keeps: intensity (equation 2.2) or mass (2.3)."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
-from napari_laglddmm.images.intensities import IntensityScale, shared_if_alike, total_mass
+from napari_laglddmm.images.intensities import (
+    IntensityScale,
+    noise_variance,
+    shared_if_alike,
+    total_mass,
+)
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.interpolation.resampling import coarsen, fill_gaps
 from napari_laglddmm.numerics.transport import IntensityTransport, MassTransport, Transport
@@ -25,7 +31,8 @@ class Model(ABC):
     keeps_total: ClassVar[bool]
     """Whether a moved value is multiplied by the Jacobian."""
     default_motion: ClassVar[str]
-    default_distance: ClassVar[str]
+    distances: ClassVar[Mapping[str, str]]
+    """The automatic distance for each kind of pair that the survey finds."""
     resampling: ClassVar[Resampling]
     sharp_resampling: ClassVar[Resampling]
     outside_value: ClassVar[float | None]
@@ -59,11 +66,17 @@ class Model(ABC):
         if image.weight is not None:
             known = image.weight > 0
             values = fill_gaps(values, known) if fill is None else np.where(known, values, fill)
-        return replace(image, values=scale.apply(values))
+        values = scale.apply(values)
+        return replace(image, values=values, noise=noise_variance(values, image.weight))
 
 
 class IntensityModel(Model):
-    keeps_total, default_motion, default_distance = False, "affine", "lncc"
+    keeps_total, default_motion = False, "affine"
+    distances: ClassVar = {
+        "same contrast": "lncc",
+        "different contrasts": "mi",
+        "plain shapes": "ssd",
+    }
     resampling, sharp_resampling = "linear", "cubic"
     outside_value, value_limits, bytes_per_voxel = None, (0.0, 1.0), 125
 
@@ -90,7 +103,8 @@ class IntensityModel(Model):
 
 
 class MassModel(Model):
-    keeps_total, default_motion, default_distance = True, "rigid", "ssd"
+    keeps_total, default_motion = True, "rigid"
+    distances: ClassVar = dict.fromkeys(IntensityModel.distances, "ssd")
     resampling = sharp_resampling = "mass"
     outside_value, value_limits, bytes_per_voxel = 0.0, (-np.inf, np.inf), 160
 

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.interpolation.resampling import interpolate
+from napari_laglddmm.numerics.distances import distance_class
 from napari_laglddmm.solver.descent import descend
 from napari_laglddmm.solver.level_objective import build_objective
 from napari_laglddmm.solver.plan import Plan
@@ -17,6 +17,7 @@ from napari_laglddmm.solver.prealign.alignment import prealign
 from napari_laglddmm.solver.prepared import PreparedPair
 from napari_laglddmm.solver.schemes.base import Level
 from napari_laglddmm.solver.schemes.bound import JacobianBound
+from napari_laglddmm.solver.schemes.resolution import FixedResolution, TestedResolution
 from napari_laglddmm.solver.schemes.safeguards import AutomaticAlpha, AutomaticSteps, Safeguard
 from napari_laglddmm.transforms.history import IterationRecord
 from napari_laglddmm.transforms.maps import FlowMap
@@ -30,6 +31,7 @@ class SolverState:
     flow: FlowMap | None
     record: IterationRecord
     progress: float
+    velocity_shrink: int
 
 
 def solve(
@@ -37,17 +39,21 @@ def solve(
 ) -> Iterator[SolverState]:
     """Yield the state after every iteration. `warm` is an earlier state to go on from."""
     began, state = time.perf_counter(), warm
-    if warm is None and plan.motion:
+    if warm is None and plan.survey.motion:
         for state in _prealignment_states(pair, plan, checkpoint, began):
             yield state
         if state:
             yield replace(state, record=replace(state.record, stop_reason="aligned"))
     matrix = state.matrix if state else np.eye(pair.reference.grid.ndim + 1)
     flow, alpha, steps = state.flow if state else None, plan.alpha, plan.steps
-    volume, scheme = float(np.linalg.det(matrix)), plan.scheme
+    volume, scheme = abs(float(np.linalg.det(matrix))), plan.scheme
     effort = np.sqrt([level.image.size for level in plan.levels])
 
-    for number, level in enumerate(plan.levels, 1):
+    resolution, weakest = _resolution(pair.aligned(matrix), plan), plan.weakest_alpha
+    for number, planned in enumerate(plan.levels, 1):
+        level, stiffer = resolution.level(planned)
+        alpha *= stiffer * plan.weakest_alpha / weakest
+        weakest, before = stiffer * plan.weakest_alpha, flow
         velocity = _prolonged(flow, level, plan.time_intervals + 1, pair.reference.values.dtype)
         objective = build_objective(
             pair, plan, level, matrix, FlowMap(velocity, level.velocity, steps)
@@ -55,8 +61,8 @@ def solve(
         objective = replace(objective, alpha=alpha, checkpoint=checkpoint)
         converged, limit = scheme.stopping_rule(objective, level), scheme.iteration_limit(level)
         point = objective(objective.basis.coefficients(velocity))
-        step = plan.optimizer(point, scheme, plan.weakest_alpha)
-        safeguards = _safeguards(pair, plan, level, volume)
+        step = plan.optimizer(point, scheme, weakest)
+        safeguards = _safeguards(pair, plan, level, volume, weakest)
         iterations = descend(point, step, converged, limit, safeguards)
         for iteration, point, reason in iterations:
             alpha, steps = point.objective.alpha, point.objective.steps
@@ -79,8 +85,12 @@ def solve(
             )
             share_left = 0 if reason else max(limit - iteration, 0.5) / limit
             left = effort[number:].sum() + effort[number - 1] * share_left
-            yield SolverState(matrix, flow, record, float(1 - left / effort.sum()))
+            yield SolverState(
+                matrix, flow, record, float(1 - left / effort.sum()), level.velocity_shrink
+            )
         del objective, converged, point, step, iterations  # Their arrays are large.
+        assert flow is not None
+        flow = resolution.kept(planned, before, flow)
 
 
 def _prealignment_states(
@@ -88,7 +98,7 @@ def _prealignment_states(
 ) -> Iterator[SolverState]:
     grid = pair.reference.grid
     for iteration, (matrix, mean, shape) in enumerate(prealign(pair, plan, checkpoint)):
-        volume = float(np.linalg.det(matrix))
+        volume = abs(float(np.linalg.det(matrix)))
         distance = mean * grid.cell_volume * grid.size / pair.length_unit**grid.ndim
         record = IterationRecord(
             level=0,
@@ -104,19 +114,29 @@ def _prealignment_states(
             folds=0,
             seconds=time.perf_counter() - began,
         )
-        yield SolverState(matrix, None, record, 0.0)
+        yield SolverState(matrix, None, record, 0.0, plan.scheme.velocity_shrink)
 
 
-def _safeguards(pair: PreparedPair, plan: Plan, level: Level, volume: float) -> list[Safeguard]:
+def _resolution(pair: PreparedPair, plan: Plan) -> FixedResolution:
+    if plan.adapts_alpha and plan.scheme.adapts_to_images:
+        return TestedResolution(
+            pair, plan.levels, plan.scheme, distance_class(plan.distance), plan.survey.is_proven
+        )
+    return FixedResolution()
+
+
+def _safeguards(
+    pair: PreparedPair, plan: Plan, level: Level, volume: float, weakest: float
+) -> list[Safeguard]:
     safeguards: list[Safeguard] = []
     if plan.adapts_steps:
         safeguards.append(
-            AutomaticSteps(level, pair.reference.grid if level is plan.levels[-1] else None)
+            AutomaticSteps(
+                level, pair.reference.grid if level.image is plan.levels[-1].image else None
+            )
         )
     if plan.adapts_alpha:
-        safeguards.append(
-            AutomaticAlpha(JacobianBound(plan.jacobian_bound, volume), plan.weakest_alpha)
-        )
+        safeguards.append(AutomaticAlpha(JacobianBound(plan.jacobian_bound, volume), weakest))
     return safeguards
 
 
@@ -125,8 +145,6 @@ def _prolonged(flow: FlowMap | None, level: Level, nodes: int, dtype: DTypeLike)
     cells = level.velocity
     if flow is None:
         return np.zeros((nodes, cells.ndim, *cells.shape), dtype)
-    values = flow.velocity
-    if len(values) != nodes:
-        values = np.broadcast_to(values.mean(0), (nodes, *values.shape[1:]))
-    per_cell = (flow.grid.spacing / cells.spacing).reshape(-1, *[1] * cells.ndim)
-    return interpolate((values * per_cell.astype(values.dtype)).astype(dtype), cells.shape)
+    if len(flow.velocity) != nodes:
+        flow = replace(flow, velocity=np.repeat(flow.velocity.mean(0, keepdims=True), nodes, 0))
+    return flow.on_cells(cells).velocity.astype(dtype, copy=False)

@@ -1,10 +1,13 @@
-"""Turns `Settings` into a `Plan`. Every "auto" and every choice by name is decided here."""
+"""Turns `Settings` into a `Plan`. Every part that has a name is chosen here."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.distances import distance_class
 from napari_laglddmm.numerics.interpolation.image_model import SPLINE_WIDTHS, ImageModel
 from napari_laglddmm.numerics.objective import Evaluation
@@ -17,6 +20,7 @@ from napari_laglddmm.solver.prepared import PreparedPair, normal_length
 from napari_laglddmm.solver.schemes.base import Level, Scheme
 from napari_laglddmm.solver.schemes.paper import PaperScheme
 from napari_laglddmm.solver.schemes.robust import RobustScheme
+from napari_laglddmm.solver.survey.first_look import Survey, survey_pair
 
 _ALPHA_PER_ORDER = 8.0
 _ALPHA_PER_NOISE_VARIANCE = 4.0
@@ -37,13 +41,14 @@ class Plan:
     time_smoothness: float
     jacobian_bound: float
     optimizer: Callable[[Evaluation, Scheme, float], Step]
-    motion: str | None
-    """The kind of pre-alignment. With `adapts_motion`, a simpler kind may take its place."""
-    adapts_motion: bool
+    motion_is_optional: bool
+    """Whether a pre-alignment that gains little is left out."""
+    survey: Survey
     alpha: float
-    """The first alpha, and below the first count of time steps."""
+    """The initial alpha."""
     adapts_alpha: bool
     steps: int
+    """The initial count of time steps."""
     adapts_steps: bool
     diffusion_alpha: float
     """The alpha below which the diffusion regulariser would let noise be fitted."""
@@ -63,17 +68,33 @@ def scheme_of(settings: Settings) -> Scheme:
     return scheme(**shared)
 
 
-def make_plan(pair: PreparedPair, settings: Settings) -> Plan:
+def survey_for(pair: PreparedPair, settings: Settings, checkpoint: Checkpoint) -> Survey:
+    """Look at the images, as far as the settings leave anything to be found out."""
+    model = model_of(settings)
+    motion = (
+        None if settings.prealign == "none" else _given(settings.prealign, model.default_motion)
+    )
+    find_views = scheme_of(settings).adapts_to_images and model.outside_value is None
+    if not (motion or find_views or settings.distance == "auto"):
+        return Survey(np.eye(pair.reference.grid.ndim + 1))
+    return survey_pair(
+        pair, motion, mirror=settings.mirror, find_views=find_views, checkpoint=checkpoint
+    )
+
+
+def make_plan(pair: PreparedPair, settings: Settings, survey: Survey) -> Plan:
     model, scheme, grid = model_of(settings), scheme_of(settings), pair.reference.grid
-    levels = scheme.levels(pair, _given(settings.levels, None))
+    levels = scheme.levels(pair.aligned(survey.start), _given(settings.levels, None))
     unknowns = (settings.time_intervals + 1, grid.ndim, *levels[-1].velocity.shape)
     check_assembly(settings.preconditioner, unknowns)
     is_newton = settings.optimizer == "gauss-newton" or settings.preconditioner != "spectral"
 
-    distance = _given(settings.distance, model.default_distance if settings.normalize else "ssd")
+    distance = _given(
+        settings.distance, model.distances[survey.kind] if settings.normalize else "ssd"
+    )
     diffusion_alpha = max(
         distance_class(distance).weakest_alpha[grid.ndim] * pair.intensity_range**2,
-        _ALPHA_PER_NOISE_VARIANCE * pair.noise_variance,
+        _ALPHA_PER_NOISE_VARIANCE * max(pair.template.noise, pair.reference.noise),
     )
     order = REGULARIZERS[settings.regularizer]
     alpha_unit = float((normal_length(grid) / pair.length_unit) ** (2 * order - 2))
@@ -88,10 +109,9 @@ def make_plan(pair: PreparedPair, settings: Settings) -> Plan:
             include={"regularizer", "time_intervals", "time_smoothness", "jacobian_bound"}
         ),
         optimizer=partial(gauss_newton, settings.preconditioner) if is_newton else lbfgs,
-        motion=None
-        if settings.prealign == "none"
-        else _given(settings.prealign, model.default_motion),
-        adapts_motion=settings.prealign == "auto",
+        survey=survey,
+        motion_is_optional=settings.prealign == "auto"
+        and (model.keeps_total or survey.kind == "plain shapes"),
         alpha=_given(settings.alpha, weakest),
         adapts_alpha=settings.alpha == "auto",
         steps=_given(settings.time_steps, max(settings.time_intervals, 1)),

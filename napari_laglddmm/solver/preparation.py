@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, grid_of, in_unit, single_frame
-from napari_laglddmm.images.intensities import noise_variance, robust_range
+from napari_laglddmm.images.intensities import robust_range
 from napari_laglddmm.images.planes import flat_axis
 from napari_laglddmm.images.pyramids import read_grey
 from napari_laglddmm.images.units import unit_factor
@@ -75,7 +75,8 @@ def _read(
             raise InputError(
                 f"The {role} mask is empty where the {role} lies. Mark the region to match."
             )
-    return PreparedImage(values, grid, None if counted.all() else counted.astype(values.dtype))
+    weight = None if mask is None and counted.all() else counted.astype(values.dtype)
+    return PreparedImage(values, grid, weight)
 
 
 def _in_solver_space(prepared: PreparedImage, factor: float, plane: Plane | None) -> PreparedImage:
@@ -132,7 +133,6 @@ def _normalised(
         scales=scales,
         length_unit=normal_length(reference.grid) if settings.normalize else 1.0,
         intensity_range=1.0 if settings.normalize else span,
-        noise_variance=max(noise_variance(image.values) for image in (template, reference)),
         plane=plane,
         notes=(*notes, *remarks),
     )

@@ -1,7 +1,7 @@
 """The clean arrays that the solver works on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.resampling import coarsen
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
+from napari_laglddmm.numerics.regions import Region
 from napari_laglddmm.solver.plane import Plane
 
 ROLES = ("template", "reference")
@@ -25,10 +26,16 @@ class PreparedImage:
     grid: Grid
     weight: Array | None = None
     landmarks: Array | None = None
+    noise: float = 0.0
+    """The variance of its white noise."""
 
     @property
     def counted_values(self) -> Array:
         return self.values if self.weight is None else self.values[self.weight > 0]
+
+    @property
+    def full_weight(self) -> Array:
+        return np.ones_like(self.values) if self.weight is None else self.weight
 
     def weight_at(self, points: Array) -> Array:
         """Return how much (n, 4) points in this grid's index space count: 0 outside the image."""
@@ -40,7 +47,8 @@ class PreparedImage:
     def on_grid(self, grid: Grid) -> "PreparedImage":
         """Return the means over the cells of another grid of the same domain."""
         weight = None if self.weight is None else coarsen(self.weight, grid.shape)
-        return PreparedImage(coarsen(self.values, grid.shape), grid, weight, self.landmarks)
+        noise = self.noise * min(grid.size / self.grid.size, 1)
+        return PreparedImage(coarsen(self.values, grid.shape), grid, weight, self.landmarks, noise)
 
     def at_resolution_of(self, grid: Grid, split: float = 1.0) -> "PreparedImage":
         """Return the means over cells the size of `grid`'s, each cut `split` times an axis."""
@@ -50,6 +58,22 @@ class PreparedImage:
         if split == 1:
             shape = np.where(shape > 0.8 * own_shape, own_shape, shape)
         return self.on_grid(self.grid.resized(shape))
+
+    def with_cells_of(self, length: float) -> "PreparedImage":
+        """Return the means over cells of about this length, where its own are smaller."""
+        own = np.array(self.grid.shape)
+        shape = np.clip(np.round(self.grid.extent / length), np.minimum(own, 2), own)
+        return self.on_grid(self.grid.resized(shape))
+
+    def cropped(self, region: Region) -> "PreparedImage":
+        weight = None if self.weight is None else self.weight[region].copy()
+        return replace(
+            self, values=self.values[region].copy(), grid=self.grid.cropped(region), weight=weight
+        )
+
+    def moved(self, matrix: Array) -> "PreparedImage":
+        """Return the same cells, carried by an affine map of world space."""
+        return replace(self, grid=self.grid.moved(matrix))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,9 +85,12 @@ class PreparedPair:
     scales: Sequence[IntensityScale]
     length_unit: float
     intensity_range: float
-    noise_variance: float
     plane: Plane | None = None
     notes: tuple[str, ...] = ()
+
+    def aligned(self, matrix: Array) -> "PreparedPair":
+        """Return the pair with the template moved back by a map from reference to template."""
+        return replace(self, template=self.template.moved(np.linalg.inv(matrix)))
 
 
 def normal_length(grid: Grid) -> float:

@@ -40,9 +40,7 @@ class Result:
     reference: Image
     notes: tuple[str, ...]
     progress: float
-    __class_getitem__: ClassVar[Any] = classmethod(
-        GenericAlias
-    )  # `Result[Transform]` was released.
+    __class_getitem__: ClassVar[Any] = classmethod(GenericAlias)  # Keeps `Result[Transform]` valid.
 
     @property
     def settings(self) -> Settings:

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 from numpy.typing import DTypeLike
+from scipy.spatial.transform import Rotation
 
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.flow.characteristics import BACKWARD, Flow, Velocity
-from napari_laglddmm.numerics.grids import Grid, apply_affine, move_points, to_lanes
+from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine, move_points, to_lanes
+from napari_laglddmm.numerics.interpolation.resampling import coarsen, interpolate
 from napari_laglddmm.numerics.regions import bounding_region, grown
 
+_THINNEST = 1e-3
 _INVERSION_TOLERANCE = 1e-6
 _INVERSION_ROUNDS = 40
 # A stored velocity is read around this many scattered points' box at most, in cells.
@@ -31,12 +34,26 @@ class AffineMap:
 
     def at(self, time: float) -> "AffineMap":
         """Return the part of the motion that is done at `time`."""
-        ndim = len(self.matrix) - 1
         generator = scipy.linalg.logm(self.matrix)
         if np.abs(generator.imag).max() < 1e-9:
             return AffineMap(scipy.linalg.expm(time * generator.real))
-        # A half turn has no principal logarithm, so it is blended straight.
-        return AffineMap((1 - time) * np.eye(ndim + 1) + time * self.matrix)
+        # A half turn or a mirror image has no real logarithm, so turn and stretch go apart.
+        linear, offset = self.matrix[:-1, :-1], self.matrix[:-1, -1]
+        ndim = len(linear)
+        left, stretches, right = np.linalg.svd(linear)
+        sign = np.sign(np.linalg.det(linear))
+        left[:, -1] *= sign
+        stretches[-1] *= sign
+        whole = np.eye(3)
+        whole[:ndim, :ndim] = left @ right
+        turn = Rotation.from_rotvec(time * Rotation.from_matrix(whole).as_rotvec()).as_matrix()
+        stretches = 1 + time * (stretches - 1)
+        # A mirror image flips over like a card, and may not pass through no thickness at all.
+        stretches = np.where(np.abs(stretches) < _THINNEST, _THINNEST, stretches)
+        part = turn[:ndim, :ndim] @ (right.T * stretches) @ right
+        centre = np.linalg.lstsq(np.eye(ndim) - linear, offset, rcond=0.1)[0]
+        drift = linear @ centre + offset - centre
+        return AffineMap(affine_matrix(part, centre - part @ centre + time * drift))
 
     def move(self, points: Array) -> Array:
         return apply_affine(self.matrix, points)
@@ -63,6 +80,13 @@ class FlowMap:
         """Return the part of the motion that is done at `time` on the way to the target."""
         start, end = self.times
         return replace(self, times=(end + time * (start - end), end))
+
+    def on_cells(self, grid: Grid) -> "FlowMap":
+        """Return the flow on other cells of the same domain: their means, or interpolated."""
+        per_cell = (self.grid.spacing / grid.spacing).reshape(-1, *[1] * grid.ndim)
+        values = self.velocity * per_cell.astype(self.velocity.dtype)
+        resample = coarsen if 2 * grid.size <= self.grid.size else interpolate
+        return replace(self, velocity=resample(values, grid.shape), grid=grid)
 
     def trace(self, points: Array) -> Array:
         """Move (n, 4) points among the velocity's cells, in place."""

@@ -38,7 +38,7 @@ class Driver:
 
     def step(self):
         """Click Step, and return the result that is then drawn."""
-        with self.qtbot.waitSignal(self.controller.framed, timeout=TIMEOUT) as signal:
+        with self.qtbot.waitSignal(self.controller.frame_drawn, timeout=TIMEOUT) as signal:
             self.widget.step_button.click()
         return signal.args[0]
 
@@ -46,7 +46,7 @@ class Driver:
         """Start a run that will not end by itself, and wait until the flow is drawn."""
         self.set(tolerance=0, max_iterations=10_000, time_steps=200, levels=1, alpha=1e-4)
         with self.qtbot.waitSignal(
-            self.controller.framed,
+            self.controller.frame_drawn,
             timeout=TIMEOUT,
             check_params_cb=lambda r: r.level and r.iteration,
         ):

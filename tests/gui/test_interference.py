@@ -33,7 +33,7 @@ def test_the_run_goes_on_and_the_widget_works_again(app, action):
     app.start_endless()
     ACTIONS[action](app)
     count = len(app.viewer.layers)
-    app.qtbot.waitSignal(app.controller.framed, timeout=30_000).wait()
+    app.qtbot.waitSignal(app.controller.frame_drawn, timeout=30_000).wait()
     app.widget.stop_button.click()
     app.wait()
     assert "Stopped early" in app.message

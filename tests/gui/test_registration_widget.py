@@ -30,7 +30,7 @@ def test_the_demo_bends_the_disc_into_the_c(make_napari_viewer, monkeypatch, qtb
     monkeypatch.setattr("napari.Viewer", lambda: viewer)
     (widget,) = open_demo("c_shape").window.dock_widgets.values()
     seen = []
-    widget.controller.framed.connect(
+    widget.controller.frame_drawn.connect(
         lambda result: seen.append(
             (
                 result.level,
@@ -40,7 +40,7 @@ def test_the_demo_bends_the_disc_into_the_c(make_napari_viewer, monkeypatch, qtb
             )
         )
     )
-    with qtbot.waitSignal(widget.controller.shown, timeout=120_000):
+    with qtbot.waitSignal(widget.controller.run_shown, timeout=120_000):
         widget.register_button.click()
     qtbot.waitUntil(widget.register_button.isEnabled)
 

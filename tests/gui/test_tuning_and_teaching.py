@@ -13,7 +13,7 @@ def test_a_change_restarts_warm_and_register_repeats_cold(app):
     app.set(alpha=1.0)
     cold = app.register()
     app.widget.tuning.follow.setChecked(True)
-    with app.qtbot.waitSignal(app.controller.shown, timeout=60_000):
+    with app.qtbot.waitSignal(app.controller.run_shown, timeout=60_000):
         app.widget.form.alpha.slider.setValue(20)
     app.wait()
     warm = app.controller.entry
@@ -32,7 +32,7 @@ def test_only_the_newest_run_draws(app):
     drawn = []
     app.set(alpha=7.0, time_steps=1, max_iterations=5)
     app.controller.register(app.widget.request(), warm=True)
-    app.controller.framed.connect(lambda result: drawn.append(result.settings.alpha))
+    app.controller.frame_drawn.connect(lambda result: drawn.append(result.settings.alpha))
     app.wait()
     assert set(drawn) == {7.0}
     assert len(app.controller.runs) == 1

@@ -82,7 +82,9 @@ def whole_objective(shape, model, regularizer, closed):
     image, cells = grids(shape)
     carry, rng = transport(model, shape), np.random.default_rng(8)
     basis = CosineBasis(cells.shape, cells.spacing, 2, float, closed)
-    ssd = distance_class("ssd")(texture(shape, 9).astype(float), np.ones(shape), image.spacing)
+    ssd = distance_class("ssd")(
+        texture(shape, 9).astype(float), np.ones(shape), image.spacing, np.zeros(shape)
+    )
     landmarks = Landmarks(
         *(to_lanes(1 + 2 * rng.random((n, len(shape))), float) for n in (4, 4, 1))
     )

@@ -41,7 +41,7 @@ def our_values(case, nt, dtype):
         ("mass", MassTransport(template, grid, grid, cells)),
     ):
         moved = model(velocity, steps)
-        mismatch = Ssd(reference, np.ones_like(reference), spacing)(moved.image)
+        mismatch = Ssd(reference, np.ones_like(reference), spacing, template)(moved.image)
         product = moved.adjoint(mismatch.hessian(moved.tangent(direction)))
         yield f"{name}_warped", moved.image
         yield f"{name}_ssd", mismatch.value * grid.cell_volume

@@ -69,7 +69,7 @@ class ExportPanel(QWidget):
         tip = "Put the call that does what Register would on the clipboard."
         copy = action("Copy Python call", tip, self._copy)
         stack_in(self, self._of_result, of_settings, copy, spacing=4)
-        controller.shown.connect(self._on_shown)
+        controller.run_shown.connect(self._on_shown)
 
     def _on_shown(self, _: PastRun) -> None:
         self._of_result.setEnabled(True)

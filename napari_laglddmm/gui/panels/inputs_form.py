@@ -143,7 +143,7 @@ class InputsForm(QObject):
             template_name=layers[0].name,
             reference_name=layers[1].name,
             template_placement=source,
-            placement=target,
+            reference_placement=target,
             key=key,
             sources=sources,
         )

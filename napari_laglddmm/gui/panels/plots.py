@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from qtpy.QtCore import Qt, Signal  # Before pyqtgraph, which then takes the same Qt binding.
 
-from napari_laglddmm.transforms.history import History
-
 # isort: split
 import pyqtgraph
 
 from napari_laglddmm.quality.figures import Figures
+from napari_laglddmm.transforms.history import History
 
 # These read on a dark theme and on a light one.
 _INK, _LINE, _FOLDED = "#8a8f98", "#2f9bff", "#e5484d"

@@ -21,7 +21,7 @@ from napari_laglddmm.gui.panels.progress_panel import ProgressPanel
 from napari_laglddmm.gui.panels.settings_form import SettingsForm
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.controller import RegistrationController
-from napari_laglddmm.jobs.series import SeriesResult, register_frames
+from napari_laglddmm.jobs.series import SeriesResult, register_frames, series_summary
 from napari_laglddmm.solver.models import model_of
 
 
@@ -79,10 +79,10 @@ class SeriesPanel(QWidget):
         choices = (self.reference.value(), self.mode.currentData(), channel, settings)
 
         def run(task: BackgroundTask) -> None:
-            transforms = register_frames(stack, *choices, task.context).transforms
+            registered = register_frames(stack, *choices, task.context)
             task.status = "Warping the frames"
             for name, image, look in sources:
-                series = SeriesResult(transforms, image)
+                series = SeriesResult(registered.transforms, image)
                 total = {key: value for key, value in look.items() if key != "contrast_limits"}
                 task.deliver(
                     self._put, layer_data(series.warped, f"{name} registered", placement), look
@@ -90,9 +90,7 @@ class SeriesPanel(QWidget):
                 if model_of(settings).keeps_total:
                     summed = layer_data(series.sum, f"{name} corrected sum", placement)
                     task.deliver(self._put, summed, total)
-            folds = sum(t.history[-1].folds for t in transforms if t.history)
-            message = f"Registered {len(transforms)} frames, with {folds or 'no'} folds."
-            task.deliver(self._progress.say, message)
+            task.deliver(self._progress.say, series_summary(registered))
 
         self._controller.runner.start(run)
 

@@ -103,7 +103,9 @@ class SettingsForm(QObject):
         super().__init__(parent)
         self._options = options()
         self.alpha = AlphaControl(self._options["alpha"])
-        self.alpha.changed.connect(self._on_change)
+        self.alpha.changed.connect(self._on_alpha)
+        self._chosen_cell: int | None = None
+        self._cell_under_auto: int | None = None
         self.controls: dict[str, Any] = {
             name: self.alpha if name == "alpha" else self._control(option)
             for name, option in self._options.items()
@@ -127,9 +129,22 @@ class SettingsForm(QObject):
     def settings(self) -> Settings:
         return Settings(**{name: self._get(name) for name in self.controls})
 
+    def show_chosen(self, chosen: Settings) -> None:
+        """Show the alpha that Auto chose, and keep its velocity cell to be pinned with it."""
+        self.alpha.show_value(float(chosen.alpha))
+        self._chosen_cell = chosen.velocity_shrink
+
+    def with_alpha(self, alpha: float) -> Settings:
+        """Return the settings as they would be with alpha pinned to this value."""
+        cell = self._chosen_cell if self.alpha.auto.isChecked() else None
+        return self.settings().replace(
+            alpha=alpha, velocity_shrink=cell or self._get("velocity_shrink")
+        )
+
     def load(self, settings: Settings, preset: str = "default") -> None:
         """Show other settings, without announcing a change."""
         self.blockSignals(True)
+        self._chosen_cell = self._cell_under_auto = None
         self.preset.native.blockSignals(True)
         self.preset.value = preset
         self.preset.native.blockSignals(False)
@@ -145,6 +160,7 @@ class SettingsForm(QObject):
             return control
         if option.kind == "choice":
             titles = {name: f"{name}: {title}" for name, (_, title) in DISTANCES.items()}
+            titles = titles if option.name == "distance" else {}
             control = ComboBox(choices=[(titles.get(word, word), word) for word in option.words])
             narrow(control.native)
         elif option.kind == "boolean":
@@ -180,11 +196,26 @@ class SettingsForm(QObject):
     def _on_change(self, *_: object) -> None:
         self.changed.emit()
 
+    def _on_alpha(self) -> None:
+        """Pinning alpha pins the cell that was chosen with it, and Auto frees both again."""
+        cell, is_auto = self._cell_under_auto, self.alpha.auto.isChecked()
+        was_blocked = self.blockSignals(True)
+        if is_auto and cell:
+            self._set("velocity_shrink", cell)
+            self._cell_under_auto = None
+        elif not is_auto and not cell and self._chosen_cell:
+            self._cell_under_auto = self._get("velocity_shrink")
+            self._set("velocity_shrink", self._chosen_cell)
+        self.blockSignals(was_blocked)
+        self.changed.emit()
+
     def _on_preset(self, _: int) -> None:
         name = self.preset.native.currentText()
         # Speed presets say nothing about the kind of image, so they leave that as it is.
         was_paper = self._get("scheme") == "paper" or name.startswith("paper")
-        of_the_images = () if was_paper else ("model", "distance", "prealign", "time_intervals")
-        kept = {key: self._get(key) for key in of_the_images}
+        kept_names = (
+            () if was_paper else ("model", "distance", "prealign", "mirror", "time_intervals")
+        )
+        kept = {key: self._get(key) for key in kept_names}
         self.load(Settings.from_preset(name, **kept), name)
         self.changed.emit()

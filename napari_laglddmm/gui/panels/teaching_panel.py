@@ -74,8 +74,8 @@ class TeachingPanel(QWidget):
         self._after_a_run.setEnabled(False)
         stack_in(self, row(self.demos, self.load_button), self._after_a_run)
         self.scrubber.valueChanged.connect(self._scrub)
-        controller.shown.connect(self._on_shown)
-        controller.framed.connect(self._on_framed)
+        controller.run_shown.connect(self._on_shown)
+        controller.frame_drawn.connect(self._on_framed)
 
     def _load(self) -> None:
         key = self.demos.currentData()

@@ -66,7 +66,7 @@ class TuningPanel(QWidget):
         self._settle.setInterval(_SETTLE_MILLISECONDS)
         self._settle.timeout.connect(self._restart)
         form.changed.connect(self._on_change)
-        controller.shown.connect(self._fill_table)
+        controller.run_shown.connect(self._fill_table)
         self.table.itemSelectionChanged.connect(self._restore)
         self.sweep_plot.adopted.connect(form.alpha.set_value)
 
@@ -85,7 +85,9 @@ class TuningPanel(QWidget):
         ]
         self.sweep_plot.reset()
         self.sweep_plot.show()
-        self._controller.sweep(request, alphas, self.sweep_plot.add)
+        self._controller.sweep(
+            request, list(map(self._form.with_alpha, alphas)), self.sweep_plot.add
+        )
 
     def _fill_table(self, shown: PastRun) -> None:
         self.table.blockSignals(True)

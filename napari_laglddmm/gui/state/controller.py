@@ -24,15 +24,17 @@ from napari_laglddmm.gui.state.past_runs import (
 from napari_laglddmm.images.image import grid_of
 from napari_laglddmm.jobs.registration import Registration
 from napari_laglddmm.quality.figures import Figures, measure
+from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.multilevel import SolverState
 from napari_laglddmm.solver.result import Result, stage_name
+from napari_laglddmm.solver.survey.first_look import Survey
 
 # On large images the solver gets this many seconds for each one spent on a frame.
 _SOLVING_PER_DRAWING = 20.0
 _REPAINT_SECONDS = 0.05
 _FRAME_SECONDS = 0.14
 # A change of these makes an earlier velocity meaningless.
-_COLD_SETTINGS = ("model", "prealign", "padding", "memory_gb")
+_COLD_SETTINGS = ("model", "prealign", "mirror", "scheme", "padding", "memory_gb")
 
 LAST_RUN: "WeakKeyDictionary[Any, PastRun]" = WeakKeyDictionary()
 """The run that each viewer shows, by its list of layers, for the Apply widget."""
@@ -41,7 +43,7 @@ LAST_RUN: "WeakKeyDictionary[Any, PastRun]" = WeakKeyDictionary()
 @dataclass(frozen=True)
 class _WarmStart:
     request: RegistrationRequest
-    state: SolverState
+    state: tuple[Survey, SolverState]
 
     def suits(self, request: RegistrationRequest) -> bool:
         before, now = self.request.settings, request.settings
@@ -53,9 +55,9 @@ class _WarmStart:
 class RegistrationController(QObject):
     """Runs registrations in the background, draws them, and remembers them."""
 
-    framed = Signal(object)
+    frame_drawn = Signal(object)
     """A result of the running registration was drawn."""
-    shown = Signal(object)
+    run_shown = Signal(object)
     """A whole run was drawn: a new one, or one restored."""
 
     def __init__(self, viewer: Any, widget: QWidget) -> None:
@@ -95,17 +97,15 @@ class RegistrationController(QObject):
         self.runner.start(lambda task: task.deliver(self.live.draw, make(result, self.live.view)))
 
     def sweep(
-        self, request: RegistrationRequest, alphas: list[float], found: Callable[[Figures], None]
+        self, request: RegistrationRequest, trials: list[Settings], found: Callable[[Figures], None]
     ) -> None:
-        """Register at each alpha, cold, so that Register repeats the one that is adopted."""
+        """Try each of the settings, cold, so that Register repeats the one that is adopted."""
 
         def try_each(task: BackgroundTask) -> None:
-            for done, alpha in enumerate(alphas):
-                task.status = f"Alpha {alpha:.3g}, {done + 1} of {len(alphas)}"
-                for result in Registration(
-                    request.inputs, request.settings.replace(alpha=alpha), task.context
-                ):
-                    task.progress = (done + result.progress) / len(alphas)
+            for done, settings in enumerate(trials):
+                task.status = f"Alpha {settings.alpha:.3g}, {done + 1} of {len(trials)}"
+                for result in Registration(request.inputs, settings, task.context):
+                    task.progress = (done + result.progress) / len(trials)
                     task.wait_while_paused()
                 task.deliver(found, measure(result))
 
@@ -113,7 +113,9 @@ class RegistrationController(QObject):
 
     def _aim(self, request: RegistrationRequest) -> None:
         self.live.aim(
-            request.placement, grid_of(request.inputs.reference), f"{request.template_name} warped"
+            request.reference_placement,
+            grid_of(request.inputs.reference),
+            f"{request.template_name} warped",
         )
 
     def _solve(self, request: RegistrationRequest, warm: bool, task: BackgroundTask) -> None:
@@ -126,8 +128,8 @@ class RegistrationController(QObject):
         try:
             for result in run:
                 timeline.add(result)
-                if run.state and run.state.flow:
-                    self._warm_start = _WarmStart(request, run.state)
+                if run.survey and run.state and run.state.flow:
+                    self._warm_start = _WarmStart(request, (run.survey, run.state))
                 task.status, task.progress = (
                     stage_name(result) + " (warm)" * bool(start),
                     result.progress,
@@ -169,7 +171,7 @@ class RegistrationController(QObject):
             self.live.draw(
                 frame, [role for role in (*LIVE_ROLES, "comparison") if role not in singly]
             )
-            self.framed.emit(frame.result)
+            self.frame_drawn.emit(frame.result)
             then()
 
         task.deliver(finish)
@@ -190,4 +192,4 @@ class RegistrationController(QObject):
     def _show(self, entry: PastRun, timeline: list[Result]) -> None:
         self.entry, self.timeline = entry, timeline
         LAST_RUN[self.viewer.layers] = entry
-        self.shown.emit(entry)
+        self.run_shown.emit(entry)

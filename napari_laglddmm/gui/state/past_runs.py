@@ -26,7 +26,7 @@ class RegistrationRequest:
     template_name: str
     reference_name: str
     template_placement: Placement
-    placement: Placement
+    reference_placement: Placement
     key: tuple[Any, ...]
     sources: dict[str, str]
     """For each image among the inputs, the Python that fetches its array from the viewer."""

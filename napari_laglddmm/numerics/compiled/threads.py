@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import dask.config
 import dask.threaded
@@ -60,7 +60,9 @@ def run_tasks(tasks: list[Callable[[], T]]) -> list[T]:
         return [task() for task in tasks]
     graph = {("block", i): (partial(_alone, task),) for i, task in enumerate(tasks)}
     pool = getattr(_this_thread, "pool", None)
-    return list(dask.threaded.get(graph, list(graph), pool=pool, num_workers=thread_count()))
+    # The keys repeat, so a dask cache among the global callbacks (napari has one) would go stale.
+    options: Any = {"pool": pool, "num_workers": thread_count(), "callbacks": []}
+    return list(dask.threaded.get(graph, list(graph), **options))
 
 
 def _alone(task: Callable[[], T]) -> T:

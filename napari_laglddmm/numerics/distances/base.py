@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -20,16 +21,27 @@ class Mismatch(NamedTuple):
     """Multiplies by a symmetric, positive semi-definite Gauss-Newton approximation."""
 
 
+@dataclass(eq=False)
 class Distance(ABC):
     """Compares images with `reference`, each cell counting by `weight`."""
 
+    reference: Array
+    weight: Array
+    spacing: Array
+    template: Array
+    """The template as it lies at the start. A distance may take its contrast from it."""
+    noise: tuple[float, float] = (0.0, 0.0)
+    """The variance of the template's noise and of the reference's."""
+
     weakest_alpha: ClassVar[Mapping[int, float]]
     """In 2D and in 3D, the alpha below which noise is fitted, for intensities in [0, 1]."""
+    finest_cell: ClassVar[int] = 1
+    """With automatic alpha, the fewest voxels along a velocity cell."""
     across_contrasts: ClassVar[bool] = False
     """Whether bright in one image may be dark in the other."""
 
-    def __init__(self, reference: Array, weight: Array, spacing: Array) -> None:
-        self.reference, self.weight, self.spacing = reference, weight, spacing
+    def __post_init__(self) -> None:  # noqa: B027
+        """Work out what depends on the reference alone."""
 
     def is_matched_by(self, image: Array) -> bool:
         """Tell whether the images differ by rounding alone, so that there is nothing to fit."""

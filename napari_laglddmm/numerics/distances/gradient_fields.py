@@ -18,10 +18,9 @@ class GradientFields(Distance):
     weakest_alpha: ClassVar = {2: 0.4, 3: 0.06}
     across_contrasts = True
 
-    def __init__(self, reference: Array, weight: Array, spacing: Array) -> None:
-        super().__init__(reference, weight, spacing)
-        self._scales = [float(spacing.min() / (2 * h)) for h in spacing]
-        self._edges = self._gradient(reference)
+    def __post_init__(self) -> None:
+        self._scales = [float(self.spacing.min() / (2 * h)) for h in self.spacing]
+        self._edges = self._gradient(self.reference)
         self._edge_energy = (self._edges**2).sum(0) + EDGE**2
 
     def __call__(self, image: Array) -> Mismatch:

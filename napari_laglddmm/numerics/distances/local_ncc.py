@@ -1,5 +1,6 @@
 """Normalised cross-correlation in a window around each cell."""
 
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -8,66 +9,80 @@ from scipy.ndimage import uniform_filter
 from napari_laglddmm.numerics.compiled.kernels import Array, kernel
 from napari_laglddmm.numerics.compiled.threads import run_blocks
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
+from napari_laglddmm.numerics.interpolation.resampling import interpolate, nearby_variance
 
-# A 2D window holds fewer cells, so it is wider and needs more contrast before it is trusted.
-RADIUS = {2: 3, 3: 2}
-VARIANCE_FLOOR = {2: 1e-2, 3: 1e-3}
+RADIUS = 2
+# A 2D window holds fewer cells, so it needs more contrast before it is trusted.
+_FLOOR_PER_SIGNAL = {2: 1.0, 3: 0.3}
+_FLOOR_PER_NOISE = 1.0
+# Contrast is averaged over about three windows in every direction.
+_NEARBY_PASSES = 4
+# Well above the rounding of a variance in single precision.
+_LEAST_FLOOR = 1e-5
 
 # The offsets of a window along one axis. Its length is known when compiling, so loops unroll.
 Taps = tuple[int, ...]
 Span = tuple[int, ...]
-Images = tuple[Array, Array, Array]
+Arrays = tuple[Array, ...]
 
 
 class LocalNcc(Distance):
-    """`sum(w (1 - c^2)) / 2`, with `c^2 = (|cov| + e)^2 / ((var u + e) (var R + e))`.
+    """`sum(w (1 - c^2)) / 2`, with `c^2 = (|cov| + a b)^2 / ((var u + a^2) (var R + b^2))`.
 
-    With the floor `e` above the line as well as below, equal images are an exact minimum.
+    The floors `a^2` and `b^2` follow each image's contrast nearby, and its noise. With `a b` above
+    the line, equal images are an exact minimum. Cells count within a window by their weight.
     """
 
     weakest_alpha: ClassVar = {2: 0.3, 3: 0.06}
 
+    @cached_property
+    def _floors(self) -> Arrays:
+        images = zip((self.template, self.reference), self.noise, strict=True)
+        return tuple(_root_of_floor(image, self.weight, noise) for image, noise in images)
+
     def __call__(self, image: Array) -> Mismatch:
         # A 2D image is a stack of one-row planes.
         shape = (len(image), -1, image.shape[-1])
-        u, r, weight = (array.reshape(shape) for array in (image, self.reference, self.weight))
+        arrays = tuple(
+            a.reshape(shape) for a in (image, self.reference, self.weight, *self._floors)
+        )
+        u, r, weight = arrays[:3]
         factors = np.empty((3, *u.shape), u.dtype)
-        taps = tuple(range(2 * RADIUS[image.ndim] + 1))
+        taps = tuple(range(2 * RADIUS + 1))
         cost = 10.0 * u[0].size
-        shares = (1 / _window_sum(np.ones(u.shape[2]), taps)).astype(u.dtype)
+        padded = (u.shape[1] + len(taps) - 1) * (u.shape[2] + len(taps) - 1)
 
-        def scratch() -> Array:
-            return np.empty(
-                (6, (u.shape[1] + len(taps) - 1) * (u.shape[2] + len(taps) - 1)), u.dtype
-            )
-
-        floor = u.dtype.type(VARIANCE_FLOOR[image.ndim])
-
-        def correlate(*planes: int) -> float:
-            return _correlate(taps, (u, r, weight), (shares, floor), factors, scratch(), planes)
-
-        value = sum(run_blocks(correlate, len(u), cost))
+        def correlate(*part: int) -> float:
+            return _correlate(taps, arrays, factors, np.empty((7, padded), u.dtype), part)
 
         def gradient() -> Array:
             out = np.empty_like(u)
-            run_blocks(
-                lambda *part: _differentiate(taps, (u, r, factors), out, scratch(), part),
-                len(u),
-                cost,
-            )
+
+            def differentiate(*part: int) -> None:
+                _differentiate(
+                    taps, (u, r, weight, out), factors, np.empty((4, padded), u.dtype), part
+                )
+
+            run_blocks(differentiate, len(u), cost)
             return out.reshape(image.shape)
 
         def hessian(change: Array) -> Array:
             # Each window weighs the change, less its mean there, by the inverse variance.
-            stiffness = factors[0].reshape(image.shape)
-            means = _window_sum(change, taps) / _window_sum(np.ones_like(change), taps)
-            return _window_sum(stiffness, taps) * change - _window_sum(stiffness * means, taps)
+            stiffness, total = factors[0].reshape(image.shape), partial(_window_sum, len(taps))
+            means = total(self.weight * change) / np.maximum(total(self.weight), 1e-6)
+            return self.weight * (total(stiffness) * change - total(stiffness * means))
 
-        return Mismatch(value / 2, gradient, hessian)
+        return Mismatch(sum(run_blocks(correlate, len(u), cost)) / 2, gradient, hessian)
 
 
-def _window_sum(values: Array, taps: Taps) -> Array:
-    return uniform_filter(values, len(taps), mode="constant") * len(taps) ** values.ndim
+def _root_of_floor(image: Array, weight: Array, noise: float) -> Array:
+    variance = nearby_variance(image, weight, 2 * RADIUS + 1, _NEARBY_PASSES)
+    floor = _FLOOR_PER_SIGNAL[image.ndim] * variance + _FLOOR_PER_NOISE * noise + _LEAST_FLOOR
+    return interpolate(np.sqrt(floor).astype(image.dtype), image.shape)
+
+
+def _window_sum(side: int, values: Array) -> Array:
+    return uniform_filter(values, side, mode="constant") * side**values.ndim
 
 
 @kernel
@@ -94,47 +109,41 @@ def _clear(planes: Array, count: int) -> None:
 
 
 @kernel
-def _cells_in_window(radius: int, index: int, length: int) -> int:
-    return min(index + radius + 1, length) - max(index - radius, 0)
-
-
-@kernel
-def _correlate(
-    taps: Taps, images: Images, window: tuple[Array, float], factors: Array, sums: Array, part: Span
-) -> float:
+def _correlate(taps: Taps, arrays: Arrays, factors: Array, sums: Array, part: Span) -> float:
     """Return twice the distance of some planes, and write the factors that its gradient sums."""
-    (u, r, weight), (along_row, floor) = images, window
+    u, r, weight, floor_u, floor_r = arrays
     planes, rows, length = u.shape
     radius = len(taps) // 2
-    width, one = length + 2 * radius, u.dtype.type(1)
+    width, one, tiny = length + 2 * radius, u.dtype.type(1), u.dtype.type(1e-6)
     total = 0.0
     for i in range(part[0], part[1]):
-        _clear(sums, 5)
+        _clear(sums, 6)
         for j in range(rows):
             first = np.uint64((j + radius) * width + radius)
             for near in range(max(i - radius, 0), min(i + radius + 1, planes)):
                 for k in range(np.uint64(length)):
-                    a, b = u[near, j, k], r[near, j, k]
-                    sums[0, first + k] += a
+                    w, a = weight[near, j, k], u[near, j, k]
+                    sums[0, first + k] += w * a
+                    sums[2, first + k] += w * a * a
+                    sums[5, first + k] += w
+                for k in range(np.uint64(length)):
+                    b = weight[near, j, k] * r[near, j, k]
                     sums[1, first + k] += b
-                    sums[2, first + k] += a * a
-                    sums[3, first + k] += b * b
-                    sums[4, first + k] += a * b
-        for moment in range(5):
-            _sum_in_plane(taps, sums[moment], sums[5], rows, width)
+                    sums[3, first + k] += b * r[near, j, k]
+                    sums[4, first + k] += b * u[near, j, k]
+        for moment in range(6):
+            _sum_in_plane(taps, sums[moment], sums[6], rows, width)
         for j in range(rows):
             first = np.uint64(j * width)
-            across = u.dtype.type(
-                1 / (_cells_in_window(radius, i, planes) * _cells_in_window(radius, j, rows))
-            )
             row_total = u.dtype.type(0)
             for k in range(np.uint64(length)):
-                share = across * along_row[k]
+                share = one / max(sums[5, first + k], tiny)
+                a, b = floor_u[i, j, k], floor_r[i, j, k]
                 mean_u, mean_r = sums[0, first + k] * share, sums[1, first + k] * share
-                over_u = one / (sums[2, first + k] * share - mean_u * mean_u + floor)
-                over_r = one / (sums[3, first + k] * share - mean_r * mean_r + floor)
+                over_u = one / (sums[2, first + k] * share - mean_u * mean_u + a * a)
+                over_r = one / (sums[3, first + k] * share - mean_r * mean_r + b * b)
                 covariance = sums[4, first + k] * share - mean_u * mean_r
-                covariance += floor if covariance >= 0 else -floor
+                covariance += a * b if covariance >= 0 else -a * b
                 slope = covariance * over_u * over_r
                 row_total += weight[i, j, k] * (one - covariance * slope)
                 on_r = weight[i, j, k] * share * slope
@@ -146,8 +155,8 @@ def _correlate(
 
 
 @kernel
-def _differentiate(taps: Taps, images: Images, out: Array, sums: Array, part: Span) -> None:
-    u, r, factors = images
+def _differentiate(taps: Taps, arrays: Arrays, factors: Array, sums: Array, part: Span) -> None:
+    u, r, weight, out = arrays
     planes, rows, length = u.shape
     radius = len(taps) // 2
     width = length + 2 * radius
@@ -159,9 +168,9 @@ def _differentiate(taps: Taps, images: Images, out: Array, sums: Array, part: Sp
                 for near in range(max(i - radius, 0), min(i + radius + 1, planes)):
                     for k in range(np.uint64(length)):
                         sums[which, first + k] += factors[which, near, j, k]
-            _sum_in_plane(taps, sums[which], sums[5], rows, width)
+            _sum_in_plane(taps, sums[which], sums[3], rows, width)
         for j in range(rows):
             first = np.uint64(j * width)
             for k in range(np.uint64(length)):
                 pull = u[i, j, k] * sums[0, first + k] - r[i, j, k] * sums[1, first + k]
-                out[i, j, k] = pull + sums[2, first + k]
+                out[i, j, k] = weight[i, j, k] * (pull + sums[2, first + k])

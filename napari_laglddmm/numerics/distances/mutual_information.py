@@ -22,16 +22,17 @@ class MutualInformation(Distance):
     """
 
     weakest_alpha: ClassVar = {2: 3.0, 3: 0.7}
+    # With one histogram for the whole image, a few voxels can move to a wrong but common shade.
+    finest_cell = 4
     across_contrasts = True
 
-    def __init__(self, reference: Array, weight: Array, spacing: Array) -> None:
-        super().__init__(reference, weight, spacing)
+    def __post_init__(self) -> None:
         # Coarse levels have too few cells to fill many bins.
-        bins = int(np.clip(np.sqrt(reference.size) / 3, 12, 48))
+        bins = int(np.clip(np.sqrt(self.reference.size) / 3, 12, 48))
         to_bins = affine_matrix([bins, bins], _MARGIN)
         # Double precision: a background bin sums millions of cells.
         self._bins = SplineGrid((bins + 2 * _MARGIN + 1,) * 2, CUBIC, to_bins, np.float64)
-        self._counts = weight.reshape(-1).astype(np.float64)
+        self._counts = self.weight.reshape(-1).astype(np.float64)
 
     def __call__(self, image: Array) -> Mismatch:
         pairs = np.zeros((image.size, LANES))

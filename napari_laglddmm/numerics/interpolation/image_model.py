@@ -1,5 +1,6 @@
 """How an image is read between its cell centres."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,16 +27,21 @@ class ImageModel:
     width: int
     outside: Outside
     smoothing: float = 0.0
+    blur: float = 0.0
+    """The variance, in cells, of a blur that comes first."""
 
     def coefficients(self, values: Array) -> Array:
+        for _ in range(passes := math.ceil(2 * self.blur)):
+            values = blur(values, self.blur / (2 * passes))
         return smoothing_spline(values, self.smoothing) if self.width == CUBIC else values
 
     def at_centres(self, values: Array) -> Array:
         """Pass the reference through the model too, so that equal images match at rest."""
+        values = self.coefficients(values)
         if self.width != CUBIC:
             return values if self.width == LINEAR else blur(values, 1 / 8)
         identity = np.eye(values.ndim + 1)
         splines = SplineGrid(values.shape, CUBIC, identity, values.dtype)
         centres = Grid(values.shape, identity).points(identity, values.dtype)
-        table = splines.table(self.coefficients(values), self.outside)
+        table = splines.table(values, self.outside)
         return splines.gather(table, centres)[0].reshape(values.shape)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_laglddmm.numerics.compiled.kernels import Array, kernel
 from napari_laglddmm.numerics.compiled.threads import run_blocks
@@ -23,10 +24,11 @@ def interpolate(values: Array, shape: tuple[int, ...]) -> Array:
     return _separable(values, shape, _linear_taps)
 
 
-def blur(values: Array, side_weight: float) -> Array:
-    """Convolve each axis with `(w, 1 - 2 w, w)`, repeating the edge."""
-    for axis, n in enumerate(values.shape):
-        weights = np.tile([side_weight, 1 - 2 * side_weight, side_weight], (n, 1))
+def blur(values: Array, side_weight: ArrayLike) -> Array:
+    """Convolve each axis with `(w, 1 - 2 w, w)`, repeating the edge. `w` may differ by axis."""
+    for axis, w in enumerate(np.broadcast_to(side_weight, values.ndim)):
+        n = values.shape[axis]
+        weights = np.tile([w, 1 - 2 * w, w], (n, 1))
         values = _along(values, axis, (np.arange(n)[:, None] + [-1, 0, 1], weights))
     return values
 
@@ -94,3 +96,14 @@ def _combine(
                 for k in range(source.shape[2]):
                     term = weight * source[outer, cell, k]
                     out[outer, i, k] = out[outer, i, k] + term if tap else term
+
+
+def nearby_variance(image: Array, weight: Array, side: int, passes: int) -> Array:
+    """Return the variance within blocks of `side` cells, averaged over neighbouring blocks."""
+    blocks = tuple(-(-n // side) for n in image.shape)
+    weighted = weight * image
+    count, first, second = (coarsen(a, blocks) for a in (weight, weighted, weighted * image))
+    spread = np.maximum(second - first**2 / np.maximum(count, 1e-6), 0)
+    for _ in range(passes):
+        spread, count = blur(spread, 1 / 3), blur(count, 1 / 3)
+    return spread / np.maximum(count, 1e-6)

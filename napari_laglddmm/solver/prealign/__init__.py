@@ -1,1 +1,1 @@
-"""The translation, rigid or affine map that is found before the flow."""
+"""Refines the survey's start into the translation, rigid or affine map that precedes the flow."""

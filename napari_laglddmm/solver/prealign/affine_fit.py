@@ -1,8 +1,8 @@
 """The distance as a function of an affine map, and the descent on it."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
-from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,10 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.vectors import dot, moments
 from napari_laglddmm.numerics.distances import distance_class
 from napari_laglddmm.numerics.distances.base import Distance
-from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
+from napari_laglddmm.numerics.grids import apply_affine
 from napari_laglddmm.numerics.interpolation.image_model import ImageModel
 from napari_laglddmm.numerics.interpolation.splines import QUADRATIC, SplineGrid
+from napari_laglddmm.numerics.motions import generators
 from napari_laglddmm.numerics.optimizers.lbfgs import Lbfgs
 from napari_laglddmm.numerics.optimizers.line_search import armijo
 from napari_laglddmm.solver.plan import Plan
@@ -35,22 +36,6 @@ class Alignment(NamedTuple):
     shape: tuple[int, ...]
 
 
-def generators(grid: Grid, kind: str) -> Array:
-    """Return motions about the grid's centre that each move its points by about one cell."""
-    ndim, cell = grid.ndim, grid.cell_volume ** (1 / grid.ndim)
-    radii = np.ptp(grid.corners, axis=0) / np.sqrt(12)
-    unit = np.eye(ndim + 1)
-    motions = [cell * np.outer(unit[i], unit[-1]) for i in range(ndim)]
-    turns = [(pair, -1) for pair in combinations(range(ndim), 2)] if kind != "translation" else []
-    strains = [(pair, 1) for pair in combinations_with_replacement(range(ndim), 2)]
-    strains = strains if kind == "affine" else []
-    for (i, j), sign in turns + strains:
-        motion = np.outer(unit[i], unit[j]) + sign * np.outer(unit[j], unit[i])
-        motions.append(motion * cell / np.linalg.norm(motion[:-1, :-1] * radii))
-    centring = affine_matrix(np.ones(ndim), -grid.centre)
-    return np.array(motions) @ centring
-
-
 class AffineFit:
     """The distance on one grid as a function of an affine map."""
 
@@ -58,30 +43,35 @@ class AffineFit:
         self, template: PreparedImage, reference: PreparedImage, plan: Plan, checkpoint: Checkpoint
     ) -> None:
         self.template, self.reference, self.checkpoint = template, reference, checkpoint
+        model = replace(_MODEL, blur=plan.scheme.for_noise(template, reference).image_model.blur)
         self.scheme, self.keeps_total = plan.scheme, plan.model.keeps_total
         dtype, identity = template.values.dtype, np.eye(reference.grid.ndim + 1)
         self.splines = SplineGrid(template.grid.shape, _MODEL.width, identity, dtype)
-        self.table = self.splines.table(template.values, _MODEL.outside)
+        self.table = self.splines.table(model.coefficients(template.values), model.outside)
         self.indices = reference.grid.points(reference.grid.to_index, dtype)
         cell = reference.grid.cell_volume ** (1 / reference.grid.ndim)
         self.landmark_weight = plan.landmark_stiffness / cell**2
-        # Turns and stretches cost what they would in the flow: an oval maps onto itself by many.
+        # Turns and stretches are penalised as in the flow, as many affine maps fit an oval alike.
         self.resistance = plan.diffusion_alpha * reference.grid.size
-        self._distance = partial(distance_class(plan.distance), _MODEL.at_centres(reference.values))
+        self._distance = partial(distance_class(plan.distance), model.at_centres(reference.values))
 
     def places(self, matrix: Array) -> Array:
         """Return where the reference's cells fall in the template."""
         return self.reference.grid.points(self.template.grid.to_index @ matrix, self.indices.dtype)
 
+    def weight_under(self, matrix: Array) -> Array:
+        return self.scheme.cell_weights(self.template, self.reference, self.places(matrix))
+
     def objective(self, start: Array, kind: str, weight: Array) -> Callable[[Array], "AffinePoint"]:
         """Return the objective in the parameters `x` of `start @ expm(x . generators)`."""
-        distance = self._distance(weight, self.reference.grid.spacing)
+        moved = self.splines.gather(self.table, self.places(start))[0].reshape(weight.shape)
+        noise = self.template.noise, self.reference.noise
+        distance = self._distance(weight, self.reference.grid.spacing, moved, noise)
         return partial(AffinePoint, self, distance, start, generators(self.reference.grid, kind))
 
     def whole_distance(self, matrix: Array) -> float:
         """Measure over all the reference, so that a small overlap is no advantage."""
-        weight = self.reference.weight
-        weight = np.ones_like(self.reference.values) if weight is None else weight
+        weight = self.reference.full_weight
         return (
             self.objective(matrix, "translation", weight)(np.zeros(weight.ndim)).value / weight.size
         )
@@ -89,7 +79,7 @@ class AffineFit:
     def refine(self, start: Array, kind: str) -> Iterator[Alignment]:
         """Descend from `start`, and yield it and every step."""
         grid = self.reference.grid
-        weight = self.scheme.cell_weights(self.template, self.reference, self.places(start))
+        weight = self.weight_under(start)
         if not weight.any():
             yield Alignment(start, self.whole_distance(start), grid.shape)
             return
@@ -122,7 +112,7 @@ class AffinePoint:
         self.matrix = start @ expm(self._exponent)
         values, self._slopes = fit.splines.gather(fit.table, fit.places(self.matrix))
         # Squeezed mass is denser.
-        self._density = float(np.linalg.det(self.matrix)) if fit.keeps_total else 1.0
+        self._density = abs(float(np.linalg.det(self.matrix))) if fit.keeps_total else 1.0
         self._image = values.reshape(fit.reference.grid.shape) * self._density
         self._distance, self._mismatch = distance, distance(self._image)
         self._resisted = fit.resistance * self._exponent[:-1, :-1]

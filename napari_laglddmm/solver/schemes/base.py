@@ -17,7 +17,7 @@ from napari_laglddmm.numerics.optimizers.gauss_newton import NewtonSystem
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 
-_COARSEST_SIDE = 28
+_COARSEST_SIDE = 14
 Converged = Callable[[Evaluation, Evaluation], bool]
 """Tells, from the points before and after an iteration, whether the level is done."""
 
@@ -28,6 +28,7 @@ class Level:
 
     image: Grid
     velocity: Grid
+    velocity_shrink: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,20 +44,28 @@ class Scheme(ABC):
     """What the template is beyond its border."""
     balances_mass: ClassVar[bool]
     """Whether the mass model equalises the totals, and lets nothing flow through the border."""
+    adapts_to_images: ClassVar[bool]
+    """Whether it leaves out the edge of a view, and tests each level's fit."""
+
+    def for_noise(self, *images: PreparedImage) -> "Scheme":
+        """Return the scheme with an image model that suits these images' noise."""
+        return self
 
     def levels(self, pair: PreparedPair, count: int | None) -> list[Level]:
         """Return `count` levels, or as many as suit the images, coarsest first."""
         grids = [self.finest_grid(pair)]
         while len(grids) != count and (axes := self.axes_to_halve(grids[0])).any():
-            if count is None and max(grids[0].shape) <= _COARSEST_SIDE:
+            # A tile must stay large enough to be matched, however large the other image is.
+            shared = grids[0].cropped(grids[0].region_under(pair.template.grid))
+            if count is None and max(shared.shape) <= _COARSEST_SIDE:
                 break
             grids.insert(0, halved(grids[0], axes))
-        padding = self.padding * grids[-1].extent.min()
-        smallest = self.velocity_shrink * grids[-1].spacing.min()
-        return [
-            Level(grid, self.velocity_grid(grid, np.maximum(grid.spacing, smallest), padding))
-            for grid in grids
-        ]
+        return [self.level(grid, grids[-1], self.velocity_shrink) for grid in grids]
+
+    def level(self, grid: Grid, finest: Grid, velocity_shrink: int) -> Level:
+        cell = np.maximum(grid.spacing, velocity_shrink * finest.spacing.min())
+        padding = self.padding * finest.extent.min()
+        return Level(grid, self.velocity_grid(grid, cell, padding), velocity_shrink)
 
     @abstractmethod
     def finest_grid(self, pair: PreparedPair) -> Grid: ...

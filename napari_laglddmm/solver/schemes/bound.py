@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from napari_laglddmm.numerics.flow.jacobian import Determinants
 
-# A pre-alignment that breaks the bound by itself still leaves the flow some room.
+# The pre-alignment counts for at most this share of the bound, in logarithms.
 _MOST_USED_BY_PREALIGNMENT = 0.9
 
 

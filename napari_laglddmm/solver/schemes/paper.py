@@ -22,7 +22,7 @@ class PaperScheme(Scheme):
     """Every axis is halved, the image is zero outside, and each cell is one particle."""
 
     outside = "zero"
-    balances_mass = False
+    balances_mass = adapts_to_images = False
 
     def finest_grid(self, pair: PreparedPair) -> Grid:
         return pair.reference.grid
@@ -67,7 +67,7 @@ class PaperScheme(Scheme):
 
     def newton_system(self, point: Evaluation, shift: float, warm: bool) -> NewtonSystem:
         system = NewtonSystem(point, shift, shift)
-        # From rest, the paper's smoother directions lead to better minima.
+        # The data shift is only for warm starts: from rest it leads to worse minima.
         return system.with_data_shift() if warm else system
 
 

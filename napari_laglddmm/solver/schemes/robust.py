@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.fft import next_fast_len
 
+from napari_laglddmm.images.intensities import noise_share
 from napari_laglddmm.images.pyramids import axes_to_halve, halved
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
@@ -30,15 +31,24 @@ _SMOOTHING_CELLS = 2.0
 _DAMPING_PER_SHIFT = 0.1
 # Levels up to this size get all of `max_iterations`.
 _FULL_EFFORT_CELLS = 2**17
+
 _PATIENCE = 3
-_GAINS_WORTH = 5.0
+# Where noise makes these shares of the slopes' energy, the blur has these variances in cells.
+_NOISE_SHARES, _BLUR_VARIANCES = (0.5, 0.75, 0.95), (0.0, 0.5, 1.5)
+_SCALE_PER_GAIN = 5.0
 
 
 class RobustScheme(Scheme):
     """Cells tend toward cubes, the image's border is no edge, and no rule depends on units."""
 
     outside = "edge"
-    balances_mass = True
+    balances_mass = adapts_to_images = True
+
+    def for_noise(self, *images: PreparedImage) -> Scheme:
+        """Blur noisy images. Otherwise the map is drawn to where interpolation blurs them most."""
+        share = max(noise_share(image.values, image.noise) for image in images)
+        variance = float(np.interp(share, _NOISE_SHARES, _BLUR_VARIANCES))
+        return replace(self, image_model=replace(self.image_model, blur=variance))
 
     def finest_grid(self, pair: PreparedPair) -> Grid:
         """Coarsen the reference where it has detail that the template cannot show."""
@@ -78,7 +88,7 @@ class RobustScheme(Scheme):
         return replace(objective, steepness=steepness, volume=volume)
 
     def iteration_limit(self, level: Level) -> int:
-        """A large level starts close to its minimum, and each iteration costs more."""
+        """Scale the limit down on large levels, which start close and cost more."""
         share = min(1.0, math.sqrt(_FULL_EFFORT_CELLS / level.image.size))
         return math.ceil(self.max_iterations * share)
 
@@ -90,8 +100,8 @@ class RobustScheme(Scheme):
             nonlocal gained, slow
             gain = before.value - after.value
             gained += gain
-            # Much of an objective, of mutual information above all, can never be removed.
-            scale = min(abs(after.value), _GAINS_WORTH * gained)
+            # The gain so far caps the scale: mutual information has a large constant part.
+            scale = min(abs(after.value), _SCALE_PER_GAIN * gained)
             slow = slow + 1 if gain <= self.tolerance * scale else 0
             return slow >= _PATIENCE
 
@@ -99,7 +109,7 @@ class RobustScheme(Scheme):
 
     def preconditioner_shift(self, objective: Objective, weakest_alpha: float) -> float:
         stiffness = objective.basis.wave_stiffness(objective.regularizer, _SMOOTHING_CELLS)
-        # The data term does not weaken with alpha, but smooth steps still avoid poor minima.
+        # Below the weakest alpha the shift falls more slowly than alpha, to keep steps smooth.
         return max(objective.alpha, math.sqrt(objective.alpha * weakest_alpha)) * stiffness
 
     def newton_system(self, point: Evaluation, shift: float, warm: bool) -> NewtonSystem:

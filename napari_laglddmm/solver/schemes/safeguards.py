@@ -93,7 +93,7 @@ class AutomaticAlpha(Safeguard):
     def _next_alpha(self, alpha: float, flow: Determinants, patience: int) -> float:
         self._outside = 0 if self._bound.holds(flow) else self._outside + 1
         self._clear = self._clear + 1 if self._bound.holds(flow, _WELL_WITHIN) else 0
-        # One step may overshoot, and the volume penalty then draws it back unaided.
+        # Wait before raising alpha: the volume penalty corrects a single overshoot.
         if self._outside >= patience:
             self._outside = 0
             return alpha * _STIFFEN

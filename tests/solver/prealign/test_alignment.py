@@ -8,10 +8,12 @@ from scipy.spatial.transform import Rotation
 
 from napari_laglddmm import Settings, iterate, register
 from napari_laglddmm.numerics.grids import affine_matrix
+from napari_laglddmm.numerics.motions import generators
 from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.solver.plan import make_plan
-from napari_laglddmm.solver.prealign.affine_fit import AffineFit, generators
+from napari_laglddmm.solver.prealign.affine_fit import AffineFit
 from napari_laglddmm.solver.preparation import prepare
+from napari_laglddmm.solver.survey.first_look import Survey
 
 
 @pytest.mark.parametrize(("degrees", "shift"), [(40, 0), (-40, 0), (0, 1 / 3), (30, -0.2)])
@@ -63,7 +65,12 @@ def test_the_affine_gradient(shape, kind, model):
     pair = prepare(
         Inputs(texture(shape, 1, 1), texture(shape, 2, 1), None, None, *points), settings
     )
-    fit = AffineFit(pair.template, pair.reference, make_plan(pair, settings), lambda: None)
+    fit = AffineFit(
+        pair.template,
+        pair.reference,
+        make_plan(pair, settings, Survey(np.eye(len(shape) + 1))),
+        lambda: None,
+    )
     objective = fit.objective(
         affine_matrix([1.1, 0.9, 1.0][: len(shape)], 0.2), kind, np.ones(shape)
     )

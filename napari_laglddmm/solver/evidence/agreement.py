@@ -1,0 +1,168 @@
+"""How well two images' detail agrees under an affine map, whatever their contrasts.
+
+It does not depend on the distance, and it compares maps whose overlaps differ.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import to_lanes
+from napari_laglddmm.numerics.motions import generators
+from napari_laglddmm.solver.evidence.detail import Detail, DetailPyramid
+from napari_laglddmm.solver.prepared import PreparedImage
+
+# How many cells lie across the smaller image: in the search, and then when maps are judged.
+SEARCH_CELLS = {2: 36, 3: 13}
+JUDGED_CELLS = {2: (36, 72, 144), 3: (28,)}
+MIDDLE_CELLS = {2: 72, 3: 28}
+_MOST_CELLS = {2: 2**20, 3: 2**19}
+_MOST_SAMPLES = 4000
+# Near 1, a correlation's evidence grows without limit, and rounding would decide.
+_CLOSEST = 0.97
+_ITERATIONS, _SETTLED_CELLS = 8, 0.03
+# Each turn and strain is damped by this share of a shift's curvature, or round objects would spin.
+_DAMPING = 0.05
+
+
+class Agreement(NamedTuple):
+    """The correlations of the two channels, over `cells` with structure in both images."""
+
+    intensity: float
+    edges: float
+    cells: float
+
+    @property
+    def correlation(self) -> float:
+        return max(abs(self.intensity), self.edges)
+
+    @property
+    def evidence(self) -> float:
+        """Twice the log-likelihood ratio against no relation, were the cells independent."""
+        correlations = np.array([self.intensity, max(self.edges, 0)])
+        return float(-self.cells * np.log1p(-_CLOSEST * correlations**2).mean())
+
+
+@dataclass(frozen=True)
+class DetailPair:
+    """The detail of both images. Maps go from the reference to the template."""
+
+    template: DetailPyramid
+    reference: DetailPyramid
+
+    @property
+    def ndim(self) -> int:
+        return self.reference.image.grid.ndim
+
+    def part_and_whole(self, scale: float, cells: float) -> tuple[Detail, Detail, bool]:
+        """Return the smaller image's detail, the larger's, and whether the smaller is the template.
+
+        `scale` is how much larger things are in the template.
+        """
+        cell = max(
+            min(self.reference.size, self.template.size / scale) / cells,
+            self.reference.image.grid.spacing.min(),
+            self.template.image.grid.spacing.min() / scale,
+        )
+        details = self.reference.at(cell), self.template.at(cell * scale)
+        swapped = bool(self.template.size / scale < 0.9 * self.reference.size)
+        return details[swapped], details[not swapped], swapped
+
+    def agreement(self, matrix: Array, cells: float) -> Agreement:
+        part, whole, swapped = self.part_and_whole(scale_of(matrix), cells)
+        return DetailOverlay(part, whole).compare(np.linalg.inv(matrix) if swapped else matrix)[0]
+
+    def score(self, matrix: Array) -> float:
+        """Return the root of the evidence for a map, summed over the scales that judge."""
+        return math.sqrt(sum(self.agreement(matrix, n).evidence for n in JUDGED_CELLS[self.ndim]))
+
+    def refined(self, matrix: Array, motion: str, cells: float) -> tuple[Array, Agreement]:
+        """Improve a map by Gauss-Newton steps. It never ends with less evidence than it had."""
+        part, whole, swapped = self.part_and_whole(scale_of(matrix), cells)
+        found, agreement = DetailOverlay(part, whole).fit(
+            np.linalg.inv(matrix) if swapped else matrix, motion
+        )
+        return np.linalg.inv(found) if swapped else found, agreement
+
+
+def scale_of(matrix: Array) -> float:
+    return abs(float(np.linalg.det(matrix))) ** (1 / (len(matrix) - 1))
+
+
+class DetailOverlay:
+    """A sample of the part's cells, laid on the whole."""
+
+    def __init__(self, part: Detail, whole: Detail) -> None:
+        self._part, self._whole = part, whole
+        counted = np.flatnonzero(part.weight > 0.01)
+        chosen = counted
+        if len(counted) > _MOST_SAMPLES:
+            chosen = np.sort(np.random.default_rng(0).choice(counted, _MOST_SAMPLES, replace=False))
+        self._share = len(chosen) / max(len(counted), 1)
+        self._cells = np.stack(
+            [*np.unravel_index(chosen, part.grid.shape), np.ones(len(chosen))], 1
+        )
+        self._values = part.channels.reshape(2, -1)[:, chosen]
+        self._weight = part.weight.reshape(-1)[chosen]
+
+    def compare(self, matrix: Array) -> tuple[Agreement, Array, Array, Array]:
+        """Return the agreement, both images' channels on the overlap, and the whole's slopes."""
+        to_whole = self._whole.grid.to_index @ matrix @ self._part.grid.to_world
+        places = to_lanes(self._cells @ to_whole[:-1].T, np.float32)
+        values, slopes = map(
+            np.array, zip(*(self._whole.sample(c, places) for c in (0, 1)), strict=True)
+        )
+        fixed, moving = self._values * self._whole.sample(2, places)[0], values * self._weight
+        norms = np.sqrt((fixed**2).sum(1) * (moving**2).sum(1))
+        intensity, edges = (fixed * moving).sum(1) / (norms + 1.0)
+        agreement = Agreement(
+            float(intensity), float(edges), float(norms.mean()) / max(self._share, 1e-9)
+        )
+        return agreement, fixed, moving, slopes[..., : len(matrix) - 1] * self._weight[:, None]
+
+    def fit(self, matrix: Array, motion: str) -> tuple[Array, Agreement]:
+        grid = self._part.grid
+        motions, points = generators(grid, motion), self._cells @ grid.to_world.T
+        best: tuple[Array, Agreement] | None = None
+        for _ in range(_ITERATIONS):
+            agreement, fixed, moving, slopes = self.compare(matrix)
+            if best is not None and agreement.evidence <= best[1].evidence:
+                break
+            best = matrix, agreement
+            gains = np.array([[agreement.intensity], [max(agreement.edges, 0)]])
+            moves = (self._whole.grid.to_index @ matrix @ motions)[:, :-1].reshape(len(motions), -1)
+            outer = ((gains[..., None] * slopes)[..., None] * points[:, None]).reshape(
+                -1, moves.shape[1]
+            )
+            hessian = moves @ (outer.T @ outer) @ moves.T
+            curvature = hessian.diagonal()[: grid.ndim].mean()
+            damping = (
+                np.where(np.arange(len(motions)) < grid.ndim, 1e-3, _DAMPING) * curvature + 1e-9
+            )
+            step = np.linalg.solve(
+                hessian + np.diag(damping), moves @ (outer.T @ (fixed - gains * moving).ravel())
+            )
+            if np.abs(step).max() < _SETTLED_CELLS:
+                break
+            matrix = matrix @ expm(
+                np.einsum("p,pij->ij", step / max(np.abs(step).max(), 1), motions)
+            )
+        assert best is not None
+        return best
+
+
+def small_copies(template: PreparedImage, reference: PreparedImage) -> list[PreparedImage]:
+    """Return both images, with the smaller one just fine enough for its detail to be judged."""
+    ndim = reference.grid.ndim
+    smallest = min(image.grid.size * image.grid.cell_volume for image in (template, reference))
+    cell = (smallest / _MOST_CELLS[ndim]) ** (1 / ndim)
+    return [image.with_cells_of(cell) for image in (template, reference)]
+
+
+def detail_of(images: Sequence[PreparedImage]) -> DetailPair:
+    return DetailPair(*map(DetailPyramid, images))

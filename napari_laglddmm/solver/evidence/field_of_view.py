@@ -1,0 +1,98 @@
+"""The convex region outside which an image is constant.
+
+That is either the edge of the view (a round aperture, padding) or the outline of the object (a
+stripped brain). The survey decides which.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from scipy.ndimage import binary_erosion, label
+from scipy.spatial import ConvexHull, QhullError
+
+from napari_laglddmm.images.pyramids import at_most
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.interpolation.resampling import fill_gaps, interpolate
+from napari_laglddmm.solver.prepared import PreparedImage
+
+_MOST_SAMPLES = 2**18
+_DEPTH_CELLS = 2**15
+# The surround's noise, as a share of the image's range: JPEG leaves about this much.
+_TOLERANCE = 0.015
+# A view ends in a step, as a share of the range. An object that fades out does not.
+_LEAST_JUMP = 0.04
+_LEAST_SURROUND = 0.01
+# A view is convex. An object that fills less of its hull than this is not taken for one.
+_LEAST_SOLIDITY = 0.85
+# The rim that is left out too, as it mixes both sides: in voxels, and as a share of the size.
+_RIM_VOXELS, _RIM_SHARE = 2.0, 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class FieldOfView:
+    """The points `x` of `grid`'s index space for which all of `faces @ (x, 1)` are negative."""
+
+    faces: Array
+    grid: Grid
+
+    def depth(self, grid: Grid) -> Array:
+        """Return how many of the image's voxels lie between each cell and the edge."""
+        coarse = at_most(grid, _DEPTH_CELLS)
+        places = coarse.points(self.grid.to_index, np.float32)[:, : grid.ndim]
+        faces = self.faces.astype(np.float32)
+        heights = [
+            (block @ faces[:, :-1].T + faces[:, -1]).max(1) for block in np.array_split(places, 32)
+        ]
+        return interpolate(-np.concatenate(heights).reshape(coarse.shape), grid.shape)
+
+    def inside(self, grid: Grid) -> Array:
+        """Return which cells lie wholly inside, clear of the rim."""
+        cell = (grid.spacing / self.grid.spacing).max()
+        return (
+            self.depth(grid) > max(_RIM_VOXELS, _RIM_SHARE * max(self.grid.shape)) + (cell - 1) / 2
+        )
+
+    def masked(self, image: PreparedImage) -> PreparedImage:
+        """Return the image with no weight outside the view, and no edge at its border."""
+        weight = image.full_weight * self.inside(image.grid)
+        if not weight.any():
+            return image
+        return replace(image, values=fill_gaps(image.values, weight > 0), weight=weight)
+
+
+def find_field_of_view(image: PreparedImage) -> FieldOfView | None:
+    """Return the convex hull of all that is not a constant surround, if there is a surround."""
+    steps = np.round(np.array(image.grid.shape) / at_most(image.grid, _MOST_SAMPLES).shape).astype(
+        int
+    )
+    values = image.values[tuple(slice(None, None, step) for step in steps)]
+    if min(values.shape) < 2:
+        return None
+    border = ~binary_erosion(np.ones(values.shape, bool))
+    levels, counts = np.unique(values[border], return_counts=True)
+    level = levels[counts.argmax()]
+    regions, _ = label(np.abs(values - level) <= _TOLERANCE * np.ptp(values))
+    content = ~np.isin(regions, np.unique(regions[border & (values == level) & (regions > 0)]))
+    if (values[~content] == level).sum() < _LEAST_SURROUND * values.size:
+        return None
+    # Specks in the surround, such as burnt-in text, are not part of the view.
+    pieces, _ = label(content)
+    sizes = np.bincount(pieces.ravel())[1:]
+    content = np.isin(pieces, 1 + np.flatnonzero(sizes >= 0.05 * sizes.max(initial=0)))
+    rim = content & ~binary_erosion(content)
+    jumps = np.abs(values[rim & ~border] - level)
+    if not jumps.size or np.quantile(jumps, 0.75) < _LEAST_JUMP * np.ptp(values):
+        return None
+    try:
+        hull = ConvexHull(np.argwhere(rim) * steps)
+    except (QhullError, ValueError):
+        return None
+    faces = np.unique(hull.equations.round(5), axis=0)
+    # A face that lies along the array's border cuts nothing off.
+    corners = np.array(list(product(*((0, n - 1) for n in image.grid.shape))))
+    faces = faces[(corners @ faces[:, :-1].T + faces[:, -1]).max(0) > steps.max() - 0.5]
+    solid = content.sum() * steps.prod() >= _LEAST_SOLIDITY * hull.volume
+    cuts = hull.volume < (1 - _LEAST_SURROUND) * np.prod((np.array(values.shape) - 1) * steps)
+    return FieldOfView(faces, image.grid) if solid and cuts and len(faces) else None

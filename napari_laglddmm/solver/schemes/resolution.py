@@ -1,0 +1,83 @@
+"""How fine the velocity gets under automatic alpha. Not in the paper."""
+
+# Where no level found real motion, alpha is raised by this factor.
+from functools import lru_cache, partial
+
+from napari_laglddmm.numerics.distances.base import Distance
+from napari_laglddmm.numerics.flow import LARGEST_VELOCITY_CELL
+from napari_laglddmm.solver.evidence.held_out import Band, Finding, judge_fit
+from napari_laglddmm.solver.prepared import PreparedPair
+from napari_laglddmm.solver.schemes.base import Level, Scheme
+from napari_laglddmm.transforms.maps import FlowMap
+
+_STILL_STIFFNESS = 10.0
+# Each fit that is discarded doubles alpha, up to this factor. Each that is confirmed halves it.
+_MOST_STIFFENING = 4.0
+
+
+class FixedResolution:
+    """Takes the levels and their fits as they come."""
+
+    def level(self, planned: Level) -> tuple[Level, float]:
+        """Return the level to solve on, and the factor on its weakest alpha."""
+        return planned, 1.0
+
+    def kept(self, planned: Level, before: FlowMap | None, after: FlowMap) -> FlowMap | None:
+        """Return the flow that the next level starts from."""
+        return after
+
+
+class TestedResolution(FixedResolution):
+    """Tests each level's fit on the finer ones, and sets the next level's stiffness by that.
+
+    The last level gets the finest velocity that the tests bore out.
+    """
+
+    def __init__(
+        self,
+        pair: PreparedPair,
+        levels: list[Level],
+        scheme: Scheme,
+        distance: type[Distance],
+        guards_start: bool,
+    ) -> None:
+        self._levels, self._scheme, self._distance = levels, scheme, distance
+        self._guards_start = guards_start
+        signed = not distance.across_contrasts
+        self._band = lru_cache(3)(partial(Band, pair.template, pair.reference, signed=signed))
+        self._findings: list[Finding] = []
+        self._stiffness = 1.0
+
+    @property
+    def _has_moved(self) -> bool:
+        return any(finding.moved for finding in self._findings)
+
+    def level(self, planned: Level) -> tuple[Level, float]:
+        if planned is not self._levels[-1]:
+            return planned, self._stiffness
+        self._band.cache_clear()
+        cells = [level.image.spacing.min() for level in self._levels]
+        moved = [cells[i] for i, finding in enumerate(self._findings) if finding.moved]
+        shared = [cells[i + 1] for i, finding in enumerate(self._findings) if finding.shared]
+        cell = max(min(moved, default=2 * cells[0]), min(shared, default=cells[0]))
+        # Nothing can test the last level's own cells, so they follow the level before it.
+        shrink = 1 if cell <= cells[-2:][0] or not self._findings else round(cell / cells[-1])
+        shrink = max(shrink, self._distance.finest_cell, self._scheme.velocity_shrink)
+        level = self._scheme.level(planned.image, planned.image, min(shrink, LARGEST_VELOCITY_CELL))
+        return level, _STILL_STIFFNESS if self._findings and not moved else self._stiffness
+
+    def kept(self, planned: Level, before: FlowMap | None, after: FlowMap) -> FlowMap | None:
+        seen, *unseen = self._levels[self._levels.index(planned) :][:3]
+        if not unseen:
+            return after
+        # Until motion is found, a fit must beat rest: undoing the last level's errors is no motion.
+        baseline = before if self._has_moved else None
+        finding = judge_fit([self._band(level.image) for level in (seen, *unseen)], baseline, after)
+        self._findings.append(finding)
+        if len(unseen) == 1 and not self._has_moved:
+            return None
+        # Only a start that is known to be good is worth more than the fit.
+        discarded = finding.harmful and self._guards_start
+        change = 2.0 if discarded else 0.5 if finding.confirmed else 1.0
+        self._stiffness = min(max(change * self._stiffness, 1.0), _MOST_STIFFENING)
+        return baseline if discarded else after

@@ -1,0 +1,167 @@
+"""Finds where one image lies on the other: at any turn and scale, in whole or in part."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import chain
+from operator import attrgetter, itemgetter
+from typing import Any, TypeVar
+
+import numpy as np
+
+from napari_laglddmm.job_context import Checkpoint
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.threads import run_blocks
+from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
+from napari_laglddmm.solver.evidence.agreement import (
+    JUDGED_CELLS,
+    MIDDLE_CELLS,
+    SEARCH_CELLS,
+    DetailPair,
+    scale_of,
+)
+from napari_laglddmm.solver.survey.correlation import ShiftSearch
+from napari_laglddmm.solver.survey.poses import rounds, turn_angle
+
+T = TypeVar("T")
+_REFINED_CANDIDATES = {2: 16, 3: 12}
+_JUDGED_CANDIDATES = 4
+# Unrelated images reach about this score, once the best of all poses is refined.
+CHANCE = {2: 14.0, 3: 25.0}
+# Another place must beat the one as given by this share, and by more if it is turned or scaled.
+_HANDICAP, _PER_RADIAN, _PER_OCTAVE = 0.03, 0.07, 0.1
+# It must also beat it by this share of the chance score.
+_MARGIN = 0.35
+# Above this correlation as given, no other place could be clearly better.
+_SAME_IMAGE = 0.97
+# A place below the chance score counts if it scores this many times as high as any elsewhere.
+_UNRIVALLED = 1.3
+# The lead over all other places that ends the search is smaller where the correlation is high.
+_LEAD_BY_CORRELATION = ((0.6, 0.8), (1.3, 1.1))
+# Two maps are different placements if they differ by this share of the smaller image.
+_ELSEWHERE = 0.3
+# What a parameter gains by fitting noise. Cells are not independent, so this is well above 1.
+_EVIDENCE_PER_PARAMETER = 6.0
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A map from reference to template, and the score of the detail's agreement under it."""
+
+    matrix: Array
+    score: float
+    correlation: float
+
+
+def judged(pair: DetailPair, matrix: Array, motion: str | None) -> Candidate:
+    """Return a map with its score, refined on the scales that judge unless `motion` is None."""
+    start = matrix
+    for cells in JUDGED_CELLS[pair.ndim] if motion else ():
+        matrix, _ = pair.refined(matrix, str(motion), cells)
+    score, matrix = max(((pair.score(m), m) for m in (start, matrix)), key=itemgetter(0))
+    return Candidate(matrix, score, pair.agreement(matrix, MIDDLE_CELLS[pair.ndim]).correlation)
+
+
+def settled(pair: DetailPair, start: Array, motion: str) -> Candidate:
+    """Return the best map that is reached from `start` without a search."""
+    coarse, _ = pair.refined(start, motion, SEARCH_CELLS[pair.ndim])
+    return max(
+        (judged(pair, matrix, motion) for matrix in (start, coarse)), key=attrgetter("score")
+    )
+
+
+def simplest(pair: DetailPair, best: Candidate, motion: str) -> tuple[Candidate, str]:
+    """Return a plain shift in place of a map whose turn and stretch only fit noise."""
+    matrix, centre = best.matrix, pair.reference.content.centre
+    if pair.template.size < pair.reference.size:
+        centre = apply_affine(np.linalg.inv(matrix), pair.template.content.centre)
+    shift = affine_matrix(np.ones(pair.ndim), apply_affine(matrix, centre) - centre)
+    if _gaps(pair, matrix, shift[None])[0] < _ELSEWHERE:
+        shifted = settled(pair, shift, "translation")
+        if best.score**2 - shifted.score**2 < _EVIDENCE_PER_PARAMETER * pair.ndim**2:
+            return shifted, "translation"
+    return best, motion
+
+
+def search(pair: DetailPair, motion: str, mirror: bool, checkpoint: Checkpoint) -> Candidate:
+    """Return the place as given, refined, unless another is clearly better."""
+    given = best = settled(pair, np.eye(pair.ndim + 1), motion)
+    chance, searches = CHANCE[pair.ndim], cache(partial(ShiftSearch, pair))
+    at_rest = pair.agreement(given.matrix, SEARCH_CELLS[pair.ndim])
+    if given.correlation > _SAME_IMAGE and given.score > chance:
+        return given
+    rivals: list[Candidate] = []
+    for poses in rounds(pair.ndim, motion, mirror):
+        rivals += _rivals(
+            pair, [(searches(scale), turn) for scale, turn in poses], motion, checkpoint
+        )
+        rival = max(rivals, key=lambda found: found.score / _handicap(found.matrix))
+        worth, runner_up = rival.score / _handicap(rival.matrix), _runner_up(pair, rival, rivals)
+        stands_out = worth > min(chance, _UNRIVALLED * runner_up)
+        # Nothing is lost by leaving a place where the images do not meet.
+        leaves = at_rest.cells < 1 or (stands_out and worth > given.score + _MARGIN * chance)
+        best = rival if leaves else given
+        lead = np.interp(best.correlation, *_LEAD_BY_CORRELATION)
+        if best.score > max(chance, lead * _runner_up(pair, best, rivals)):
+            break
+    return best
+
+
+def _runner_up(pair: DetailPair, best: Candidate, rivals: list[Candidate]) -> float:
+    """Return the best score of a rival that lies elsewhere."""
+    gaps = _gaps(pair, best.matrix, np.array([rival.matrix for rival in rivals]))
+    others = [rival.score for rival, gap in zip(rivals, gaps, strict=True) if gap > _ELSEWHERE]
+    return max(others, default=CHANCE[pair.ndim])
+
+
+def _gaps(pair: DetailPair, matrix: Array, others: Array) -> Array:
+    """Return how far from `matrix` each other map puts the smaller image, in units of its size."""
+    part, changes = pair.reference, np.linalg.inv(matrix) @ others
+    if pair.template.size < part.size:
+        part, changes = pair.template, matrix @ np.linalg.inv(others)
+    moves = (changes - np.eye(len(matrix))) @ np.insert(
+        part.content.corners, pair.ndim, 1, axis=1
+    ).T
+    return np.linalg.norm(moves, axis=1).mean(1) / part.size
+
+
+def _rivals(
+    pair: DetailPair, poses: list[tuple[ShiftSearch, Array]], motion: str, checkpoint: Checkpoint
+) -> list[Candidate]:
+    """Shift each pose, refine the best of them, and judge the best of those."""
+
+    def each(function: Callable[..., T], items: Sequence[Any], nanoseconds: float) -> list[T]:
+        def one(item: Any) -> T:
+            checkpoint()
+            return function(*item)
+
+        def of_block(start: int, stop: int) -> list[T]:
+            return [one(item) for item in items[start:stop]]
+
+        return list(chain.from_iterable(run_blocks(of_block, len(items), nanoseconds)))
+
+    shifted = each(ShiftSearch.best, poses, poses[0][0].nanoseconds)
+    starts = _distinct(pair, shifted, _REFINED_CANDIDATES[pair.ndim])
+    refined = each(pair.refined, [(start, motion, SEARCH_CELLS[pair.ndim]) for start in starts], 0)
+    finalists = _distinct(
+        pair, [(math.sqrt(found.evidence), matrix) for matrix, found in refined], _JUDGED_CANDIDATES
+    )
+    return each(judged, [(pair, matrix, motion) for matrix in finalists], 0)
+
+
+def _distinct(pair: DetailPair, scored: list[tuple[float, Array]], count: int) -> list[Array]:
+    """Return the best maps, leaving out any that is nearly one already taken."""
+    scores, left = map(np.array, zip(*scored, strict=True))
+    best = np.argsort(-scores)[: 50 * count]
+    left = left[best][np.argsort([-scores[i] / _handicap(left[i]) for i in best], kind="stable")]
+    kept: list[Array] = []
+    while len(left) and len(kept) < count:
+        kept.append(left[0])
+        left = left[_gaps(pair, left[0], left) > _ELSEWHERE]
+    return kept
+
+
+def _handicap(matrix: Array) -> float:
+    turn, octaves = min(turn_angle(matrix[:-1, :-1]), 1), abs(math.log2(scale_of(matrix)))
+    return 1 + _HANDICAP + _PER_RADIAN * turn + _PER_OCTAVE * octaves
