@@ -13,6 +13,8 @@ _TAIL = 0.005
 # Values further beyond the tails than this many times the bulk's range are faults, not signal.
 _FENCE = 2.0
 _FLAT = 0.05
+# The mean of the smallest 70% of a standard normal's absolute values.
+_KEPT_BENDS, _MEAN_OF_KEPT = 0.7, 0.4737
 _SAME_SCALE = 0.25
 _MOST_NEGATIVE_SHARE = 0.5
 
@@ -68,7 +70,7 @@ class IntensityScale:
 
 
 def noise_variance(values: Array, weight: Array | None = None) -> float:
-    """Estimate the variance of white noise from the median second difference along rows.
+    """Estimate the variance of white noise from the second differences along rows.
 
     Runs of the first voxel's value are left out: they are padding, or a cleared background.
     """
@@ -78,7 +80,9 @@ def noise_variance(values: Array, weight: Array | None = None) -> float:
     counted = (rows[:, 1:-1] != values.flat[0]) | (bends > 0)
     if weight is not None:
         counted &= weight.reshape(-1, values.shape[-1])[::step, 1:-1] > 0
-    return float(np.median(bends[counted]) / 0.6745) ** 2 / 6 if counted.any() else 0.0
+    # A trimmed mean and not the median, which jumps where the values are small whole numbers.
+    smallest = np.sort(bends[counted])[: int(_KEPT_BENDS * counted.sum())]
+    return float(smallest.mean() / _MEAN_OF_KEPT) ** 2 / 6 if smallest.size else 0.0
 
 
 def total_mass(values: Array, cell_volume: float, role: str) -> float:
@@ -101,8 +105,7 @@ def is_plain(values: Array) -> bool:
     return bool(min(dark, light) > len(shades) - dark - light)
 
 
-def noise_share(values: Array, variance: float) -> float:
-    """Return the share of the squared steps along rows that is due to noise of this variance."""
-    rows = values.reshape(-1, values.shape[-1])[:: max(values.size // _SAMPLES, 1)]
-    steps = np.diff(rows)[(rows[:, 1:] != values.flat[0]) | (rows[:, :-1] != values.flat[0])]
-    return 2 * variance / (float((steps**2).mean()) + 1e-30) if steps.size else 0.0
+def noise_share(values: Array) -> float:
+    """Estimate the share of white noise in the steps along rows. Its steps correlate by -1/2."""
+    steps = np.diff(values.reshape(-1, values.shape[-1])[:: max(values.size // _SAMPLES, 1)])
+    return -2 * float((steps[:, 1:] * steps[:, :-1]).sum()) / (float((steps**2).sum()) + 1e-30)

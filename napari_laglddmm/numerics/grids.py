@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import permutations, product
 
 import numpy as np
@@ -44,11 +44,11 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @property
+    @cached_property
     def to_index(self) -> Array:
         return np.linalg.inv(self.to_world)
 
-    @property
+    @cached_property
     def spacing(self) -> Array:
         return np.linalg.norm(self.to_world[:-1, :-1], axis=0)
 
@@ -60,11 +60,11 @@ class Grid:
     def cell_volume(self) -> float:
         return abs(float(np.linalg.det(self.to_world)))
 
-    @property
+    @cached_property
     def centre(self) -> Array:
         return apply_affine(self.to_world, (np.array(self.shape) - 1) / 2)
 
-    @property
+    @cached_property
     def corners(self) -> Array:
         """The outer corners of the domain, in world space."""
         return apply_affine(self.to_world, list(product(*((-0.5, n - 0.5) for n in self.shape))))

@@ -25,7 +25,10 @@ def build_objective(
     back, compression = np.linalg.inv(matrix), abs(float(np.linalg.det(matrix)))
     template = pair.template.moved(back)
     coarse = template.at_resolution_of(level.image), pair.reference.on_grid(level.image)
-    scheme, noise = plan.scheme.for_noise(*coarse), (coarse[0].noise, coarse[1].noise)
+    scheme, noise = (
+        plan.scheme.for_images(*coarse, removes_shading=level.removes_shading),
+        (coarse[0].noise, coarse[1].noise),
+    )
     weight, moved = _at_start(*coarse, scheme, start)
     target = model.target(pair.reference, level, scheme)
     cells = level.velocity

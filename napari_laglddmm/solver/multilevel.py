@@ -118,9 +118,14 @@ def _prealignment_states(
 
 
 def _resolution(pair: PreparedPair, plan: Plan) -> FixedResolution:
-    if plan.adapts_alpha and plan.scheme.adapts_to_images:
+    # Plain shapes have no noise to fit, and no detail to test on.
+    if plan.adapts_alpha and plan.scheme.adapts_to_images and plan.survey.kind != "plain shapes":
         return TestedResolution(
-            pair, plan.levels, plan.scheme, distance_class(plan.distance), plan.survey.is_proven
+            pair,
+            plan.levels,
+            plan.scheme,
+            distance_class(plan.distance),
+            plan.survey.is_proven and not plan.motion_is_optional,
         )
     return FixedResolution()
 

@@ -63,8 +63,9 @@ class Plan:
 def scheme_of(settings: Settings) -> Scheme:
     scheme = {"robust": RobustScheme, "paper": PaperScheme}[settings.scheme]
     width = SPLINE_WIDTHS[settings.image_model]
+    theta = settings.spline_smoothing if settings.image_model == "spline" else None
     shared = settings.model_dump(include={field.name for field in fields(scheme)})
-    shared["image_model"] = ImageModel(width, scheme.outside, settings.spline_smoothing)
+    shared["image_model"] = ImageModel(width, scheme.outside, theta)
     return scheme(**shared)
 
 

@@ -37,6 +37,8 @@ class Distance(ABC):
     """In 2D and in 3D, the alpha below which noise is fitted, for intensities in [0, 1]."""
     finest_cell: ClassVar[int] = 1
     """With automatic alpha, the fewest voxels along a velocity cell."""
+    is_local: ClassVar[bool] = False
+    """Whether it ignores the local mean, so that shading may be taken out of the images."""
     across_contrasts: ClassVar[bool] = False
     """Whether bright in one image may be dark in the other."""
 

@@ -11,8 +11,8 @@ from napari_laglddmm.numerics.compiled.threads import run_blocks
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
 from napari_laglddmm.numerics.interpolation.resampling import interpolate, nearby_variance
 
-RADIUS = 2
-# A 2D window holds fewer cells, so it needs more contrast before it is trusted.
+# A 2D window holds fewer cells, so it is wider and needs more contrast before it is trusted.
+RADIUS = {2: 3, 3: 2}
 _FLOOR_PER_SIGNAL = {2: 1.0, 3: 0.3}
 _FLOOR_PER_NOISE = 1.0
 # Contrast is averaged over about three windows in every direction.
@@ -34,6 +34,7 @@ class LocalNcc(Distance):
     """
 
     weakest_alpha: ClassVar = {2: 0.3, 3: 0.06}
+    is_local = True
 
     @cached_property
     def _floors(self) -> Arrays:
@@ -48,7 +49,7 @@ class LocalNcc(Distance):
         )
         u, r, weight = arrays[:3]
         factors = np.empty((3, *u.shape), u.dtype)
-        taps = tuple(range(2 * RADIUS + 1))
+        taps = tuple(range(2 * RADIUS[image.ndim] + 1))
         cost = 10.0 * u[0].size
         padded = (u.shape[1] + len(taps) - 1) * (u.shape[2] + len(taps) - 1)
 
@@ -76,7 +77,7 @@ class LocalNcc(Distance):
 
 
 def _root_of_floor(image: Array, weight: Array, noise: float) -> Array:
-    variance = nearby_variance(image, weight, 2 * RADIUS + 1, _NEARBY_PASSES)
+    variance = nearby_variance(image, weight, 2 * RADIUS[image.ndim] + 1, _NEARBY_PASSES)
     floor = _FLOOR_PER_SIGNAL[image.ndim] * variance + _FLOOR_PER_NOISE * noise + _LEAST_FLOOR
     return interpolate(np.sqrt(floor).astype(image.dtype), image.shape)
 

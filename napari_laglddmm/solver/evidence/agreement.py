@@ -22,7 +22,6 @@ SEARCH_CELLS = {2: 36, 3: 13}
 JUDGED_CELLS = {2: (36, 72, 144), 3: (28,)}
 MIDDLE_CELLS = {2: 72, 3: 28}
 _MOST_CELLS = {2: 2**20, 3: 2**19}
-_MOST_SAMPLES = 4000
 # Near 1, a correlation's evidence grows without limit, and rounding would decide.
 _CLOSEST = 0.97
 _ITERATIONS, _SETTLED_CELLS = 8, 0.03
@@ -99,11 +98,7 @@ class DetailOverlay:
 
     def __init__(self, part: Detail, whole: Detail) -> None:
         self._part, self._whole = part, whole
-        counted = np.flatnonzero(part.weight > 0.01)
-        chosen = counted
-        if len(counted) > _MOST_SAMPLES:
-            chosen = np.sort(np.random.default_rng(0).choice(counted, _MOST_SAMPLES, replace=False))
-        self._share = len(chosen) / max(len(counted), 1)
+        chosen, self._share = part.sample_of_cells
         self._cells = np.stack(
             [*np.unravel_index(chosen, part.grid.shape), np.ones(len(chosen))], 1
         )

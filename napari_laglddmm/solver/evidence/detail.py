@@ -15,7 +15,7 @@ from napari_laglddmm.images.pyramids import at_most
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.resampling import coarsen
-from napari_laglddmm.numerics.interpolation.splines import LINEAR, SplineGrid
+from napari_laglddmm.numerics.interpolation.splines import LINEAR, QUADRATIC, SplineGrid
 from napari_laglddmm.solver.prepared import PreparedImage
 
 # Cell lengths are rounded to this many steps an octave, so that near scales share their detail.
@@ -24,6 +24,7 @@ STEPS_PER_OCTAVE = 5
 _BAND, _CONTRAST_WIDTH = (0.6, 1.5), 2.5
 # Detail weaker than this share of the mean energy is not raised to full strength.
 _FAINT = 0.2
+_MOST_SAMPLES = 5000
 _CONTENT_CELLS = 2**15
 _CONTENT_TAIL, _CONTENT_MARGIN = 0.002, 0.05
 _BLANK_MARGIN = 0.3
@@ -40,15 +41,27 @@ class Detail:
     """From 0 to 1: how much structure is near each cell."""
 
     @cached_property
-    def _splines(self) -> tuple[SplineGrid, list[Array]]:
-        splines = SplineGrid(self.grid.shape, LINEAR, np.eye(self.grid.ndim + 1), np.float32)
-        fields = (*self.channels, self.weight, self.presence)
-        return splines, [splines.table(field, "zero") for field in fields]
+    def _splines(self) -> list[tuple[SplineGrid, Array]]:
+        identity, found = np.eye(self.grid.ndim + 1), []
+        for field in (*self.channels, self.weight, self.presence):
+            # Linear splines blur most between cells, which would draw noisy images to half shifts.
+            width = QUADRATIC if len(found) < 2 else LINEAR
+            splines = SplineGrid(self.grid.shape, width, identity, np.float32)
+            found.append((splines, splines.table(field, "zero")))
+        return found
+
+    @cached_property
+    def sample_of_cells(self) -> tuple[Array, float]:
+        """The flat indices of a repeatable sample of the cells that count, and its share."""
+        chosen = counted = np.flatnonzero(self.weight > 0.01)
+        if len(counted) > _MOST_SAMPLES:
+            chosen = np.sort(np.random.default_rng(0).choice(counted, _MOST_SAMPLES, replace=False))
+        return chosen, len(chosen) / max(len(counted), 1)
 
     def sample(self, field: int, places: Array) -> tuple[Array, Array]:
         """Return a channel (0, 1), the weight (2) or the presence (3) and its slope at indices."""
-        splines, tables = self._splines
-        return splines.gather(tables[field], places.copy())
+        splines, table = self._splines[field]
+        return splines.gather(table, places.copy())
 
 
 class DetailPyramid:

@@ -4,28 +4,31 @@ Real motion aligns that detail too. Motion that was invented to match noise, or 
 counterpart, improves only the detail that it was fitted to.
 """
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import Grid, apply_affine, to_lanes
+from napari_laglddmm.numerics.grids import Grid, affine_matrix, move_points, to_lanes
 from napari_laglddmm.numerics.interpolation.resampling import blur, nearby_variance
 from napari_laglddmm.numerics.interpolation.splines import QUADRATIC, SplineGrid, sample_linear
 from napari_laglddmm.solver.prepared import PreparedImage
 from napari_laglddmm.transforms.maps import FlowMap
 
-_SAMPLES = 40_000
+_SAMPLES = 25_000
 _FAINT = 0.05
 # A fit that loses this much of the unseen detail's correlation has followed shading or clutter.
 _HARMFUL_LOSS = 0.015
 # Neighbouring bands overlap, so a fit to noise passes on up to this share of its own gain. A fit
 # to unrelated texture passes on more, as a blob that is matched to another matches at every scale.
-_NOISE_LEAKAGE, _TEXTURE_LEAKAGE = 0.15, 0.25
-_MOST_NOISE_GAIN = 0.02
+_NOISE_LEAKAGE, _TEXTURE_LEAKAGE = 0.13, 0.2
+_MOST_NOISE_GAIN = 0.015
 _STANDARD_ERRORS = 2.5
-_CONFIRMED = 0.35
+_CONFIRMED = 0.3
+# This gain leaves a third of the unexplained variance, which no fit to noise can do.
+_DECISIVE_GAIN, _LEAST_KEPT = 0.55, 0.4
+_CLEAR_GAIN = 0.05
 _LEAST_SHARED = 0.07
 # Above this correlation of the finest detail, there is no noise to invent motion from.
 _NOISELESS = 0.95
@@ -57,68 +60,92 @@ class Band:
     def __init__(
         self, template: PreparedImage, reference: PreparedImage, grid: Grid, signed: bool
     ) -> None:
-        self._template, reference = template.at_resolution_of(grid), reference.on_grid(grid)
         self._signed = signed
-        shared = grid.cropped(grid.region_under(template.grid))
-        self._points = shared.sample_points(_SAMPLES)
-        self._moving = _detail_at(self._template)
-        self._fixed, self._weight = _detail_at(reference)(self._points)
+        centres = grid.cropped(grid.region_under(template.grid)).sample_points(_SAMPLES)
+        steps = grid.to_world[:-1, :-1].T
+        # Each centre, then its neighbours: the detail is taken after warping, which rescales it.
+        self._points = np.concatenate([centres, *(centres + step for step in (*steps, *-steps))])
+        along = np.tile((grid.spacing.min() / grid.spacing) ** 2, 2)
+        laplacian = np.append(1.0, -along / along.sum())
+        self._moving = _Sampler(template.at_resolution_of(grid), laplacian)
+        self._fixed, self._weight = _Sampler(reference.on_grid(grid), laplacian)(self._points, None)
 
-    def compare(self, before: FlowMap | None, after: FlowMap) -> Change:
-        """Return how the detail's correlation changes from one flow to the other."""
-        correlations, influences = [], []
-        for flow in (before, after):
-            moving, weight = self._moving(flow.move(self._points) if flow else self._points)
-            weight = weight * self._weight + 1e-12
-            weight /= weight.sum()
-            both = np.array([moving, self._fixed], float)
-            both = both if self._signed else np.abs(both)
-            both -= (both * weight).sum(1, keepdims=True)
-            both /= np.sqrt((both**2 * weight).sum(1, keepdims=True)) + 1e-9
-            correlations.append(0.999 * float((weight * both[0] * both[1]).sum()))
-            # Each point's influence on Fisher's transform of the correlation.
-            influence = both[0] * both[1] - correlations[-1] * (both**2).mean(0)
-            influences.append(weight * influence / (1 - correlations[-1] ** 2))
-        gain = np.arctanh(correlations[1]) - np.arctanh(correlations[0])
-        return Change(
-            correlations[0],
-            correlations[1],
-            gain,
-            float(np.linalg.norm(influences[1] - influences[0])),
+    def compare(self, before: FlowMap | None, after: FlowMap) -> tuple[Change, Change]:
+        """Return how the correlations of the detail, and of the plain values, change."""
+        samples = [self._moving(self._points, flow) for flow in (before, after)]
+        weights = [weight * self._weight + 1e-12 for _, weight in samples]
+        detail, plain = (
+            [np.array([fields[i], self._fixed[i]], float) for fields, _ in samples] for i in (0, 1)
+        )
+        return _change(detail if self._signed else list(map(np.abs, detail)), weights), _change(
+            plain, weights
         )
 
 
-def _detail_at(image: PreparedImage) -> Callable[[Array], tuple[Array, Array]]:
-    """Return the function that gives the detail and the weight at world points."""
-    grid = image.grid
-    detail = image.values - blur(image.values, (grid.spacing.min() / grid.spacing) ** 2 / 4)
-    energy = nearby_variance(detail, image.full_weight, 5, 1)
-    contrast = np.sqrt(energy + _FAINT * energy.mean() + 1e-30)
-    to_blocks = grid.resized(contrast.shape).to_index
-    # Quadratic splines blur about equally everywhere, where linear ones blur most between cells.
-    splines = SplineGrid(grid.shape, QUADRATIC, np.eye(grid.ndim + 1), detail.dtype)
-    table = splines.table(detail, "zero")
+def _change(pairs: list[Array], weights: list[Array]) -> Change:
+    correlations, influences = [], []
+    for both, weight in zip(pairs, weights, strict=True):
+        weight = weight / weight.sum()
+        both = both - (both * weight).sum(1, keepdims=True)
+        both /= np.sqrt((both**2 * weight).sum(1, keepdims=True)) + 1e-9
+        correlations.append(0.999 * float((weight * both[0] * both[1]).sum()))
+        # Each point's influence on Fisher's transform of the correlation.
+        influence = both[0] * both[1] - correlations[-1] * (both**2).mean(0)
+        influences.append(weight * influence / (1 - correlations[-1] ** 2))
+    before, after = correlations
+    error = math.sqrt(((influences[1] - influences[0]) ** 2).sum())
+    return Change(before, after, math.atanh(after) - math.atanh(before), error)
 
-    def at(points: Array) -> tuple[Array, Array]:
-        cells, blocks = (
-            to_lanes(apply_affine(m, points), detail.dtype) for m in (grid.to_index, to_blocks)
+
+class _Sampler:
+    """Gives an image's Laplacian over its contrast nearby, its value and its weight, at points."""
+
+    def __init__(self, image: PreparedImage, laplacian: Array) -> None:
+        self._image, self._laplacian, grid = image, laplacian, image.grid
+        detail = image.values - blur(image.values, (grid.spacing.min() / grid.spacing) ** 2 / 4)
+        energy = nearby_variance(detail, image.full_weight, 5, 1)
+        self._contrast = np.sqrt(energy + _FAINT * energy.mean() + 1e-30)
+        self._to_blocks = grid.resized(energy.shape).to_index @ grid.to_world
+        # Linear splines would blur most between cells, and favour maps that end there.
+        self._splines = SplineGrid(grid.shape, QUADRATIC, np.eye(grid.ndim + 1), detail.dtype)
+        self._table = self._splines.table(image.values, "edge")
+
+    def __call__(self, points: Array, flow: FlowMap | None) -> tuple[Array, Array]:
+        grid = self._image.grid
+        places, pending = (
+            to_lanes(points - grid.centre, self._table.dtype),
+            affine_matrix(np.ones(grid.ndim), grid.centre),
         )
-        weight = image.weight_at(cells.copy()) ** 4
-        return splines.gather(table, cells)[0] / sample_linear(contrast, blocks), weight
-
-    return at
+        if flow is not None:
+            places, pending = (
+                flow.trace(move_points(flow.grid.to_index @ pending, places)),
+                flow.grid.to_world,
+            )
+        move_points(grid.to_index @ pending, places)
+        centres = places[: len(places) // len(self._laplacian)].copy()
+        values = self._splines.gather(self._table, places)[0].reshape(len(self._laplacian), -1)
+        weight = self._image.weight_at(centres.copy()) ** 4
+        contrast = sample_linear(self._contrast, move_points(self._to_blocks, centres))
+        return np.array(
+            [np.einsum("k,kn->n", self._laplacian, values) / contrast, values[0]]
+        ), weight
 
 
 def judge_fit(bands: list[Band], before: FlowMap | None, after: FlowMap) -> Finding:
     """Judge the step from one flow to the next. It was fitted on the first band, not the finer."""
-    own, *unseen = (band.compare(before, after) for band in bands)
+    (own, *unseen), plain = zip(*(band.compare(before, after) for band in bands), strict=True)
+    # A large motion is only roughly right on a coarse level, so it is judged on the plain values.
+    if plain[-1].gain > _DECISIVE_GAIN and unseen[0].after > _LEAST_KEPT * unseen[0].before:
+        return Finding(harmful=False, moved=True, shared=True, confirmed=True)
     fitted, nearest = abs(own.gain), unseen[0]
     sure_gain = nearest.gain - _STANDARD_ERRORS * nearest.error
     shared = nearest.after - _TEXTURE_LEAKAGE * max(own.gain, 0) > _LEAST_SHARED
     is_noiseless = len(unseen) == 1 and nearest.after > _NOISELESS
     return Finding(
         harmful=bool(np.mean([band.before - band.after for band in unseen]) > _HARMFUL_LOSS),
-        moved=sure_gain > min(_NOISE_LEAKAGE * fitted, _MOST_NOISE_GAIN) or is_noiseless,
+        moved=sure_gain > min(_NOISE_LEAKAGE * fitted, _MOST_NOISE_GAIN)
+        or is_noiseless
+        or plain[-1].gain - _STANDARD_ERRORS * plain[-1].error > _CLEAR_GAIN,
         shared=shared,
         confirmed=shared and nearest.gain > _CONFIRMED * fitted,
     )

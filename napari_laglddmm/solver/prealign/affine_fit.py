@@ -43,10 +43,10 @@ class AffineFit:
         self, template: PreparedImage, reference: PreparedImage, plan: Plan, checkpoint: Checkpoint
     ) -> None:
         self.template, self.reference, self.checkpoint = template, reference, checkpoint
-        model = replace(_MODEL, blur=plan.scheme.for_noise(template, reference).image_model.blur)
+        model = replace(plan.scheme, image_model=_MODEL).for_images(template, reference).image_model
         self.scheme, self.keeps_total = plan.scheme, plan.model.keeps_total
         dtype, identity = template.values.dtype, np.eye(reference.grid.ndim + 1)
-        self.splines = SplineGrid(template.grid.shape, _MODEL.width, identity, dtype)
+        self.splines = SplineGrid(template.grid.shape, model.width, identity, dtype)
         self.table = self.splines.table(model.coefficients(template.values), model.outside)
         self.indices = reference.grid.points(reference.grid.to_index, dtype)
         cell = reference.grid.cell_volume ** (1 / reference.grid.ndim)

@@ -13,7 +13,7 @@ from napari_laglddmm.solver.prealign.affine_fit import AffineFit, Alignment
 from napari_laglddmm.solver.prepared import PreparedPair
 
 _FINEST_CELLS = 100_000
-# The fit is dropped if the detail's agreement falls below this share of the start's.
+# The fit is dropped if the detail's agreement falls below this share of the start's, less 1.
 _LEAST_KEPT = 0.95
 _MOST_DISTANCE_LEFT = 0.4
 
@@ -31,7 +31,7 @@ def prealign(pair: PreparedPair, plan: Plan, checkpoint: Checkpoint) -> Iterator
     alignments = list(fit.refine(start, motion))
     if not has_landmarks:
         detail = detail_of([template, reference])
-        if detail.score(alignments[-1].matrix) < _LEAST_KEPT * detail.score(start):
+        if detail.score(alignments[-1].matrix) < _LEAST_KEPT * detail.score(start) - 1.0:
             del alignments[1:]
         if plan.motion_is_optional and _gains_little(fit, alignments[-1].matrix):
             return

@@ -29,6 +29,7 @@ class Level:
     image: Grid
     velocity: Grid
     velocity_shrink: int
+    removes_shading: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +48,7 @@ class Scheme(ABC):
     adapts_to_images: ClassVar[bool]
     """Whether it leaves out the edge of a view, and tests each level's fit."""
 
-    def for_noise(self, *images: PreparedImage) -> "Scheme":
+    def for_images(self, *images: PreparedImage, removes_shading: bool = False) -> "Scheme":
         """Return the scheme with an image model that suits these images' noise."""
         return self
 

@@ -1,5 +1,7 @@
 """How fine the velocity gets under automatic alpha. Not in the paper."""
 
+from dataclasses import replace
+
 # Where no level found real motion, alpha is raised by this factor.
 from functools import lru_cache, partial
 
@@ -11,7 +13,7 @@ from napari_laglddmm.solver.schemes.base import Level, Scheme
 from napari_laglddmm.transforms.maps import FlowMap
 
 _STILL_STIFFNESS = 10.0
-# Each fit that is discarded doubles alpha, up to this factor. Each that is confirmed halves it.
+# Each fit that is discarded doubles alpha, up to this factor. One that is confirmed resets it.
 _MOST_STIFFENING = 4.0
 
 
@@ -42,11 +44,12 @@ class TestedResolution(FixedResolution):
         guards_start: bool,
     ) -> None:
         self._levels, self._scheme, self._distance = levels, scheme, distance
-        self._guards_start = guards_start
+        # Under squared differences, a coarse fit lowers the very distance that finer levels have.
+        self._guards_start = guards_start and (distance.is_local or distance.across_contrasts)
         signed = not distance.across_contrasts
         self._band = lru_cache(3)(partial(Band, pair.template, pair.reference, signed=signed))
         self._findings: list[Finding] = []
-        self._stiffness = 1.0
+        self._stiffness, self._is_shaded = 1.0, False
 
     @property
     def _has_moved(self) -> bool:
@@ -54,7 +57,7 @@ class TestedResolution(FixedResolution):
 
     def level(self, planned: Level) -> tuple[Level, float]:
         if planned is not self._levels[-1]:
-            return planned, self._stiffness
+            return replace(planned, removes_shading=self._is_shaded), self._stiffness
         self._band.cache_clear()
         cells = [level.image.spacing.min() for level in self._levels]
         moved = [cells[i] for i, finding in enumerate(self._findings) if finding.moved]
@@ -78,6 +81,9 @@ class TestedResolution(FixedResolution):
             return None
         # Only a start that is known to be good is worth more than the fit.
         discarded = finding.harmful and self._guards_start
-        change = 2.0 if discarded else 0.5 if finding.confirmed else 1.0
-        self._stiffness = min(max(change * self._stiffness, 1.0), _MOST_STIFFENING)
+        if discarded:
+            self._stiffness = min(2 * self._stiffness, _MOST_STIFFENING)
+            self._is_shaded = self._distance.is_local
+        elif finding.confirmed:
+            self._stiffness = 1.0
         return baseline if discarded else after

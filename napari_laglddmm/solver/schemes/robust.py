@@ -10,6 +10,7 @@ from napari_laglddmm.images.intensities import noise_share
 from napari_laglddmm.images.pyramids import axes_to_halve, halved
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.interpolation.splines import CUBIC, QUADRATIC
 from napari_laglddmm.numerics.objective import Evaluation, Objective
 from napari_laglddmm.numerics.optimizers.gauss_newton import NewtonSystem
 from napari_laglddmm.numerics.regularizers.steepness import SteepnessPenalty
@@ -27,14 +28,13 @@ _STEEPNESS_WEIGHT = 20.0
 _VOLUME_ONSET = 0.6
 _VOLUME_WEIGHT = 100.0
 # The preconditioner smooths over about this many velocity cells.
-_SMOOTHING_CELLS = 2.0
+_SMOOTHING_CELLS = 3.0
 _DAMPING_PER_SHIFT = 0.1
 # Levels up to this size get all of `max_iterations`.
 _FULL_EFFORT_CELLS = 2**17
-
 _PATIENCE = 3
 # Where noise makes these shares of the slopes' energy, the blur has these variances in cells.
-_NOISE_SHARES, _BLUR_VARIANCES = (0.5, 0.75, 0.95), (0.0, 0.5, 1.5)
+_NOISE_SHARES, _BLUR_VARIANCES = (0.3, 0.55, 0.9), (0.0, 0.5, 2.0)
 _SCALE_PER_GAIN = 5.0
 
 
@@ -44,11 +44,15 @@ class RobustScheme(Scheme):
     outside = "edge"
     balances_mass = adapts_to_images = True
 
-    def for_noise(self, *images: PreparedImage) -> Scheme:
+    def for_images(self, *images: PreparedImage, removes_shading: bool = False) -> Scheme:
         """Blur noisy images. Otherwise the map is drawn to where interpolation blurs them most."""
-        share = max(noise_share(image.values, image.noise) for image in images)
+        share = max(noise_share(image.values) for image in images)
         variance = float(np.interp(share, _NOISE_SHARES, _BLUR_VARIANCES))
-        return replace(self, image_model=replace(self.image_model, blur=variance))
+        # The blur of a cubic spline depends a third as much on the place as a quadratic one's.
+        model = self.image_model
+        width = CUBIC if model.width == QUADRATIC and share > _NOISE_SHARES[1] else model.width
+        model = replace(model, width=width, blur=variance, removes_shading=removes_shading)
+        return replace(self, image_model=model)
 
     def finest_grid(self, pair: PreparedPair) -> Grid:
         """Coarsen the reference where it has detail that the template cannot show."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import chain
-from operator import attrgetter, itemgetter
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,20 +27,25 @@ from napari_laglddmm.solver.survey.poses import rounds, turn_angle
 T = TypeVar("T")
 _REFINED_CANDIDATES = {2: 16, 3: 12}
 _JUDGED_CANDIDATES = 4
+# A candidate goes on to the next stage only with this share of the best score.
+_CONTENDING = 0.6
 # Unrelated images reach about this score, once the best of all poses is refined.
 CHANCE = {2: 14.0, 3: 25.0}
 # Another place must beat the one as given by this share, and by more if it is turned or scaled.
-_HANDICAP, _PER_RADIAN, _PER_OCTAVE = 0.03, 0.07, 0.1
+_HANDICAP, _PER_RADIAN, _PER_OCTAVE = 0.03, 0.07, 0.2
 # It must also beat it by this share of the chance score.
 _MARGIN = 0.35
-# Above this correlation as given, no other place could be clearly better.
-_SAME_IMAGE = 0.97
+# Above this correlation as given, no other place could be clearly better. Above the
+# second, the scale is taken as given.
+_SAME_IMAGE, _RIGHT_SCALE = 0.97, 0.75
 # A place below the chance score counts if it scores this many times as high as any elsewhere.
 _UNRIVALLED = 1.3
 # The lead over all other places that ends the search is smaller where the correlation is high.
 _LEAD_BY_CORRELATION = ((0.6, 0.8), (1.3, 1.1))
 # Two maps are different placements if they differ by this share of the smaller image.
 _ELSEWHERE = 0.3
+# Of two candidates this near, only the better goes on. This near to the place as given, neither.
+_NEARBY, _SAME_PLACE = 0.2, 0.03
 # What a parameter gains by fitting noise. Cells are not independent, so this is well above 1.
 _EVIDENCE_PER_PARAMETER = 6.0
 
@@ -66,9 +71,7 @@ def judged(pair: DetailPair, matrix: Array, motion: str | None) -> Candidate:
 def settled(pair: DetailPair, start: Array, motion: str) -> Candidate:
     """Return the best map that is reached from `start` without a search."""
     coarse, _ = pair.refined(start, motion, SEARCH_CELLS[pair.ndim])
-    return max(
-        (judged(pair, matrix, motion) for matrix in (start, coarse)), key=attrgetter("score")
-    )
+    return judged(pair, max(start, coarse, key=pair.score), motion)
 
 
 def simplest(pair: DetailPair, best: Candidate, motion: str) -> tuple[Candidate, str]:
@@ -93,8 +96,12 @@ def search(pair: DetailPair, motion: str, mirror: bool, checkpoint: Checkpoint) 
         return given
     rivals: list[Candidate] = []
     for poses in rounds(pair.ndim, motion, mirror):
+        # A close match as given leaves no doubt about the scale, until something rivals it.
+        tried = [
+            pose for pose in poses if pose[0] == 1 or rivals or given.correlation < _RIGHT_SCALE
+        ]
         rivals += _rivals(
-            pair, [(searches(scale), turn) for scale, turn in poses], motion, checkpoint
+            pair, [(searches(scale), turn) for scale, turn in tried], given, motion, checkpoint
         )
         rival = max(rivals, key=lambda found: found.score / _handicap(found.matrix))
         worth, runner_up = rival.score / _handicap(rival.matrix), _runner_up(pair, rival, rivals)
@@ -127,7 +134,11 @@ def _gaps(pair: DetailPair, matrix: Array, others: Array) -> Array:
 
 
 def _rivals(
-    pair: DetailPair, poses: list[tuple[ShiftSearch, Array]], motion: str, checkpoint: Checkpoint
+    pair: DetailPair,
+    poses: list[tuple[ShiftSearch, Array]],
+    given: Candidate,
+    motion: str,
+    checkpoint: Checkpoint,
 ) -> list[Candidate]:
     """Shift each pose, refine the best of them, and judge the best of those."""
 
@@ -142,23 +153,30 @@ def _rivals(
         return list(chain.from_iterable(run_blocks(of_block, len(items), nanoseconds)))
 
     shifted = each(ShiftSearch.best, poses, poses[0][0].nanoseconds)
-    starts = _distinct(pair, shifted, _REFINED_CANDIDATES[pair.ndim])
+    starts = _distinct(pair, shifted, _REFINED_CANDIDATES[pair.ndim], _NEARBY)
     refined = each(pair.refined, [(start, motion, SEARCH_CELLS[pair.ndim]) for start in starts], 0)
     finalists = _distinct(
-        pair, [(math.sqrt(found.evidence), matrix) for matrix, found in refined], _JUDGED_CANDIDATES
+        pair,
+        [(math.sqrt(found.evidence), matrix) for matrix, found in refined],
+        _JUDGED_CANDIDATES,
+        _NEARBY,
     )
-    return each(judged, [(pair, matrix, motion) for matrix in finalists], 0)
+    others = [m for m in finalists if _gaps(pair, given.matrix, m[None])[0] > _SAME_PLACE]
+    return [given, *each(judged, [(pair, matrix, motion) for matrix in others], 0)]
 
 
-def _distinct(pair: DetailPair, scored: list[tuple[float, Array]], count: int) -> list[Array]:
+def _distinct(
+    pair: DetailPair, scored: list[tuple[float, Array]], count: int, apart: float
+) -> list[Array]:
     """Return the best maps, leaving out any that is nearly one already taken."""
     scores, left = map(np.array, zip(*scored, strict=True))
     best = np.argsort(-scores)[: 50 * count]
+    best = best[scores[best] >= min(_CONTENDING * scores.max(), scores.max())]
     left = left[best][np.argsort([-scores[i] / _handicap(left[i]) for i in best], kind="stable")]
     kept: list[Array] = []
     while len(left) and len(kept) < count:
         kept.append(left[0])
-        left = left[_gaps(pair, left[0], left) > _ELSEWHERE]
+        left = left[_gaps(pair, left[0], left) > apart]
     return kept
 
 
