@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
+from napari_laglddmm import iterate
+
 
 def texture(shape, seed=0, grain=3.0):
     """Smooth noise in [0, 1]."""
@@ -73,3 +75,20 @@ def assert_taylor(function, derivative, steps=(1e-4, 1e-5, 1e-6)):
     assert np.linalg.norm(derivative) > 0
     assert errors[-1] < 1e-3 * steps[-1] * np.linalg.norm(derivative)
     assert errors[-1] < errors[0] * (steps[-1] / steps[0]) ** 1.6
+
+
+def tissue(shape, seed=0, grain=2.0):
+    """Patches of three shades with sharp borders, and a faint texture on top."""
+    patches = np.digitize(texture(shape, seed, grain), [0.42, 0.56]) / 2
+    return ndimage.gaussian_filter(patches, 0.7) + 0.2 * texture(shape, seed + 50, 1.0)
+
+
+def mean_miss(transform, start, end):
+    return np.linalg.norm(transform.apply_points(start) - end, axis=1).mean()
+
+
+def prealigned(template, reference, **options):
+    """The result as it stands when the pre-alignment ends."""
+    aligned = next(step for step in iterate(template, reference, **options) if step.stop_reason)
+    assert aligned.level == 0
+    return aligned

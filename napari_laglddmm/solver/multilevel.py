@@ -125,7 +125,7 @@ def _resolution(pair: PreparedPair, plan: Plan) -> FixedResolution:
             plan.levels,
             plan.scheme,
             distance_class(plan.distance),
-            plan.survey.is_proven and not plan.motion_is_optional,
+            plan.survey.is_sure and not plan.motion_is_optional,
         )
     return FixedResolution()
 

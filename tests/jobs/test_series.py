@@ -49,8 +49,21 @@ def test_bad_series_are_named():
     with pytest.raises(InputError, match="one of the 3 frames"):
         register_series(frames, reference=3)
     frames[2] = 0
-    with pytest.raises(InputError, match="Frame 2: The template is constant"):
-        register_series(frames)
+    with pytest.raises(InputError, match=r"Frame 2 is constant.*Choose another"):
+        register_series(frames, reference=2)
+
+
+@pytest.mark.parametrize("mode", ["fixed", "chain"])
+@pytest.mark.parametrize("noise", [0.0, 0.05], ids=["dropped", "shutter closed"])
+def test_a_blank_frame_is_reported_and_harms_no_other(mode, noise):
+    frames = drifting(5)
+    without = register_series(frames[[0, 1, 3, 4]], mode=mode)
+    frames[2] = noise * np.random.default_rng(0).normal(size=frames[2].shape)
+    series = register_series(frames, mode=mode)
+    np.testing.assert_array_equal(series.warped.data[[0, 1, 3, 4]], without.warped.data)
+    assert series.transforms[2] is series.transforms[1]
+    assert [note[:7] for note in series.notes] == ["Frame 2"]
+    assert without.notes == ()
 
 
 @pytest.fixture(scope="module")

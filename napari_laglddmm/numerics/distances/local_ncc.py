@@ -13,8 +13,8 @@ from napari_laglddmm.numerics.interpolation.resampling import interpolate, nearb
 
 # A 2D window holds fewer cells, so it is wider and needs more contrast before it is trusted.
 RADIUS = {2: 3, 3: 2}
-_FLOOR_PER_SIGNAL = {2: 1.0, 3: 0.3}
-_FLOOR_PER_NOISE = 1.0
+# The floor as a share of the variance nearby: where the images agree there, and where they do not.
+_FLOOR_PER_SIGNAL = {2: (1.0, 1.0), 3: (0.02, 1.0)}
 # Contrast is averaged over about three windows in every direction.
 _NEARBY_PASSES = 4
 # Well above the rounding of a variance in single precision.
@@ -38,8 +38,22 @@ class LocalNcc(Distance):
 
     @cached_property
     def _floors(self) -> Arrays:
-        images = zip((self.template, self.reference), self.noise, strict=True)
-        return tuple(_root_of_floor(image, self.weight, noise) for image, noise in images)
+        ndim, images = self.weight.ndim, (self.template, self.reference)
+        nearby = partial(
+            nearby_variance, weight=self.weight, side=2 * RADIUS[ndim] + 1, passes=_NEARBY_PASSES
+        )
+        first, second, summed = map(nearby, (*images, self.template + self.reference))
+        unexplained = 1 - np.minimum(
+            (summed - first - second) ** 2 / (4 * first * second + 1e-30), 1
+        )
+        share = np.interp(unexplained**2, (0, 1), _FLOOR_PER_SIGNAL[ndim])
+        floors = (
+            share * variance + noise + _LEAST_FLOOR
+            for variance, noise in zip((first, second), self.noise, strict=True)
+        )
+        return tuple(
+            interpolate(np.sqrt(floor).astype(first.dtype), self.weight.shape) for floor in floors
+        )
 
     def __call__(self, image: Array) -> Mismatch:
         # A 2D image is a stack of one-row planes.
@@ -74,12 +88,6 @@ class LocalNcc(Distance):
             return self.weight * (total(stiffness) * change - total(stiffness * means))
 
         return Mismatch(sum(run_blocks(correlate, len(u), cost)) / 2, gradient, hessian)
-
-
-def _root_of_floor(image: Array, weight: Array, noise: float) -> Array:
-    variance = nearby_variance(image, weight, 2 * RADIUS[image.ndim] + 1, _NEARBY_PASSES)
-    floor = _FLOOR_PER_SIGNAL[image.ndim] * variance + _FLOOR_PER_NOISE * noise + _LEAST_FLOOR
-    return interpolate(np.sqrt(floor).astype(image.dtype), image.shape)
 
 
 def _window_sum(side: int, values: Array) -> Array:

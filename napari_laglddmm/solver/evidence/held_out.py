@@ -28,7 +28,8 @@ _STANDARD_ERRORS = 2.5
 _CONFIRMED = 0.3
 # This gain leaves a third of the unexplained variance, which no fit to noise can do.
 _DECISIVE_GAIN, _LEAST_KEPT = 0.55, 0.4
-_CLEAR_GAIN = 0.05
+# A fit to noise gains up to this on the plain values one level finer, and two levels finer.
+_CLEAR_GAINS = (0.2, 0.05)
 _LEAST_SHARED = 0.07
 # Above this correlation of the finest detail, there is no noise to invent motion from.
 _NOISELESS = 0.95
@@ -43,6 +44,8 @@ class Finding(NamedTuple):
     """The two images have it in common."""
     confirmed: bool
     """They have, and it gained well beyond either kind of leakage."""
+    agreement: float
+    """Its correlation after the fit."""
 
 
 class Change(NamedTuple):
@@ -70,7 +73,7 @@ class Band:
         self._moving = _Sampler(template.at_resolution_of(grid), laplacian)
         self._fixed, self._weight = _Sampler(reference.on_grid(grid), laplacian)(self._points, None)
 
-    def compare(self, before: FlowMap | None, after: FlowMap) -> tuple[Change, Change]:
+    def compare(self, before: FlowMap | None, after: FlowMap | None) -> tuple[Change, Change]:
         """Return how the correlations of the detail, and of the plain values, change."""
         samples = [self._moving(self._points, flow) for flow in (before, after)]
         weights = [weight * self._weight + 1e-12 for _, weight in samples]
@@ -136,7 +139,9 @@ def judge_fit(bands: list[Band], before: FlowMap | None, after: FlowMap) -> Find
     (own, *unseen), plain = zip(*(band.compare(before, after) for band in bands), strict=True)
     # A large motion is only roughly right on a coarse level, so it is judged on the plain values.
     if plain[-1].gain > _DECISIVE_GAIN and unseen[0].after > _LEAST_KEPT * unseen[0].before:
-        return Finding(harmful=False, moved=True, shared=True, confirmed=True)
+        return Finding(
+            harmful=False, moved=True, shared=True, confirmed=True, agreement=unseen[0].after
+        )
     fitted, nearest = abs(own.gain), unseen[0]
     sure_gain = nearest.gain - _STANDARD_ERRORS * nearest.error
     shared = nearest.after - _TEXTURE_LEAKAGE * max(own.gain, 0) > _LEAST_SHARED
@@ -145,7 +150,8 @@ def judge_fit(bands: list[Band], before: FlowMap | None, after: FlowMap) -> Find
         harmful=bool(np.mean([band.before - band.after for band in unseen]) > _HARMFUL_LOSS),
         moved=sure_gain > min(_NOISE_LEAKAGE * fitted, _MOST_NOISE_GAIN)
         or is_noiseless
-        or plain[-1].gain - _STANDARD_ERRORS * plain[-1].error > _CLEAR_GAIN,
+        or plain[-1].gain - _STANDARD_ERRORS * plain[-1].error > _CLEAR_GAINS[len(unseen) - 1],
         shared=shared,
         confirmed=shared and nearest.gain > _CONFIRMED * fitted,
+        agreement=nearest.after,
     )

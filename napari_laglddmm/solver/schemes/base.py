@@ -17,7 +17,7 @@ from napari_laglddmm.numerics.optimizers.gauss_newton import NewtonSystem
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 
-_COARSEST_SIDE = 14
+_COARSEST_SIDE = 20
 Converged = Callable[[Evaluation, Evaluation], bool]
 """Tells, from the points before and after an iteration, whether the level is done."""
 
@@ -30,6 +30,8 @@ class Level:
     velocity: Grid
     velocity_shrink: int
     removes_shading: bool = False
+    free_slope: float = 1.2
+    """The velocity's slope up to which only the regulariser resists."""
 
 
 @dataclass(frozen=True, kw_only=True)

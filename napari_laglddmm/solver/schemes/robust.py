@@ -21,8 +21,7 @@ from napari_laglddmm.solver.schemes.base import Converged, Level, Scheme
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 
 _MOST_SPLIT_PARTICLES = 600_000
-# Slopes of the velocity beyond the onset cost this many times what diffusion charges.
-_STEEPNESS_ONSET = 1.2
+# Slopes of the velocity beyond the level's free slope cost this many times what diffusion charges.
 _STEEPNESS_WEIGHT = 20.0
 # The volume penalty starts at this share of the Jacobian's bound, in logarithms.
 _VOLUME_ONSET = 0.6
@@ -86,7 +85,7 @@ class RobustScheme(Scheme):
     ) -> Objective:
         """Add the two local penalties that keep a weak alpha from tearing the map."""
         weight = _STEEPNESS_WEIGHT * (level.velocity.cell_volume / level.image.cell_volume)
-        steepness = SteepnessPenalty(level.velocity.spacing, _STEEPNESS_ONSET, weight / alpha_unit)
+        steepness = SteepnessPenalty(level.velocity.spacing, level.free_slope, weight / alpha_unit)
         low, high = bound.limits(_VOLUME_ONSET)
         volume = VolumePenalty(objective.transport.cells, low, high, _VOLUME_WEIGHT / alpha_unit)
         return replace(objective, steepness=steepness, volume=volume)

@@ -38,6 +38,9 @@ _MISLEADING = 1.25
 # Outlines that differ by less, in voxels or as a share of the size, are the instrument's.
 _SAME_OUTLINE, _SAME_OUTLINE_SHARE = 0.6, 0.002
 
+# A start with this score, about 1.5 times chance, is known to be good.
+_SURE_SCORE = {2: 19.0, 3: 42.0}
+
 Views = tuple[FieldOfView | None, ...]
 
 
@@ -52,8 +55,8 @@ class Survey:
     kind: str = "same contrast"
     """Or "different contrasts", or "plain shapes"."""
     notes: tuple[str, ...] = ()
-    is_proven: bool = False
-    """Whether the detail agrees under `start` better than chance could make it."""
+    is_sure: bool = False
+    """Whether the detail agrees under `start` far better than chance could make it."""
 
     def masked(self, pair: PreparedPair) -> PreparedPair:
         template, reference = _masked((pair.template, pair.reference), self.views)
@@ -108,7 +111,14 @@ def survey_pair(
         )
     if searches and np.linalg.det(best.matrix) < 0:
         notes += ("The template is a mirror image of the reference, and was flipped.",)
-    return Survey(best.matrix if searches else given, motion, views, kind, notes, is_proven)
+    return Survey(
+        best.matrix if searches else given,
+        motion,
+        views,
+        kind,
+        notes,
+        best.score > _SURE_SCORE[len(given) - 1],
+    )
 
 
 def _border_shade(image: PreparedImage) -> float:

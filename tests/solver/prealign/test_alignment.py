@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import assert_taylor, ball, texture
+from helpers import assert_taylor, ball, prealigned, texture
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from napari_laglddmm import Settings, iterate, register
+from napari_laglddmm import Settings, register
 from napari_laglddmm.numerics.grids import affine_matrix
 from napari_laglddmm.numerics.motions import generators
 from napari_laglddmm.solver.inputs import Inputs
@@ -25,9 +25,8 @@ def test_prealignment_survives_turns_and_shifts(shape, degrees, shift):
     turn = Rotation.from_rotvec(axis * np.radians(degrees)).as_matrix()[:ndim, :ndim]
     offset = centre - turn @ centre + shift * shape[0] * np.eye(ndim)[0]
     template = ndimage.affine_transform(reference, turn, offset, order=1)
-    aligned = next(step for step in iterate(template, reference) if step.stop_reason)
+    aligned = prealigned(template, reference)
     points = centre + np.random.default_rng(0).uniform(-6, 6, (20, ndim))
-    assert aligned.level == 0
     np.testing.assert_allclose(
         aligned.transform.apply_points(points), points @ turn.T + offset, atol=0.5
     )

@@ -1,0 +1,84 @@
+"""With default settings, the distance and the borders suit what the images show."""
+
+import numpy as np
+import pytest
+from helpers import (
+    ball,
+    inner_points,
+    mean_miss,
+    radius,
+    recovery_error,
+    smooth_field,
+    texture,
+    tissue,
+)
+from scipy import ndimage
+
+from napari_laglddmm import register
+
+
+def bent(scene, amplitude=2.5):
+    field = smooth_field(scene.shape, amplitude)
+    return ndimage.map_coordinates(scene, np.indices(scene.shape) + field, mode="nearest"), field
+
+
+@pytest.mark.parametrize(
+    ("shade", "distance"),
+    [(np.sqrt, "lncc"), (lambda v: np.abs(v - 0.65), "mi"), (np.negative, "mi")],
+    ids=["same order", "folded", "inverted"],
+)
+def test_the_distance_suits_the_contrasts(shade, distance):
+    scene = tissue((96, 100), 1, 3)
+    template, field = bent(scene)
+    result = register(shade(np.abs(template)), scene)
+    assert result.settings.distance == distance
+    assert recovery_error(result.transform, field) < 0.35
+
+
+def test_plain_shapes_are_matched_by_their_difference():
+    disc, away = radius((72, 72)) < 16, radius((72, 72))
+    horseshoe = (away > 11) & (away < 24)
+    horseshoe[:36, 29:43] = False
+    result = register(disc, horseshoe)
+    assert result.settings.distance == "ssd"
+    assert ((result.warped.data > 0.5) != horseshoe).sum() < 0.15 * horseshoe.sum()
+
+
+@pytest.mark.parametrize("shape", [(96, 100), (36, 40, 38)])
+def test_a_vignette_does_not_blind_the_dark_part(shape):
+    scene = 0.5 + tissue(shape, 2)
+    template, field = bent(scene, 2)
+    fall = 20.0 ** -(np.indices(shape)[0] / shape[0])
+    dark = inner_points(shape)[inner_points(shape)[:, 0] > 0.65 * shape[0]]
+    found = register(template * fall, scene).transform
+    assert mean_miss(found, dark, dark + field[(slice(None), *dark.T)].T) < 0.3
+
+
+def test_faint_texture_beside_a_bright_object_is_followed():
+    scene = 0.03 * texture((96, 100), 3, 1.5) + ball((96, 100), 9, (20, 20))
+    template, field = bent(scene)
+    assert recovery_error(register(template, scene).transform, field) < 0.3
+
+
+@pytest.mark.parametrize("cut", ["reference", "template", "both"])
+def test_the_edge_of_a_round_view_does_not_pull(cut):
+    scene, view = 1 + tissue((130, 130), 4, 3), radius((110, 110)) < 46
+    images = {"reference": scene[10:120, 10:120], "template": scene[4:114, 15:125]}
+    images = {
+        role: image * view if cut in (role, "both") else image for role, image in images.items()
+    }
+    result, points = register(**images), np.argwhere(radius((110, 110)) < 36)
+    assert mean_miss(result.transform, np.add(points, (6, -5)), points) < 0.2
+    assert any("edge of the view" in note for note in result.notes)
+
+
+def test_the_outline_of_an_object_does_pull():
+    def stripped(axes):
+        places = (np.indices((90, 90)).T - 44.5) / axes + 44.5
+        inside = ndimage.map_coordinates(texture((90, 90), 5, 6), places.T, order=1)
+        return (radius((90, 90), axes=axes) < 30) * (1 + 0.2 * inside)
+
+    template, reference = stripped((1.2, 0.85)), stripped((1, 1))
+    result = register(template, reference)
+    assert ((result.warped.data > 0.5) != (reference > 0)).sum() < 0.01 * (reference > 0).sum()
+    assert not any("edge of the view" in note for note in result.notes)
