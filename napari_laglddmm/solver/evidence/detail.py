@@ -43,9 +43,9 @@ class Detail:
     @cached_property
     def _splines(self) -> list[tuple[SplineGrid, Array]]:
         identity, found = np.eye(self.grid.ndim + 1), []
-        for field in (*self.channels, self.weight, self.presence):
-            # Linear splines blur most between cells, which would draw noisy images to half shifts.
-            width = QUADRATIC if len(found) < 2 else LINEAR
+        fields = (*self.channels, self.weight, self.presence)
+        # Linear splines blur most between cells, which would draw noisy images to half shifts.
+        for field, width in zip(fields, (QUADRATIC, QUADRATIC, LINEAR, LINEAR), strict=True):
             splines = SplineGrid(self.grid.shape, width, identity, np.float32)
             found.append((splines, splines.table(field, "zero")))
         return found
