@@ -1,7 +1,11 @@
 """The public functions that register."""
 
+import inspect
+import traceback
+import warnings
 from collections import deque
 from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,11 +15,12 @@ from napari_laglddmm.images.image import Image, as_image
 from napari_laglddmm.io.files import PathLike
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.registration import Registration
-from napari_laglddmm.jobs.resume import claim
+from napari_laglddmm.jobs.resume import claim, named_settings
 from napari_laglddmm.jobs.series import SeriesResult, register_frames
 from napari_laglddmm.settings import Settings, chosen_settings
 from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.solver.result import Result
+from napari_laglddmm.transforms.verdict import Verdict
 
 
 def iterate(
@@ -39,7 +44,8 @@ def iterate(
         template, reference, template_mask, reference_mask, template_landmarks, reference_landmarks
     )
     chosen = chosen_settings(settings, preset, overrides)
-    return iter(Registration(inputs, chosen, _resumable(work_dir, chosen, *vars(inputs).values())))
+    context = _resumable(work_dir, chosen, *vars(inputs).values())
+    return (_warned(result) for result in Registration(inputs, chosen, context))
 
 
 def register(
@@ -65,13 +71,18 @@ def register(
     InputError
         A `ValueError` that names the cause and the way out.
 
+    Warns
+    -----
+    UserWarning
+        If `result.verdict.grade` is "failed".
+
     Examples
     --------
     >>> import numpy as np
     >>> y, x = np.mgrid[-24:24, -24:24]
     >>> result = register(np.hypot(y, x) < 10, np.hypot(y, x / 1.3) < 10)
-    >>> result.warped.data.shape, result.folds
-    ((48, 48), 0)
+    >>> result.warped.data.shape, result.folds, result.verdict.grade
+    ((48, 48), 0, 'good')
     """
     return deque(iterate(template, reference, settings, **options), maxlen=1)[0]
 
@@ -101,7 +112,23 @@ def register_series(
     """
     image, chosen = as_image(stack), chosen_settings(settings, preset, overrides)
     context = _resumable(work_dir, chosen, image, reference, mode, channel)
-    return register_frames(image, reference, mode, channel, chosen, context)
+    series = register_frames(image, reference, mode, channel, chosen, context)
+    if failed := [i for i, verdict in enumerate(series.verdicts) if verdict.grade == "failed"]:
+        _warn(f"The registration failed for frames {failed}.", series.verdicts[failed[0]])
+    return series
+
+
+def _warned(result: Result) -> Result:
+    if result.verdict.grade == "failed":
+        _warn("The registration failed.", result.verdict)
+    return result
+
+
+def _warn(headline: str, verdict: Verdict) -> None:
+    """Warn at the caller's line: Python shows a warning only once for each line."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    own = takewhile(lambda frame: frame.f_code.co_filename == __file__, frames)
+    warnings.warn(" ".join([headline, *verdict.reasons]), stacklevel=1 + len(list(own)))
 
 
 def _resumable(folder: PathLike | None, settings: Settings, *inputs: Any) -> JobContext:
@@ -110,4 +137,4 @@ def _resumable(folder: PathLike | None, settings: Settings, *inputs: Any) -> Job
     parts = [
         (part.data, part.affine, part.unit) if isinstance(part, Image) else part for part in inputs
     ]
-    return JobContext(folder=claim(Path(folder), tokenize(settings.model_dump(), *parts)))
+    return JobContext(folder=claim(Path(folder), tokenize(named_settings(settings), *parts)))

@@ -4,9 +4,10 @@ import logging
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from typing import NamedTuple
 
 from tqdm import tqdm
 
@@ -15,17 +16,32 @@ from napari_laglddmm.images.image import as_stack, grid_of
 from napari_laglddmm.io.files import staging
 from napari_laglddmm.io.images import check_writable, read_image, save_image
 from napari_laglddmm.io.settings_file import load_settings
-from napari_laglddmm.io.tables import read_points, write_points
+from napari_laglddmm.io.tables import read_points, write_points, write_table
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.batch import SUMMARY, register_batch
 from napari_laglddmm.jobs.pair_files import PairFiles, output_extension, register_files
-from napari_laglddmm.jobs.resume import claim, fingerprint, is_claimed, refuse_overwrite
+from napari_laglddmm.jobs.resume import (
+    claim,
+    fingerprint,
+    is_claimed,
+    named_settings,
+    refuse_overwrite,
+)
 from napari_laglddmm.jobs.series import register_frames, series_summary
 from napari_laglddmm.settings import Settings, chosen_settings
 from napari_laglddmm.solver.result import Result, stage_name
 from napari_laglddmm.transforms.transform import Transform, load_transform
+from napari_laglddmm.transforms.verdict import tally
 
 _CONNECT_SECONDS = 10
+_NOT_GOOD = 3
+
+
+class _Outcome(NamedTuple):
+    """What a command prints, and the grades of its registrations."""
+
+    message: str
+    grades: Sequence[str] = ()
 
 
 class _Progress:
@@ -63,9 +79,9 @@ def run(arguments: Namespace) -> int:
     }
     progress = _Progress(arguments.quiet)
     with _scheduler(arguments.scheduler), progress.bar:
-        message = command[arguments.command](arguments, progress)
+        message, grades = command[arguments.command](arguments, progress)
     print(message)
-    return 0
+    return _NOT_GOOD if set(grades) - {"good"} and arguments.strict else 0
 
 
 @contextmanager
@@ -112,7 +128,7 @@ def _demo(sample: str) -> int:
     return 0
 
 
-def _register(arguments: Namespace, progress: _Progress) -> str:
+def _register(arguments: Namespace, progress: _Progress) -> _Outcome:
     files = PairFiles(**{field.name: getattr(arguments, field.name) for field in fields(PairFiles)})
     figures = register_files(
         files,
@@ -123,7 +139,8 @@ def _register(arguments: Namespace, progress: _Progress) -> str:
         image_extension=_extension(arguments),
         on_step=progress.step,
     )
-    return f"{figures.verdict()}\n{figures.choices()}. Written to {arguments.output}"
+    message = f"{figures.summary()}\n{figures.choices()}. Written to {arguments.output}"
+    return _Outcome(message, [figures.grade])
 
 
 def _transform(arguments: Namespace) -> Transform:
@@ -131,14 +148,14 @@ def _transform(arguments: Namespace) -> Transform:
     return transform.inverse if arguments.inverse else transform
 
 
-def _apply(arguments: Namespace, progress: _Progress) -> str:
+def _apply(arguments: Namespace, progress: _Progress) -> _Outcome:
     refuse_overwrite([arguments.output], [arguments.transform, arguments.input], arguments.force)
     transform = _transform(arguments)
     if arguments.time != 1:
         transform = transform.at(arguments.time)
     if arguments.input.suffix.lower() == ".csv":
         write_points(transform.apply_points(read_points(arguments.input)), arguments.output)
-        return f"Written to {arguments.output}"
+        return _Outcome(f"Written to {arguments.output}")
     check_writable(arguments.output)
     image = read_image(arguments.input)
     if transform.geometry.source.grid.ndim == 2 and 1 not in grid_of(image).shape:
@@ -151,20 +168,20 @@ def _apply(arguments: Namespace, progress: _Progress) -> str:
             image, interpolation=arguments.interpolation, model=arguments.model, dtype=dtype
         )
     save_image(moved, arguments.output, progress.context, labels=arguments.labels)
-    return f"Written to {arguments.output}"
+    return _Outcome(f"Written to {arguments.output}")
 
 
-def _export(arguments: Namespace, _: _Progress) -> str:
+def _export(arguments: Namespace, _: _Progress) -> _Outcome:
     refuse_overwrite([arguments.output], [arguments.transform], arguments.force)
     _transform(arguments).export_itk(arguments.output)
-    return f"Written to {arguments.output}"
+    return _Outcome(f"Written to {arguments.output}")
 
 
-def _series(arguments: Namespace, progress: _Progress) -> str:
+def _series(arguments: Namespace, progress: _Progress) -> _Outcome:
     settings, folder = _settings(arguments), arguments.output
     stack = as_stack(read_image(arguments.stack))
     choices = (arguments.reference, arguments.mode, arguments.channel)
-    job, steps = fingerprint(arguments.stack, choices, settings.model_dump()), folder / "steps"
+    job, steps = fingerprint(arguments.stack, choices, named_settings(settings)), folder / "steps"
     suffix = _extension(arguments) or output_extension(arguments.stack, stack, settings)
     names = [f"warped{suffix}", f"sum{suffix}", "transforms"]
     outputs = [steps, *(folder / name for name in names)]
@@ -176,17 +193,28 @@ def _series(arguments: Namespace, progress: _Progress) -> str:
         save_image(series.sum, scratch / names[1], context)
         for index, transform in enumerate(series.transforms):
             transform.save(scratch / names[2] / f"frame_{index:04}.laglddmm")
-    return f"{series_summary(series)}\nWritten to {folder}"
+        rows = ((i, each.grade, " ".join(each.reasons)) for i, each in enumerate(series.verdicts))
+        write_table(("frame", "grade", "reasons"), rows, scratch / names[2] / "verdicts.csv")
+    grades = [verdict.grade for verdict in series.verdicts]
+    return _Outcome(f"{series_summary(series)}\nWritten to {folder}", grades)
 
 
-def _batch(arguments: Namespace, progress: _Progress) -> str:
+def _batch(arguments: Namespace, progress: _Progress) -> _Outcome:
     lines = register_batch(
         arguments.pairs, arguments.output, _settings(arguments), progress.context, arguments.force
     )
     failed, summary = [line for line in lines if line["status"] != "ok"], arguments.output / SUMMARY
+    grades = [line["grade"] for line in lines]
+    doubtful = [
+        f"{line['name']} ({line['grade']}): {line['message']}"
+        for line in lines
+        if line["grade"] != "good"
+    ]
     if failed:
+        print("\n".join([f"{tally(grades)}.", *doubtful]))
         raise InputError(
             f"{len(failed)} of {len(lines)} pairs failed; see {summary}. "
             f"{failed[0]['name']}: {failed[0]['message']}"
         )
-    return f"Registered {len(lines)} pairs. Summary in {summary}"
+    headline = f"{tally(grades)}. Registered {len(lines)} pairs. Summary in {summary}"
+    return _Outcome("\n".join([headline, *doubtful]), grades)

@@ -131,6 +131,9 @@ def build_parser() -> argparse.ArgumentParser:
             help="of the images written, such as nii.gz; default: like the input",
         )
     for added in (register, series, batch):
+        added.add_argument(
+            "--strict", action="store_true", help="exit with 3 unless every grade is good"
+        )
         _add_settings(added)
     return parser
 

@@ -212,7 +212,8 @@ class RegistrationWidget(QWidget):
         figures = entry.figures
         warm = "\nWarm start: click Register for a result that repeats exactly." * entry.warm
         chosen = f"{figures.choices()}; ended: {figures.stop_reason}."
-        self.progress.say(f"{figures.verdict()}\n{chosen}{warm}", alarming=figures.folds > 0)
+        is_alarming = figures.grade == "failed" or figures.folds > 0
+        self.progress.say(f"{figures.summary()}\n{chosen}{warm}", alarming=is_alarming)
 
     def _adopt_sample(self, key: str) -> None:
         self.form.load(Settings(**SAMPLES[key].settings))

@@ -33,7 +33,8 @@ _FIGURES = (
     "alpha",
     "seconds",
 )
-_COLUMNS = ("name", "template", "reference", "status", *_FIGURES, "message")
+_FIRST_COLUMNS = ("name", "template", "reference", "status", *_FIGURES, "message")
+_COLUMNS = (*_FIRST_COLUMNS, "grade")
 
 
 @dataclass(frozen=True)
@@ -59,12 +60,12 @@ class _Row:
         except Cancelled:
             raise
         except Exception as error:
-            return {**line, "status": "failed", "message": one_line(error)}
+            return {**line, "status": "failed", "grade": "failed", "message": one_line(error)}
         return {
             **line,
             "status": "ok",
             "message": " ".join(report["notes"]),
-            **{key: report[key] for key in _FIGURES},
+            **{key: report[key] for key in (*_FIGURES, "grade")},
         }
 
     def _report(self, checkpoint: Checkpoint) -> Any:
@@ -73,18 +74,12 @@ class _Row:
         paths: Any = {key: self.base / self.cells[key] for key in _FILES if self.cells.get(key)}
         files, folder = PairFiles(**paths), self.output / self.name
         path = folder / REPORT
-        if not (
-            path.is_file()
-            and json.loads(path.read_bytes())["inputs"]["job"] == files.job(self.settings)
-        ):
-            # Without a report, whatever lies there was left by a run that was killed.
-            register_files(
-                files,
-                folder,
-                self.settings,
-                JobContext(checkpoint),
-                force=self.force or not path.exists(),
-            )
+        # Without a report, whatever lies there was left by a run that was killed.
+        earlier = json.loads(path.read_bytes()) if path.is_file() else {}
+        is_ours = not earlier or earlier["inputs"]["job"] == files.job(self.settings)
+        if not (is_ours and "grade" in earlier):
+            context = JobContext(checkpoint)
+            register_files(files, folder, self.settings, context, force=self.force or is_ours)
         return json.loads(path.read_bytes())
 
 
@@ -94,7 +89,9 @@ def register_batch(
     """Register each row into a folder of its own. A bad pair does not stop the rest."""
     table = read_table(pairs, [{"template", "reference"}])
     summary = output / SUMMARY
-    is_ours = summary.is_file() and summary.read_bytes().startswith(",".join(_COLUMNS).encode())
+    is_ours = summary.is_file() and summary.read_bytes().startswith(
+        ",".join(_FIRST_COLUMNS).encode()
+    )
     refuse_overwrite([summary], [pairs], force or is_ours)
     rows = [
         _Row(name, cells, pairs.resolve().parent, output.resolve(), settings, force)

@@ -11,7 +11,7 @@ from napari_laglddmm.io.images import WRITABLE, check_writable, extension, read_
 from napari_laglddmm.io.tables import read_points
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.registration import Registration
-from napari_laglddmm.jobs.resume import claim, fingerprint, refuse_overwrite
+from napari_laglddmm.jobs.resume import claim, fingerprint, named_settings, refuse_overwrite
 from napari_laglddmm.quality import report
 from napari_laglddmm.quality.figures import Figures, compare, measure
 from napari_laglddmm.settings import Settings
@@ -51,7 +51,7 @@ class PairFiles:
 
     def job(self, settings: Settings) -> str:
         """Return what identifies this registration, for resuming."""
-        return fingerprint(asdict(self), settings.model_dump())
+        return fingerprint(asdict(self), named_settings(settings))
 
 
 def _frame(image: Image, index: tuple[int, ...]) -> Image:

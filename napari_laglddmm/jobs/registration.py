@@ -3,19 +3,23 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from napari_laglddmm.images.image import Image
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.blockwise import refine_in_blocks
 from napari_laglddmm.numerics.flow.jacobian import determinants
 from napari_laglddmm.numerics.interpolation.resampling import blur
+from napari_laglddmm.quality.verdict.evidence import Evidence
+from napari_laglddmm.quality.verdict.grading import graded
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.inputs import Inputs, matched_images
+from napari_laglddmm.solver.inputs import Inputs, matched_images, placed_mask
 from napari_laglddmm.solver.multilevel import SolverState, solve
 from napari_laglddmm.solver.plan import Plan, make_plan, survey_for
 from napari_laglddmm.solver.preparation import prepare
-from napari_laglddmm.solver.prepared import PreparedPair
+from napari_laglddmm.solver.prepared import ROLES, PreparedPair
 from napari_laglddmm.solver.result import Result, exceeds_budget
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 from napari_laglddmm.solver.survey.first_look import Survey
@@ -23,8 +27,10 @@ from napari_laglddmm.transforms.geometry import Geometry, Space
 from napari_laglddmm.transforms.history import History, extended
 from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map, trace_cells
 from napari_laglddmm.transforms.transform import Transform
+from napari_laglddmm.transforms.verdict import uniform_verdict
 
 _BEFORE_BLOCKS = 0.99
+_UNFINISHED = ("Stopped early: this is the result so far. Let it finish to have it examined.",)
 
 
 class Registration:
@@ -63,6 +69,9 @@ class Registration:
                 result = refine_in_blocks(
                     result, self._inputs, pair, self.survey, self._settings, self._context
                 )
+            if state.progress == 1:
+                evidence = Evidence(pair, self.survey, state, self._settings, self._checkpoint)
+                result = graded(result, evidence)
             yield result
 
     def finish(self) -> Result:
@@ -112,10 +121,16 @@ class Registration:
         unit = self._reference.unit or self._template.unit
         geometry = Geometry(Space.of(self._template), Space.of(self._reference), maps, unit)
         transform = Transform(geometry, self._settings.model_copy(update=chosen), history)
-        notes = pair.notes
-        if record.folds:
-            notes += (
-                f"The map folds at {record.folds:,} voxels: there it turns space inside out and "
-                "cannot be undone. Raise alpha or the time steps, or leave both on auto.",
+        verdict = uniform_verdict("check", _UNFINISHED, geometry.target)
+        images = self._template, self._reference
+        return Result(transform, *images, pair.notes, state.progress, verdict, self._masks)
+
+    @cached_property
+    def _masks(self) -> tuple[Image | None, ...]:
+        given = self._inputs.template_mask, self._inputs.reference_mask
+        return tuple(
+            None if mask is None else placed_mask(mask, image, role)
+            for mask, image, role in zip(
+                given, (self._template, self._reference), ROLES, strict=True
             )
-        return Result(transform, self._template, self._reference, notes, state.progress)
+        )

@@ -8,6 +8,7 @@ from typing import Any
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.io.files import atomic
+from napari_laglddmm.settings import Settings
 
 _MARKER = "job.txt"
 
@@ -15,6 +16,11 @@ _MARKER = "job.txt"
 def fingerprint(*parts: Any) -> str:
     """Digest JSON values. A path stands for the names, sizes and times of its files."""
     return hashlib.sha256(json.dumps(parts, default=_describe, sort_keys=True).encode()).hexdigest()
+
+
+def named_settings(settings: Settings) -> dict[str, Any]:
+    """Return what names a job. Newer settings count only if set, so that older work resumes."""
+    return settings.model_dump(exclude=None if settings.mirror else {"mirror"})
 
 
 def _describe(path: Path) -> list[Any]:

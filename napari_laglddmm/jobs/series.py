@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -17,8 +17,17 @@ from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.transforms.geometry import Geometry, Space
 from napari_laglddmm.transforms.transform import Transform, load_transform
+from napari_laglddmm.transforms.verdict import (
+    Verdict,
+    load_verdict,
+    save_verdict,
+    tally,
+    uniform_verdict,
+    worst_of,
+)
 
 Mode = Literal["fixed", "chain"]
+_VERDICT = ".verdict.npz"
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +36,9 @@ class SeriesResult:
 
     transforms: tuple[Transform, ...]
     stack: Image
+    verdicts: tuple[Verdict, ...] = ()
     notes: tuple[str, ...] = ()
+    """Each frame that was blank, or whose grade is not good, with the reasons."""
 
     @cached_property
     def warped(self) -> Image:
@@ -42,6 +53,18 @@ class SeriesResult:
         """The motion-corrected sum. In the mass model it holds the activity of all the frames."""
         total = self.warped.data.sum(0, dtype=np.float64).astype(np.float32)
         return with_data(self.stack, total, stack_axes=self.stack.stack_axes[1:])
+
+
+class _Link(NamedTuple):
+    """One frame's registration to its partner."""
+
+    partner: int
+    transform: Transform
+    verdict: Verdict
+
+    @property
+    def has_failed(self) -> bool:
+        return self.verdict.grade == "failed"
 
 
 def register_frames(
@@ -68,43 +91,64 @@ def register_frames(
     outward = sorted(set(range(count)) - {reference}, key=lambda i: abs(i - reference))
     others = [i for i in outward if i not in blank]
 
-    def inward(index: int) -> int:
-        """Return the nearest frame on the way to the reference that is not blank."""
+    def inward(index: int, skipped: set[int]) -> int:
+        """Return the nearest frame on the way to the reference that is not skipped."""
         step = 1 if index < reference else -1
-        return next(i for i in range(index + step, reference + step, step) if i not in blank)
+        return next(i for i in range(index + step, reference + step, step) if i not in skipped)
 
-    partners = {i: reference if mode == "fixed" else inward(i) for i in others}
-    paths = {
-        i: context.folder and context.folder.resolve() / f"step_{i:04}.laglddmm" for i in others
-    }
-    steps = {i: load_transform(path) for i, path in paths.items() if path and path.exists()}
-    unfinished = [i for i in others if i not in steps]
-    jobs = [
-        partial(_register, i, Inputs(frame(i), frame(partners[i])), settings, paths[i])
-        for i in unfinished
-    ]
-    steps.update(zip(unfinished, context.run(jobs), strict=True))
+    def linked(partners: dict[int, int], name: str) -> dict[int, _Link]:
+        folder = context.folder and context.folder.resolve()
+        paths = {i: folder and folder / f"{name}_{i:04}.laglddmm" for i in partners}
+        done = {i: _load(path) for i, path in paths.items() if path and _is_saved(path)}
+        jobs = {
+            i: partial(_register, i, Inputs(frame(i), frame(partner)), settings, paths[i])
+            for i, partner in partners.items()
+            if i not in done
+        }
+        done.update(zip(jobs, context.run(list(jobs.values())), strict=True))
+        return {i: _Link(partner, *done[i]) for i, partner in partners.items()}
+
+    links = linked({i: reference if mode == "fixed" else inward(i, blank) for i in others}, "step")
+    # A frame that matches neither neighbour would break the chain, so the next one steps over it.
+    failed = {i for i in others if links[i].has_failed}
+    detours = {i: inward(i, blank | failed) for i in sorted(failed) if links[i].partner in failed}
+    if detours:
+        links.update({i: to for i, to in linked(detours, "detour").items() if not to.has_failed})
 
     space = Space.of(stack)
     transforms = {reference: Transform(Geometry(space, space, (), stack.unit), settings)}
+    verdicts = {reference: uniform_verdict("good", (), space)}
     for i in others:
-        step = steps[i].geometry
-        maps = transforms[partners[i]].geometry.maps + step.maps
-        transforms[i] = replace(steps[i], geometry=replace(step, maps=maps))
-    transforms.update({i: transforms[inward(i)] for i in blank})
+        partner, step, verdict = links[i]
+        maps = transforms[partner].geometry.maps + step.geometry.maps
+        transforms[i] = replace(step, geometry=replace(step.geometry, maps=maps))
+        inherited = f"It is chained through frame {partner}, which is doubtful. See that frame."
+        reasons = verdict.reasons + (inherited,) * (verdicts[partner].grade != "good")
+        verdicts[i] = worst_of([verdict, verdicts[partner]], reasons)
+    for i in blank:
+        transforms[i] = transforms[stand_in := inward(i, blank)]
+        reason = (
+            f"It is constant or holds only noise, so it takes the transform of frame {stand_in}. "
+            "Leave it out of any analysis."
+        )
+        verdicts[i] = uniform_verdict("check", (reason,), space)
     notes = tuple(
-        f"Frame {i} is constant or holds only noise. It was not registered, and takes the "
-        f"transform of frame {inward(i)}."
-        for i in sorted(blank)
+        f"Frame {i} ({verdict.grade}): {' '.join(verdict.reasons)}"
+        for i, verdict in sorted(verdicts.items())
+        if verdict.grade != "good"
     )
-    return SeriesResult(tuple(transforms[i] for i in range(count)), stack, notes)
+    frames = range(count)
+    return SeriesResult(
+        tuple(transforms[i] for i in frames), stack, tuple(verdicts[i] for i in frames), notes
+    )
 
 
 def series_summary(series: SeriesResult) -> str:
-    """Say how many frames were registered, and which were not."""
+    """Count the grades, and list the frames that are not good."""
     folds = sum(each.history[-1].folds for each in series.transforms if each.history)
+    grades = tally([verdict.grade for verdict in series.verdicts])
     count = f"Registered {len(series.transforms)} frames, with {folds or 'no'} folds."
-    return "\n".join([count, *series.notes])
+    return "\n".join([f"{grades}. {count}", *series.notes])
 
 
 def _frame_count(stack: Image, reference: int, mode: str, channel: int | None) -> int:
@@ -128,12 +172,22 @@ def _frame_count(stack: Image, reference: int, mode: str, channel: int | None) -
 
 def _register(
     index: int, inputs: Inputs, settings: Settings, path: Path | None, checkpoint: Checkpoint
-) -> Transform:
+) -> tuple[Transform, Verdict]:
     try:
-        transform = Registration(inputs, settings, JobContext(checkpoint)).finish().transform
+        result = Registration(inputs, settings, JobContext(checkpoint)).finish()
     except InputError as error:
         raise InputError(f"Frame {index}: {error}") from None
     if path is None:
-        return transform
-    transform.save(path)
-    return load_transform(path)
+        return result.transform, result.verdict
+    save_verdict(result.verdict, path.with_suffix(_VERDICT))
+    result.transform.save(path)
+    return _load(path)
+
+
+def _is_saved(path: Path) -> bool:
+    return path.exists() and path.with_suffix(_VERDICT).exists()
+
+
+def _load(path: Path) -> tuple[Transform, Verdict]:
+    transform = load_transform(path)
+    return transform, load_verdict(path.with_suffix(_VERDICT), transform.geometry.target)

@@ -19,13 +19,21 @@ from napari_laglddmm.numerics.distances import DISTANCES, distance_class
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.resampling import interpolate
 from napari_laglddmm.solver.models import Model, model_of
-from napari_laglddmm.solver.result import Result, exceeds_budget
+from napari_laglddmm.solver.result import Result, exceeds_budget, masks_of
 from napari_laglddmm.transforms.fields import jacobian_field
 from napari_laglddmm.transforms.geometry import warp_image
 
+HEADLINES = {
+    "good": "Good: no sign of a wrong match.",
+    "check": "Check: look at the result before you use it.",
+    "failed": "Failed: do not use this result.",
+}
 _MOST_CELLS = 2**22
 _COVERAGE_CELLS = 2**19
-_POOR_MATCH = 0.3
+# Totals this close before registration mark the images as densities.
+_SAME_TOTAL = 0.01
+# A mean distance below this is rounding.
+_NO_MISMATCH = 1e-6
 _NOTABLE_MASS_CHANGE = 1e-3
 
 
@@ -40,6 +48,8 @@ class Comparison:
     jacobian: Array
     covered: Array
     """Where the template has something to show."""
+    counted: Array
+    """Where the reference is finite, and no mask leaves anything out."""
     template_total: float
 
 
@@ -68,7 +78,13 @@ def compare(result: Result) -> Comparison:
         geometry, everywhere, "linear", 0, onto=at_most(grid, _COVERAGE_CELLS)
     ).data
     covered = (interpolate(coverage, grid.shape) > 0.99) | (model.outside_value is not None)
-    return Comparison(grid, reference.data, before, after, jacobian, covered, total)
+    counted = np.isfinite(reference.data)
+    at_rest = replace(unmoved, source=geometry.target)
+    for mask, way in zip(masks_of(result), (geometry, at_rest), strict=True):
+        if mask is not None:
+            small = small_copy(mask, _MOST_CELLS)
+            counted &= warp_image(way, small, "linear", 0, onto=grid).data > 0.99
+    return Comparison(grid, reference.data, before, after, jacobian, covered, counted, total)
 
 
 def _total(values: Array, grid: Grid) -> float:
@@ -79,12 +95,16 @@ def _total(values: Array, grid: Grid) -> float:
 class Figures:
     """What a user is told about a result. Shares are fractions, not percentages."""
 
+    grade: str
+    reasons: tuple[str, ...]
     distance: str
     mismatch_removed: float
     jacobian_min: float
     jacobian_max: float
     folds: int
     mass_change: float | None
+    total_matters: bool
+    """Whether the images are densities, whose total should be kept."""
     alpha: float
     velocity_shrink: int
     time_steps: int
@@ -99,26 +119,27 @@ class Figures:
             f"{self.velocity_shrink}, time steps {self.time_steps}"
         )
 
-    def verdict(self) -> str:
-        """Say it in a few lines, with the notes and any advice."""
+    def summary(self) -> str:
+        """Say it in a few lines: the grade and its reasons, the figures, and the other notes."""
         folds = f"{self.folds:,} folded voxels" if self.folds else "no folds"
-        change = self.mass_change
+        change = self.mass_change if self.total_matters else None
         mass = "" if change is None else f" Total changed by {round(change, 4) + 0:+.2%}."
-        summary = (
+        figures = (
             f"Removed {self.mismatch_removed:.1%} of the mismatch "
             f"({DISTANCES[self.distance][1]}) in {self.seconds:.1f} s.{mass}\n"
             f"Jacobian {self.jacobian_min:.3g} to {self.jacobian_max:.3g} "
             f"(above 1: template compressed), {folds}."
         )
-        return "\n".join([summary, *self.notes])
+        others = [note for note in self.notes if note not in self.reasons]
+        return "\n".join([HEADLINES[self.grade], *self.reasons, figures, *others])
 
 
 def measure(result: Result, pictures: Comparison | None = None) -> Figures:
-    """Measure the delivered image and map, wherever the two images overlap."""
+    """Measure the delivered image and map, where the images overlap within their masks."""
     pictures = pictures or compare(result)
     settings, last, model = result.settings, result.history[-1], model_of(result.settings)
     before, after = _mismatches(pictures, settings.distance, model)
-    removed = 1 - after / before if before > 0 else 0.0
+    removed = 1 - max(after, 0) / before if before > _NO_MISMATCH else 0.0
     low, high, folds = last.jacobian_min, last.jacobian_max, last.folds
     if pictures.grid.size >= np.prod(last.shape):
         jacobian = pictures.jacobian
@@ -132,19 +153,17 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
             f"{-change:.2%} of the template's total lies outside the reference's field of view."
         )
     if result.progress < 1:
-        notes.append("Stopped early: this is the result so far.")
-    elif removed < _POOR_MATCH and before > 1e-6 * pictures.grid.size:
-        notes.append(
-            "Much of the mismatch is left. If the overlay looks wrong, try landmarks, a mask, "
-            "or another distance or alpha."
-        )
+        notes += result.verdict.reasons
     return Figures(
+        grade=result.verdict.grade,
+        reasons=result.verdict.reasons,
         distance=settings.distance,
         mismatch_removed=float(removed),
         jacobian_min=float(low),
         jacobian_max=float(high),
         folds=int(folds),
         mass_change=change,
+        total_matters=model.keeps_total or _are_densities(pictures),
         alpha=last.alpha,
         velocity_shrink=settings.velocity_shrink,
         time_steps=last.time_steps,
@@ -154,26 +173,27 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
     )
 
 
+def _are_densities(pictures: Comparison) -> bool:
+    """Tell whether both images are the same amount of something, on an empty background."""
+    values, total = pictures.reference, pictures.template_total
+    is_empty = np.abs(values[..., [0, -1]]).mean() < 0.1 * np.nanmean(values)
+    return bool(is_empty and abs(_total(values, pictures.grid) - total) < _SAME_TOTAL * total)
+
+
 def _mismatches(pictures: Comparison, distance: str, model: Model) -> tuple[float, float]:
-    """Return the distance before and after."""
+    """Return the mean distance before and after."""
     images = [pictures.reference, pictures.before, pictures.after]
-    finite = np.isfinite(pictures.reference)
-    fixed, moving = (
-        robust_range(pictures.reference if finite.all() else pictures.reference[finite]),
-        robust_range(pictures.after),
-    )
+    counted = pictures.counted & pictures.covered
+    if not counted.any():
+        return 0.0, 0.0
+    fixed, moving = (robust_range(images[i][counted]) for i in (0, 2))
     ranges = shared_if_alike(fixed, model.warped_range(moving, fixed))
     limits = model.value_limits
     reference, before, after = (
-        IntensityScale(low, high - low or 1.0, limits).apply(np.where(finite, image, low)).squeeze()
-        for image, (low, high) in zip(images, [*ranges, ranges[1]], strict=True)
-    )
-    # Outside the template, take the reference's values, so that nothing is counted there.
-    before, after = (
-        np.where(pictures.covered.squeeze(), image, reference) for image in (before, after)
+        IntensityScale(low, high - low or 1.0, limits).apply(np.where(counted, i, low)).squeeze()
+        for i, (low, high) in zip(images, [*ranges, ranges[1]], strict=True)
     )
     spacing = pictures.grid.spacing[np.array(pictures.grid.shape) > 1]
-    mismatch = distance_class(distance)(
-        reference, finite.squeeze().astype(np.float32), spacing, after
-    )
-    return mismatch(before).value, mismatch(after).value
+    weight = counted.squeeze().astype(np.float32)
+    mismatch = distance_class(distance)(reference, weight, spacing, after)
+    return mismatch(before).value / int(counted.sum()), mismatch(after).value / int(counted.sum())

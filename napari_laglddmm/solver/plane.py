@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import Grid, affine_matrix
+from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
 from napari_laglddmm.transforms.maps import FlowMap
 
 _STEEPEST_TILT_COSINE = 0.5
@@ -40,6 +40,10 @@ class Plane:
         """Return the 3D map that does `matrix` in the plane and takes slice to slice."""
         from_world = np.linalg.inv(self._chart(self.reference))
         return self._chart(self.template) @ _with_normal(matrix) @ from_world
+
+    def lift_point(self, point: Array) -> Array:
+        """Return the world position of a point in the reference's plane."""
+        return apply_affine(self._chart(self.reference), [0, *point])
 
     def lift_flow(self, flow: FlowMap) -> FlowMap:
         """Return the 3D flow that does `flow` in every parallel plane."""

@@ -17,6 +17,7 @@ from napari_laglddmm.transforms.geometry import warp_image
 from napari_laglddmm.transforms.history import History
 from napari_laglddmm.transforms.maps import FlowMap
 from napari_laglddmm.transforms.transform import Transform
+from napari_laglddmm.transforms.verdict import Verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +31,9 @@ class Result:
     template, reference
         The images that were registered.
     notes
-        What a user should know: folds, a coarser resolution, unequal totals.
+        What a user should know: a coarser resolution, unequal totals, the verdict's reasons.
+    verdict
+        Whether the result can be trusted. Only the final one is examined.
     progress
         From 0 to 1, which it reaches only at the end.
     """
@@ -40,6 +43,8 @@ class Result:
     reference: Image
     notes: tuple[str, ...]
     progress: float
+    verdict: Verdict
+    _masks: tuple[Image | None, ...] = (None, None)
     __class_getitem__: ClassVar[Any] = classmethod(GenericAlias)  # Keeps `Result[Transform]` valid.
 
     @property
@@ -118,6 +123,11 @@ class Result:
             f"Result(level={self.level}, iteration={self.iteration}, "
             f"objective={self.objective:.6g})"
         )
+
+
+def masks_of(result: Result) -> tuple[Image | None, ...]:
+    """Return the masks that were given for the template and the reference."""
+    return result._masks
 
 
 def stage_name(result: Result) -> str:

@@ -256,7 +256,7 @@ def test_folds_from_a_tiny_alpha_are_counted_and_explained():
     result = register(*SAMPLES["c_shape"].make(), distance="ssd", prealign="none", alpha=1e-7)
     assert result.folds == (result.jacobian.data <= 0).sum() > 0
     assert result.history[-1].folds > 0
-    assert "Raise alpha" in measure(result).verdict()
+    assert "Raise alpha" in measure(result).summary()
 
 
 @pytest.mark.parametrize("factors", [(1000, 1), (1, 1000), (1e-3, 1e-3)])

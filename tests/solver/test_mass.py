@@ -56,7 +56,7 @@ def test_what_leaves_the_field_of_view_is_reported():
     figures = measure(result)
     assert figures.mass_change == pytest.approx(total(result.warped) - 1, abs=1e-6)
     assert figures.mass_change < -0.01
-    assert "outside the reference's field of view" in figures.verdict()
+    assert "outside the reference's field of view" in figures.summary()
 
 
 @pytest.mark.parametrize("degrees", [0, 10, 45])

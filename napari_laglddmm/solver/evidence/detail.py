@@ -68,7 +68,7 @@ class DetailPyramid:
     """The detail of the part of an image that has any, made for each scale on request."""
 
     def __init__(self, image: PreparedImage) -> None:
-        self.content = _content(image)
+        self.content, self.image_box = _content(image), image.grid.corners
         self.size = float(self.content.size * self.content.cell_volume) ** (1 / image.grid.ndim)
         # Blank space beside the content counts against a map that puts structure there.
         around = self.content.resized(self.content.shape, _BLANK_MARGIN * self.size)
@@ -78,11 +78,12 @@ class DetailPyramid:
     def at(self, cell: float) -> Detail:
         step = round(STEPS_PER_OCTAVE * math.log2(cell / self.size))
         if step not in self._details:
-            self._details[step] = _detail(self.image, self.size * 2 ** (step / STEPS_PER_OCTAVE))
+            self._details[step] = detail_at(self.image, self.size * 2 ** (step / STEPS_PER_OCTAVE))
         return self._details[step]
 
 
-def _detail(image: PreparedImage, cell: float) -> Detail:
+def detail_at(image: PreparedImage, cell: float) -> Detail:
+    """Return an image's detail on cells of about this length."""
     fine = image.with_cells_of(cell / 2)
     coarse = fine.with_cells_of(cell)
     grid, weight = coarse.grid, coarse.full_weight.astype(np.float32) ** 2

@@ -73,6 +73,13 @@ class Band:
         self._moving = _Sampler(template.at_resolution_of(grid), laplacian)
         self._fixed, self._weight = _Sampler(reference.on_grid(grid), laplacian)(self._points, None)
 
+    def correlation(self, flow: FlowMap) -> float:
+        """Return the correlation of the detail under a flow."""
+        fields, weight = self._moving(self._points, flow)
+        both = np.array([fields[0], self._fixed[0]], float)
+        weights = [weight * self._weight + 1e-12] * 2
+        return _change([both if self._signed else np.abs(both)] * 2, weights).after
+
     def compare(self, before: FlowMap | None, after: FlowMap | None) -> tuple[Change, Change]:
         """Return how the correlations of the detail, and of the plain values, change."""
         samples = [self._moving(self._points, flow) for flow in (before, after)]

@@ -100,7 +100,7 @@ def survey_pair(
         best, motion = simplest(detail_of(_masked(small, views)), best, str(motion))
     is_proven = best.score > CHANCE[len(given) - 1]
     kind = "same contrast"
-    if all(plain) and abs(_border_shade(images[0]) - _border_shade(images[1])) < 0.5:
+    if all(plain) and abs(border_shade(images[0]) - border_shade(images[1])) < 0.5:
         kind = "plain shapes"
     elif is_proven and contrasts_differ(_masked(images, views), best.matrix):
         kind = "different contrasts"
@@ -121,7 +121,7 @@ def survey_pair(
     )
 
 
-def _border_shade(image: PreparedImage) -> float:
+def border_shade(image: PreparedImage) -> float:
     """Return 0 for a dark background and 1 for a light one."""
     values = image.values
     return float((values[..., [0, -1]].mean() - values.min()) / np.ptp(values))

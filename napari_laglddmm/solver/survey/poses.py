@@ -35,6 +35,11 @@ def rounds(ndim: int, motion: str, mirror: bool) -> list[list[Pose]]:
     return list(filter(None, [first, list(product([1.0], oblique)), list(product(scales, large))]))
 
 
+def whole_turns(ndim: int) -> list[Array]:
+    """Return all the turns that are searched in 2D, and the exchanges of axes in 3D."""
+    return [turn for turn in _turns(ndim) if ndim == 2 or np.allclose(turn, turn.round())]
+
+
 def turn_angle(linear: Array) -> float:
     """Return the angle of the turn nearest to a linear map. A mirror counts as a half turn."""
     if np.linalg.det(linear) < 0:

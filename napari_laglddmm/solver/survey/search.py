@@ -80,7 +80,7 @@ def simplest(pair: DetailPair, best: Candidate, motion: str) -> tuple[Candidate,
     if pair.template.size < pair.reference.size:
         centre = apply_affine(np.linalg.inv(matrix), pair.template.content.centre)
     shift = affine_matrix(np.ones(pair.ndim), apply_affine(matrix, centre) - centre)
-    if _gaps(pair, matrix, shift[None])[0] < _ELSEWHERE:
+    if not is_elsewhere(pair, matrix, shift):
         shifted = settled(pair, shift, "translation")
         if best.score**2 - shifted.score**2 < _EVIDENCE_PER_PARAMETER * pair.ndim**2:
             return shifted, "translation"
@@ -100,11 +100,11 @@ def search(pair: DetailPair, motion: str, mirror: bool, checkpoint: Checkpoint) 
         tried = [
             pose for pose in poses if pose[0] == 1 or rivals or given.correlation < _RIGHT_SCALE
         ]
-        rivals += _rivals(
+        rivals += rivals_among(
             pair, [(searches(scale), turn) for scale, turn in tried], given, motion, checkpoint
         )
-        rival = max(rivals, key=lambda found: found.score / _handicap(found.matrix))
-        worth, runner_up = rival.score / _handicap(rival.matrix), _runner_up(pair, rival, rivals)
+        rival = max(rivals, key=lambda found: found.score / handicap(found.matrix))
+        worth, runner_up = rival.score / handicap(rival.matrix), _runner_up(pair, rival, rivals)
         stands_out = worth > min(chance, _UNRIVALLED * runner_up)
         # Nothing is lost by leaving a place where the images do not meet.
         leaves = at_rest.cells < 1 or (stands_out and worth > given.score + _MARGIN * chance)
@@ -117,9 +117,13 @@ def search(pair: DetailPair, motion: str, mirror: bool, checkpoint: Checkpoint) 
 
 def _runner_up(pair: DetailPair, best: Candidate, rivals: list[Candidate]) -> float:
     """Return the best score of a rival that lies elsewhere."""
-    gaps = _gaps(pair, best.matrix, np.array([rival.matrix for rival in rivals]))
-    others = [rival.score for rival, gap in zip(rivals, gaps, strict=True) if gap > _ELSEWHERE]
+    others = [rival.score for rival in rivals if is_elsewhere(pair, best.matrix, rival.matrix)]
     return max(others, default=CHANCE[pair.ndim])
+
+
+def is_elsewhere(pair: DetailPair, first: Array, second: Array) -> bool:
+    """Tell whether two maps are different placements, and not two fits of one."""
+    return bool(_gaps(pair, first, second[None])[0] > _ELSEWHERE)
 
 
 def _gaps(pair: DetailPair, matrix: Array, others: Array) -> Array:
@@ -133,7 +137,7 @@ def _gaps(pair: DetailPair, matrix: Array, others: Array) -> Array:
     return np.linalg.norm(moves, axis=1).mean(1) / part.size
 
 
-def _rivals(
+def rivals_among(
     pair: DetailPair,
     poses: list[tuple[ShiftSearch, Array]],
     given: Candidate,
@@ -172,7 +176,7 @@ def _distinct(
     scores, left = map(np.array, zip(*scored, strict=True))
     best = np.argsort(-scores)[: 50 * count]
     best = best[scores[best] >= min(_CONTENDING * scores.max(), scores.max())]
-    left = left[best][np.argsort([-scores[i] / _handicap(left[i]) for i in best], kind="stable")]
+    left = left[best][np.argsort([-scores[i] / handicap(left[i]) for i in best], kind="stable")]
     kept: list[Array] = []
     while len(left) and len(kept) < count:
         kept.append(left[0])
@@ -180,6 +184,7 @@ def _distinct(
     return kept
 
 
-def _handicap(matrix: Array) -> float:
+def handicap(matrix: Array) -> float:
+    """Return by what factor a place must outscore the one as given."""
     turn, octaves = min(turn_angle(matrix[:-1, :-1]), 1), abs(math.log2(scale_of(matrix)))
     return 1 + _HANDICAP + _PER_RADIAN * turn + _PER_OCTAVE * octaves

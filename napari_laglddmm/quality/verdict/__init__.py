@@ -1,0 +1,1 @@
+"""Grades a result on evidence that the optimiser cannot make. Start at `grading.py`."""

@@ -1,0 +1,100 @@
+"""Where a map is not to be trusted: no structure, no counterpart, or disagreement."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import gaussian_filter, label
+
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import Grid, apply_affine, to_lanes
+from napari_laglddmm.numerics.interpolation.resampling import interpolate
+from napari_laglddmm.numerics.interpolation.splines import sample_linear
+from napari_laglddmm.solver.evidence.detail import detail_at
+from napari_laglddmm.solver.prepared import PreparedImage
+from napari_laglddmm.transforms.maps import Map, trace_cells
+
+_CELLS = 2**16
+# Detail is compared at the finest of these scales, in cells, at which this much of it agrees.
+_SCALES, _SHARED = (1, 2, 4), 0.6
+_WINDOW_CELLS = {2: 2.5, 3: 1.5}
+_NO_STRUCTURE = 0.5
+# Where the rest agrees this well, a region that does not has no counterpart.
+_CLOSE_MATCH, _UNMATCHED = 0.9, 0.6
+_LEAST_REGION = 0.01
+
+
+@dataclass(frozen=True)
+class LocalMatch:
+    """The reference and the warped template on one coarse grid, compared place by place."""
+
+    grid: Grid
+    overlap: Array
+    """From 0 to 1: where both images have something that counts."""
+    structure: Array
+    mismatch: Array
+    """From 0, where the detail agrees as well as it does in most places, to 1."""
+    agreement: float
+    """The correlation in most places."""
+
+    @property
+    def doubt(self) -> Array:
+        within = self.structure * self.mismatch + (1 - self.structure) * _NO_STRUCTURE
+        return 1 - self.overlap * (1 - within)
+
+    def structure_at(self, points: Array) -> Array:
+        cells = to_lanes(apply_affine(self.grid.to_index, points), self.structure.dtype)
+        return sample_linear(self.structure, cells)
+
+    def unmatched_region(self) -> Array | None:
+        """Return the centre of a sizeable part that does not match, where the rest clearly does."""
+        structured = self.structure * self.overlap
+        regions, count = label(structured * self.mismatch > _UNMATCHED)
+        if self.agreement < _CLOSE_MATCH or not count:
+            return None
+        cells = np.argwhere(regions == 1 + np.bincount(regions.ravel())[1:].argmax())
+        is_sizeable = len(cells) > _LEAST_REGION * structured.sum()
+        return apply_affine(self.grid.to_world, cells.mean(0)) if is_sizeable else None
+
+
+def overlaid(
+    images: list[PreparedImage], maps: list[Map], matrix: Array
+) -> tuple[PreparedImage, PreparedImage]:
+    """Return the warped template and the reference where they meet, on coarse cells."""
+    placed, reference = images[0].moved(np.linalg.inv(matrix)), images[1]
+    under = placed.grid.resized(placed.grid.shape, 0.2 * placed.grid.extent)
+    reference = reference.cropped(reference.grid.region_under(under))
+    grid = reference.grid
+    cell = max(
+        (grid.size * grid.cell_volume / _CELLS) ** (1 / grid.ndim), placed.grid.spacing.min()
+    )
+    reference = reference.with_cells_of(cell)
+    template = placed.with_cells_of(cell).moved(matrix)
+    grid = reference.grid
+    places = trace_cells(maps, grid, template.grid.to_index, template.values.dtype)
+    weight = template.weight_at(places.copy()).reshape(grid.shape) * reference.full_weight
+    values = sample_linear(template.values, places).reshape(grid.shape)
+    return PreparedImage(values, grid, weight), replace(reference, weight=weight)
+
+
+def match_locally(warped: PreparedImage, reference: PreparedImage, signed: bool) -> LocalMatch:
+    """Compare two images on one grid. With `signed`, bright must match bright."""
+    grid = reference.grid
+    for scale in _SCALES:
+        cell = scale * grid.spacing.min()
+        first, second = (detail_at(image, cell) for image in (warped, reference))
+        width = _WINDOW_CELLS[grid.ndim] * cell / first.grid.spacing
+        product, *energies = (
+            gaussian_filter(a.channels * b.channels, (0, *width), truncate=2.5)
+            for a, b in ((first, second), (first, first), (second, second))
+        )
+        intensity, edges = 2 * product / (energies[0] + energies[1] + 1e-3)
+        correlation = intensity if signed else np.maximum(np.abs(intensity), edges)
+        presence = np.maximum(first.presence, second.presence)
+        structure = np.clip(2 * presence / (first.weight + 1e-3), 0, 1)
+        counted = correlation[(structure > 0.5) & (first.weight > 0.5)]
+        agreement = float(np.median(counted)) if counted.size else 0.0
+        if agreement > _SHARED:
+            break
+    mismatch = np.clip(1 - correlation / max(agreement, _SHARED), 0, 1)
+    structure, mismatch = (interpolate(field, grid.shape) for field in (structure, mismatch))
+    return LocalMatch(grid, reference.full_weight, structure, mismatch, agreement)

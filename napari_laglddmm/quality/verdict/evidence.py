@@ -1,0 +1,140 @@
+"""All that is measured on a finished run. Each part is worked out when a check asks for it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from napari_laglddmm.images.intensities import is_plain
+from napari_laglddmm.images.pyramids import at_most
+from napari_laglddmm.job_context import Checkpoint
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import apply_affine, to_lanes
+from napari_laglddmm.numerics.interpolation.resampling import interpolate
+from napari_laglddmm.quality.verdict.doubt import LocalMatch, match_locally, overlaid
+from napari_laglddmm.quality.verdict.placement import Placement
+from napari_laglddmm.quality.verdict.round_trip import ReverseRun, run_in_reverse
+from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.evidence.agreement import detail_of, small_copies
+from napari_laglddmm.solver.multilevel import SolverState
+from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
+from napari_laglddmm.solver.survey.first_look import Survey, border_shade
+from napari_laglddmm.transforms.maps import AffineMap, Map
+
+_OVERLAP_POINTS = 2000
+_LEAST_POINTS = 8
+_ROUND_TRIP_CELLS = 2**13
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """`settings` are those that were asked for, with their "auto"s."""
+
+    pair: PreparedPair
+    survey: Survey
+    state: SolverState
+    settings: Settings
+    checkpoint: Checkpoint
+
+    @property
+    def ndim(self) -> int:
+        return self.pair.reference.grid.ndim
+
+    @cached_property
+    def images(self) -> list[PreparedImage]:
+        """Small copies of the template and the reference, with values from 0 to 1."""
+        copies = small_copies(self.pair.template, self.pair.reference)
+        spans = [float(np.ptp(image.values)) or 1.0 for image in copies]
+        return [
+            replace(i, values=(i.values - i.values.min()) / span, noise=i.noise / span**2)
+            for i, span in zip(copies, spans, strict=True)
+        ]
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether both are silhouettes, whose insides say nothing of the map."""
+        return self.survey.kind != "different contrasts" and all(
+            is_plain(image.counted_values) for image in (self.pair.template, self.pair.reference)
+        )
+
+    @cached_property
+    def placement(self) -> Placement:
+        return Placement(detail_of(self.images), self.state, self.checkpoint)
+
+    @cached_property
+    def overlap(self) -> float:
+        """The larger of the shares of each image that lie on the other."""
+        template, reference = self.images
+        shares = []
+        for own, other, matrix in (
+            (reference, template, self.state.matrix),
+            (template, reference, np.linalg.inv(self.state.matrix)),
+        ):
+            points = own.grid.sample_points(_OVERLAP_POINTS)
+            counted = _weight_at(own, points)
+            shared = counted * _weight_at(other, apply_affine(matrix, points))
+            shares.append(float(shared.sum() / (counted.sum() + 1e-6)))
+        return max(shares)
+
+    @cached_property
+    def reverse(self) -> ReverseRun | None:
+        """The run the other way. There is none for silhouettes, or without an overlap."""
+        start = self.placement.own.matrix if self.placement.proof > 1 else self.state.matrix
+        met = _weight_at(self.images[0], apply_affine(start, self.placement.points))
+        if self.is_plain or (met == 1).sum() < _LEAST_POINTS:
+            return None
+        return run_in_reverse(self.images, start, self.survey.kind, self.checkpoint)
+
+    def move(self, points: Array) -> Array:
+        """Map the reference's points to the template, as the result does."""
+        for part in self._maps:
+            points = part.move(points)
+        return points
+
+    def round_trip_misses(self, points: Array) -> Array:
+        """Return how far points end from home, in the reverse run's cells."""
+        if self.reverse is None:
+            return np.zeros(len(points))
+        back = self.reverse.move(self.move(points))
+        return np.linalg.norm(back - points, axis=1) / self.reverse.cell
+
+    @cached_property
+    def shared_points(self) -> Array:
+        """A sample of the reference's points that have structure and a place on the template."""
+        points = self.placement.points
+        return points[_weight_at(self.images[0], self.move(points)) > 0.5]
+
+    @cached_property
+    def overlay(self) -> tuple[PreparedImage, PreparedImage]:
+        return overlaid(self.images, self._maps, self.state.matrix)
+
+    @cached_property
+    def local(self) -> LocalMatch:
+        return match_locally(*self.overlay, signed=self.survey.kind != "different contrasts")
+
+    @property
+    def silhouette_dice(self) -> float:
+        """The overlap of the two objects. The background is the shade of the border."""
+        shapes = [(image.values > 0.5) ^ (border_shade(image) > 0.5) for image in self.overlay]
+        first, second = (shape & (self.overlay[1].full_weight > 0.5) for shape in shapes)
+        return float(2 * (first & second).sum() / max(first.sum() + second.sum(), 1))
+
+    def in_world(self, point: Array) -> Array:
+        """Return a point of the solver's reference as the user's world has it."""
+        return self.pair.plane.lift_point(point) if self.pair.plane else point
+
+    def round_trip_field(self) -> Array:
+        """Return `round_trip_misses` on the cells of `local`."""
+        grid = self.local.grid
+        coarse = at_most(grid, _ROUND_TRIP_CELLS)
+        points = coarse.points(np.eye(grid.ndim + 1), np.float64)[:, : grid.ndim]
+        misses = self.round_trip_misses(points).astype(np.float32)
+        return interpolate(misses.reshape(coarse.shape), grid.shape)
+
+    @property
+    def _maps(self) -> list[Map]:
+        return [*filter(None, [self.state.flow]), AffineMap(self.state.matrix)]
+
+
+def _weight_at(image: PreparedImage, points: Array) -> Array:
+    return image.weight_at(to_lanes(apply_affine(image.grid.to_index, points), image.values.dtype))

@@ -1,0 +1,120 @@
+"""Whether the images match where the result put them, and whether they match better elsewhere.
+
+Only affine maps are scored. They have too few parameters to make unrelated images agree.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from napari_laglddmm.job_context import Checkpoint
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
+from napari_laglddmm.solver.evidence.agreement import SEARCH_CELLS, DetailPair, scale_of
+from napari_laglddmm.solver.multilevel import SolverState
+from napari_laglddmm.solver.survey.correlation import ShiftSearch
+from napari_laglddmm.solver.survey.poses import whole_turns
+from napari_laglddmm.solver.survey.search import (
+    CHANCE,
+    Candidate,
+    handicap,
+    is_elsewhere,
+    judged,
+    rivals_among,
+    settled,
+)
+
+_POINTS = 2000
+_STRUCTURED = 0.3
+# Above this correlation, no other place could be clearly better.
+_NEARLY_EXACT = 0.95
+# Boxes whose sides differ by less are within the search's reach.
+_OTHER_SIZE = 1.5
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The affine map nearest to a result, and its rivals. Each is worked out when asked for."""
+
+    detail: DetailPair
+    state: SolverState
+    checkpoint: Checkpoint
+
+    @cached_property
+    def points(self) -> Array:
+        """A sample of the reference's points that have structure."""
+        reference = self.detail.reference
+        detail = reference.at(reference.size / SEARCH_CELLS[self.detail.ndim])
+        cells = np.argwhere(detail.presence >= _STRUCTURED * detail.presence.max())
+        return apply_affine(detail.grid.to_world, cells[:: 1 + len(cells) // _POINTS])
+
+    @cached_property
+    def own(self) -> Candidate:
+        """The best affine map near the result's: its pre-alignment, or a fit to the whole map."""
+        matrix, flow = self.state.matrix, self.state.flow
+        starts = [matrix]
+        if flow is not None:
+            lifted = np.insert(self.points, self.detail.ndim, 1, axis=1)
+            centre = np.append(self.points.mean(0), 0)
+            moves = np.linalg.lstsq(lifted - centre, flow.move(self.points) - self.points, 1e-6)[0]
+            fitted = np.eye(len(matrix))
+            fitted[:-1] += moves.T
+            fitted[:-1, -1] -= centre @ moves
+            starts += [matrix @ fitted] if np.linalg.det(fitted) > 0.1 else []
+        return judged(self.detail, max(starts, key=self.detail.score), "affine")
+
+    @property
+    def proof(self) -> float:
+        """The score over that which unrelated images reach."""
+        return self.own.score / CHANCE[self.detail.ndim]
+
+    @property
+    def has_moved(self) -> bool:
+        """Whether the images were taken far from where they were given."""
+        return is_elsewhere(self.detail, self.own.matrix, np.eye(self.detail.ndim + 1))
+
+    @cached_property
+    def turned(self) -> Candidate | None:
+        """The best place elsewhere, at another turn or shift."""
+        return self._best(1)
+
+    @cached_property
+    def mirrored(self) -> Candidate | None:
+        """The best place of the template's mirror image."""
+        return self._best(-1)
+
+    @cached_property
+    def rescaled(self) -> Candidate | None:
+        """The best place near the one that lays box on box, if their sizes differ much."""
+        boxes = [part.image_box for part in (self.detail.reference, self.detail.template)]
+        ratios = np.ptp(boxes[1], axis=0) / np.ptp(boxes[0], axis=0)
+        if np.abs(np.log(ratios)).max() < np.log(_OTHER_SIZE):
+            return None
+        start = affine_matrix(ratios, boxes[1].mean(0) - ratios * boxes[0].mean(0))
+        return settled(self.detail, start, "affine")
+
+    def lead_of(self, rival: Candidate | None) -> float:
+        """Return a rival's score over the result's, or 0 if chance could explain it."""
+        if rival is None or rival.score < CHANCE[self.detail.ndim]:
+            return 0.0
+        return rival.score / max(self.own.score, 1e-6)
+
+    def preference_for(self, rival: Candidate | None) -> float:
+        """Return the same, allowing for small turns being likelier than large ones."""
+        allowance = handicap(self.own.matrix) / handicap(rival.matrix) if rival else 0.0
+        return self.lead_of(rival) * allowance
+
+    @cached_property
+    def _search(self) -> ShiftSearch:
+        return ShiftSearch(self.detail, scale_of(self.own.matrix) if self.proof > 1 else 1.0)
+
+    def _best(self, handedness: int) -> Candidate | None:
+        own, ndim = self.own, self.detail.ndim
+        if handedness < 0 and own.correlation > _NEARLY_EXACT:
+            return None
+        flip = np.append(np.ones(ndim - 1), handedness * np.sign(np.linalg.det(own.matrix)))
+        poses = [(self._search, turn * flip) for turn in whole_turns(ndim)]
+        found = rivals_among(self.detail, poses, own, "affine", self.checkpoint)
+        others = [rival for rival in found if is_elsewhere(self.detail, own.matrix, rival.matrix)]
+        return max(others, key=lambda rival: rival.score, default=None)

@@ -1,0 +1,66 @@
+"""Registers the pair again, coarsely and the other way, and goes there and back.
+
+Two runs that found the true motion undo each other. Two that forced a match do not.
+"""
+
+from collections import deque
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_laglddmm.job_context import Checkpoint
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import apply_affine
+from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.evidence.held_out import Band
+from napari_laglddmm.solver.multilevel import solve
+from napari_laglddmm.solver.plan import make_plan
+from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair, normal_length
+from napari_laglddmm.solver.survey.first_look import Survey
+from napari_laglddmm.transforms.maps import FlowMap
+
+_CELLS = {2: 2**12, 3: 2**14}
+_SETTINGS = Settings(prealign="none", max_iterations=20, velocity_shrink=1)
+
+
+@dataclass(frozen=True)
+class ReverseRun:
+    """A map from the template to the reference, found without the result's flow or landmarks."""
+
+    matrix: Array
+    flow: FlowMap
+    cell: float
+    """The length of its cells, in the reference's world."""
+    unseen_agreement: float
+    """Under it, the correlation of detail that is too fine for it to have seen."""
+
+    def move(self, points: Array) -> Array:
+        return self.flow.move(apply_affine(self.matrix, points))
+
+
+def run_in_reverse(
+    images: list[PreparedImage], start: Array, kind: str, checkpoint: Checkpoint
+) -> ReverseRun:
+    """Register the reference to the template. `start` maps it there, and they overlap under it."""
+    template, reference = images[0].moved(np.linalg.inv(start)), images[1]
+    reference = reference.cropped(reference.grid.region_under(template.grid))
+    template = template.cropped(template.grid.region_under(reference.grid))
+    grid = reference.grid
+    cell = max(
+        (grid.size * grid.cell_volume / _CELLS[grid.ndim]) ** (1 / grid.ndim),
+        *(2 * image.grid.spacing.min() for image in (template, reference)),
+    )
+    moving, fixed = (replace(i.with_cells_of(cell), landmarks=None) for i in (reference, template))
+    pair = PreparedPair(
+        template=moving,
+        reference=fixed,
+        scales=(),
+        length_unit=normal_length(grid),
+        intensity_range=1.0,
+    )
+    plan = make_plan(pair, _SETTINGS, Survey(np.eye(grid.ndim + 1), kind=kind))
+    flow = deque(solve(pair, plan, checkpoint), maxlen=1)[0].flow
+    assert flow is not None
+    finer = template.with_cells_of(cell / 2).grid
+    unseen = Band(reference, template, finer, signed=kind != "different contrasts")
+    return ReverseRun(np.linalg.inv(start), flow, cell, unseen.correlation(flow))

@@ -1,0 +1,92 @@
+"""How far a transform can be trusted, and where. `quality/verdict` makes these."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from napari_laglddmm.images.image import Image
+from napari_laglddmm.io.files import atomic
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.interpolation.splines import sample_linear
+from napari_laglddmm.numerics.regions import Region
+from napari_laglddmm.transforms.fields import Field
+from napari_laglddmm.transforms.geometry import Space
+
+GRADES = ("good", "check", "failed")
+_MOST_VOXELS_IN_MEMORY = 2**26
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """`grade` is one of `GRADES`. Each of the `reasons` says what is doubtful and what to try."""
+
+    grade: str
+    reasons: tuple[str, ...]
+    _space: Space = field(repr=False)
+    _coarse_doubt: Array = field(repr=False)
+    _to_cells: Array = field(repr=False)
+    """From the reference's world to the coarse cells, which are 2D if the volume is flat."""
+
+    @cached_property
+    def doubt(self) -> Image:
+        """An image on the reference, from 0 where the map is sure to 1."""
+        grid = self._space.grid
+        values = doubt_field(self, grid)
+        data = values.lazy() if grid.size > _MOST_VOXELS_IN_MEMORY else values.whole()
+        return Image(data, affine=grid.to_world, unit=self._space.unit, rgb=False)
+
+
+def uniform_verdict(grade: str, reasons: tuple[str, ...], space: Space) -> Verdict:
+    """Return a verdict that was not measured: wholly sure if it is good, or else not at all."""
+    grid = space.grid.resized([2] * space.grid.ndim)
+    doubt = np.full(grid.shape, grade != "good", np.float32)
+    return Verdict(grade, reasons, space, doubt, grid.to_index)
+
+
+def doubt_field(verdict: Verdict, grid: Grid) -> Field:
+    """Return the doubt on any grid in the reference's world."""
+    return Field(_DoubtOn(verdict._coarse_doubt, verdict._to_cells, grid), grid, (), np.dtype("f4"))
+
+
+@dataclass(frozen=True)
+class _DoubtOn:
+    coarse: Array
+    to_cells: Array
+    grid: Grid
+
+    def __call__(self, region: Region) -> Array:
+        part, ndim = self.grid.cropped(region), self.coarse.ndim
+        to_cells = np.insert(self.to_cells, [ndim] * (part.ndim - ndim), 0, axis=0)
+        places = part.points(to_cells, np.float32)
+        # Beyond the coarse cells, the template has nothing to show.
+        limits = np.array(self.coarse.shape)
+        outside = (np.abs(places[:, :ndim] - (limits - 1) / 2) > limits / 2).any(1)
+        return np.clip(sample_linear(self.coarse, places) + outside, 0, 1).reshape(part.shape)
+
+
+def worst_of(verdicts: Sequence[Verdict], reasons: tuple[str, ...]) -> Verdict:
+    """Return the verdict of a chain of maps: that of its worst link, with these reasons."""
+    return replace(max(verdicts, key=lambda each: GRADES.index(each.grade)), reasons=reasons)
+
+
+def tally(grades: Sequence[str]) -> str:
+    """Count grades in words: "3 good, 1 failed"."""
+    names = {"check": "to check"}
+    return ", ".join(f"{grades.count(g)} {names.get(g, g)}" for g in GRADES if g in grades)
+
+
+def save_verdict(verdict: Verdict, path: Path) -> None:
+    """Keep a verdict beside a finished part of a job."""
+    words = np.array([verdict.grade, *verdict.reasons])
+    with atomic(path) as scratch:
+        np.savez_compressed(scratch, words, verdict._coarse_doubt, verdict._to_cells)
+
+
+def load_verdict(path: Path, space: Space) -> Verdict:
+    with np.load(path) as stored:
+        words, doubt, to_cells = stored.values()
+    return Verdict(str(words[0]), tuple(words[1:].tolist()), space, doubt, to_cells)
