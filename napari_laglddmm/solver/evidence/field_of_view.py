@@ -1,4 +1,4 @@
-"""The convex region outside which an image is constant.
+"""The convex region outside which an image is constant, but for noise.
 
 That is either the edge of the view (a round aperture, padding) or the outline of the object (a
 stripped brain). The survey decides which.
@@ -24,6 +24,8 @@ _TOLERANCE = 0.015
 # A view ends in a step, as a share of the range. An object that fades out does not.
 _LEAST_JUMP = 0.04
 _LEAST_SURROUND = 0.01
+# A camera's noise reaches this many standard deviations. It is measured in the array's corners.
+_NOISE_REACH, _CORNER_SHARE = 4.0, 0.06
 # A view is convex. An object that fills less of its hull than this is not taken for one.
 _LEAST_SOLIDITY = 0.85
 # The rim that is left out too, as it mixes both sides: in voxels, and as a share of the size.
@@ -71,19 +73,19 @@ def find_field_of_view(image: PreparedImage) -> FieldOfView | None:
     if min(values.shape) < 2:
         return None
     border = ~binary_erosion(np.ones(values.shape, bool))
-    levels, counts = np.unique(values[border], return_counts=True)
-    level = levels[counts.argmax()]
-    regions, _ = label(np.abs(values - level) <= _TOLERANCE * np.ptp(values))
-    content = ~np.isin(regions, np.unique(regions[border & (values == level) & (regions > 0)]))
-    if (values[~content] == level).sum() < _LEAST_SURROUND * values.size:
+    level, noise = _surround(values, border)
+    away = np.abs(values - level)
+    regions, _ = label(away <= max(_TOLERANCE * np.ptp(values), _NOISE_REACH * noise))
+    content = ~np.isin(regions, np.unique(regions[border & (away <= noise) & (regions > 0)]))
+    if (away[~content] <= 2 * noise).sum() < _LEAST_SURROUND * values.size:
         return None
     # Specks in the surround, such as burnt-in text, are not part of the view.
     pieces, _ = label(content)
     sizes = np.bincount(pieces.ravel())[1:]
     content = np.isin(pieces, 1 + np.flatnonzero(sizes >= 0.05 * sizes.max(initial=0)))
     rim = content & ~binary_erosion(content)
-    jumps = np.abs(values[rim & ~border] - level)
-    if not jumps.size or np.quantile(jumps, 0.75) < _LEAST_JUMP * np.ptp(values):
+    jumps, least = away[rim & ~border], max(_LEAST_JUMP * np.ptp(values), 2 * _NOISE_REACH * noise)
+    if not jumps.size or np.quantile(jumps, 0.75) < least:
         return None
     try:
         hull = ConvexHull(np.argwhere(rim) * steps)
@@ -96,3 +98,18 @@ def find_field_of_view(image: PreparedImage) -> FieldOfView | None:
     solid = content.sum() * steps.prod() >= _LEAST_SOLIDITY * hull.volume
     cuts = hull.volume < (1 - _LEAST_SURROUND) * np.prod((np.array(values.shape) - 1) * steps)
     return FieldOfView(faces, image.grid) if solid and cuts and len(faces) else None
+
+
+def _surround(values: Array, border: Array) -> tuple[float, float]:
+    """Return the border's usual value, and the noise if the corners hold that value and noise."""
+    sides = np.maximum(_CORNER_SHARE * np.array(values.shape), 2).astype(int)
+    corners = np.array(
+        [values[box].ravel() for box in product(*((slice(n), slice(-n, None)) for n in sides))]
+    )
+    noise = float(np.median(np.diff(corners).std(1))) / 2**0.5
+    means = corners.mean(1)
+    is_blank = (np.abs(means - np.median(means)) < noise) & (corners.std(1) < 1.5 * noise)
+    levels, counts = np.unique(values[border], return_counts=True)
+    if is_blank.mean() > 0.7 and counts.max() < 0.9 * border.sum():
+        return float(np.median(means)), noise
+    return levels[counts.argmax()], 0.0

@@ -12,7 +12,7 @@ Pose = tuple[float, Array]
 """A scale and an orthogonal matrix."""
 
 _TURNS = {2: 48, 3: 700}
-_SMALL_TURN = np.radians(35)
+SMALL_TURN = np.radians(35)
 _SCALES = {2: 2.0 ** (np.arange(-5, 6) / 5), 3: 2.0 ** (np.arange(-2, 3) * 0.4)}
 
 
@@ -24,8 +24,8 @@ def rounds(ndim: int, motion: str, mirror: bool) -> list[list[Pose]]:
         return [[(1.0, identity)]]
     scales = [s for s in _SCALES[ndim] if s != 1 and motion == "affine"]
     turns = _turns(ndim)
-    small = [turn for turn in turns if turn_angle(turn) <= _SMALL_TURN]
-    large = [turn for turn in turns if turn_angle(turn) > _SMALL_TURN]
+    small = [turn for turn in turns if turn_angle(turn) <= SMALL_TURN]
+    large = [turn for turn in turns if turn_angle(turn) > SMALL_TURN]
     if mirror:
         large += [turn * np.append(np.ones(ndim - 1), -1) for turn in _turns(ndim)]
     # Near-symmetric objects match wrongly too, so the first round has the turns that show this.

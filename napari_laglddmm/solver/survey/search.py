@@ -22,7 +22,7 @@ from napari_laglddmm.solver.evidence.agreement import (
     scale_of,
 )
 from napari_laglddmm.solver.survey.correlation import ShiftSearch
-from napari_laglddmm.solver.survey.poses import rounds, turn_angle
+from napari_laglddmm.solver.survey.poses import SMALL_TURN, rounds, turn_angle
 
 T = TypeVar("T")
 _REFINED_CANDIDATES = {2: 16, 3: 12}
@@ -70,6 +70,9 @@ def judged(pair: DetailPair, matrix: Array, motion: str | None) -> Candidate:
 
 def settled(pair: DetailPair, start: Array, motion: str) -> Candidate:
     """Return the best map that is reached from `start` without a search."""
+    # Where the images are as good as equal, a stretch would gain by the count of cells alone.
+    if pair.agreement(start, JUDGED_CELLS[pair.ndim][-1]).correlation > _SAME_IMAGE:
+        return judged(pair, start, None)
     coarse, _ = pair.refined(start, motion, SEARCH_CELLS[pair.ndim])
     return judged(pair, max(start, coarse, key=pair.score), motion)
 
@@ -110,7 +113,10 @@ def search(pair: DetailPair, motion: str, mirror: bool, checkpoint: Checkpoint) 
         leaves = at_rest.cells < 1 or (stands_out and worth > given.score + _MARGIN * chance)
         best = rival if leaves else given
         lead = np.interp(best.correlation, *_LEAD_BY_CORRELATION)
-        if best.score > max(chance, lead * _runner_up(pair, best, rivals)):
+        # Large turns were tried at one scale so far. In 2D the other scales cost little.
+        is_turned = pair.ndim == 2 and turn_angle(best.matrix[:-1, :-1]) > SMALL_TURN
+        may_improve = is_turned and best.correlation < _RIGHT_SCALE
+        if best.score > max(chance, lead * _runner_up(pair, best, rivals)) and not may_improve:
             break
     return best
 
