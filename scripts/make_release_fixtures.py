@@ -50,7 +50,8 @@ def save_transforms(folder: Path) -> None:
 
 
 def save_presets(folder: Path) -> None:
-    template, reference = synthetic_pair((32, 32))
+    # With stronger values beside these alphas, rounding decides where two iterations end.
+    template, reference = (image // 16 for image in synthetic_pair((32, 32)))
     objectives = {}
     for preset in PAPER_PRESETS:
         save_settings(Settings.from_preset(preset), folder / f"{preset}.json")

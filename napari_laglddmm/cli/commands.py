@@ -183,7 +183,7 @@ def _series(arguments: Namespace, progress: _Progress) -> _Outcome:
     choices = (arguments.reference, arguments.mode, arguments.channel)
     job, steps = fingerprint(arguments.stack, choices, named_settings(settings)), folder / "steps"
     suffix = _extension(arguments) or output_extension(arguments.stack, stack, settings)
-    names = [f"warped{suffix}", f"sum{suffix}", "transforms"]
+    names = [f"warped{suffix}", f"sum{suffix}", "transforms", "verdicts.csv"]
     outputs = [steps, *(folder / name for name in names)]
     refuse_overwrite(outputs, [arguments.stack], arguments.force or is_claimed(steps, job))
     context = replace(progress.context, folder=claim(steps, job, arguments.force))
@@ -194,7 +194,7 @@ def _series(arguments: Namespace, progress: _Progress) -> _Outcome:
         for index, transform in enumerate(series.transforms):
             transform.save(scratch / names[2] / f"frame_{index:04}.laglddmm")
         rows = ((i, each.grade, " ".join(each.reasons)) for i, each in enumerate(series.verdicts))
-        write_table(("frame", "grade", "reasons"), rows, scratch / names[2] / "verdicts.csv")
+        write_table(("frame", "grade", "reasons"), rows, scratch / names[3])
     grades = [verdict.grade for verdict in series.verdicts]
     return _Outcome(f"{series_summary(series)}\nWritten to {folder}", grades)
 

@@ -124,4 +124,4 @@ def _plot_convergence(panel: Any, history: History) -> None:
     panel.set(
         title="Convergence, level by level", xlabel="iteration", ylabel="objective", yscale="log"
     )
-    panel.legend()
+    panel.legend(loc="upper left", bbox_to_anchor=(1, 1))

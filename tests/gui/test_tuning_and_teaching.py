@@ -67,7 +67,8 @@ def test_runs_and_iterations_keep_to_their_memory(app, monkeypatch):
         history = app.register().result.history
     assert [entry.number for entry in app.controller.runs] == [2, 3]
     assert len(app.controller.timeline) < len(history)
-    assert [result.level for result in app.controller.timeline if result.stop_reason] == [0, 1, 2]
+    ends = [result.level for result in app.controller.timeline if result.stop_reason]
+    assert ends == list(range(history[-1].level + 1))
 
 
 def test_a_click_in_the_sweep_adopts_that_alpha(app):

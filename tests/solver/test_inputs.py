@@ -253,7 +253,8 @@ def test_growth_has_a_jacobian_below_one_in_any_storage_order():
 
 
 def test_folds_from_a_tiny_alpha_are_counted_and_explained():
-    result = register(*SAMPLES["c_shape"].make(), distance="ssd", prealign="none", alpha=1e-7)
+    with pytest.warns(UserWarning, match="failed.*folds at"):
+        result = register(*SAMPLES["c_shape"].make(), distance="ssd", prealign="none", alpha=1e-7)
     assert result.folds == (result.jacobian.data <= 0).sum() > 0
     assert result.history[-1].folds > 0
     assert "Raise alpha" in measure(result).summary()

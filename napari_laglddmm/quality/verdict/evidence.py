@@ -16,6 +16,7 @@ from napari_laglddmm.quality.verdict.placement import Placement
 from napari_laglddmm.quality.verdict.round_trip import ReverseRun, run_in_reverse
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.evidence.agreement import detail_of, small_copies
+from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.multilevel import SolverState
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.survey.first_look import Survey, border_shade
@@ -42,13 +43,17 @@ class Evidence:
 
     @cached_property
     def images(self) -> list[PreparedImage]:
-        """Small copies of the template and the reference, with values from 0 to 1."""
-        copies = small_copies(self.pair.template, self.pair.reference)
-        spans = [float(np.ptp(image.values)) or 1.0 for image in copies]
-        return [
-            replace(i, values=(i.values - i.values.min()) / span, noise=i.noise / span**2)
-            for i, span in zip(copies, spans, strict=True)
-        ]
+        """Small copies of the template and the reference, with values up to 1.
+
+        They start at 0, unless they are densities, whose zero has a meaning.
+        """
+        copies = []
+        for image in small_copies(self.pair.template, self.pair.reference):
+            low = 0.0 if model_of(self.settings).keeps_total else float(image.values.min())
+            span = float(image.values.max()) - low or 1.0
+            values = (image.values - low) / span
+            copies.append(replace(image, values=values, noise=image.noise / span**2))
+        return copies
 
     @cached_property
     def is_plain(self) -> bool:
@@ -79,11 +84,15 @@ class Evidence:
     @cached_property
     def reverse(self) -> ReverseRun | None:
         """The run the other way. There is none for silhouettes, or without an overlap."""
-        start = self.placement.own.matrix if self.placement.proof > 1 else self.state.matrix
+        # Many maps carry one density onto another, so two such runs need the same start.
+        is_refined = self.placement.proof > 1 and not model_of(self.settings).keeps_total
+        start = self.placement.own.matrix if is_refined else self.state.matrix
         met = _weight_at(self.images[0], apply_affine(start, self.placement.points))
         if self.is_plain or (met == 1).sum() < _LEAST_POINTS:
             return None
-        return run_in_reverse(self.images, start, self.survey.kind, self.checkpoint)
+        return run_in_reverse(
+            self.images, start, self.survey.kind, self.settings.model, self.checkpoint
+        )
 
     def move(self, points: Array) -> Array:
         """Map the reference's points to the template, as the result does."""

@@ -8,11 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import apply_affine
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.evidence.held_out import Band
+from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.multilevel import solve
 from napari_laglddmm.solver.plan import make_plan
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair, normal_length
@@ -39,9 +41,10 @@ class ReverseRun:
 
 
 def run_in_reverse(
-    images: list[PreparedImage], start: Array, kind: str, checkpoint: Checkpoint
-) -> ReverseRun:
-    """Register the reference to the template. `start` maps it there, and they overlap under it."""
+    images: list[PreparedImage], start: Array, kind: str, model: str, checkpoint: Checkpoint
+) -> ReverseRun | None:
+    """Register the reference to the template, from `start`. Return None if they do not overlap."""
+    settings = _SETTINGS.replace(model=model)
     template, reference = images[0].moved(np.linalg.inv(start)), images[1]
     reference = reference.cropped(reference.grid.region_under(template.grid))
     template = template.cropped(template.grid.region_under(reference.grid))
@@ -51,6 +54,11 @@ def run_in_reverse(
         *(2 * image.grid.spacing.min() for image in (template, reference)),
     )
     moving, fixed = (replace(i.with_cells_of(cell), landmarks=None) for i in (reference, template))
+    if model_of(settings).keeps_total:
+        totals = [image.values.sum() * image.grid.cell_volume for image in (moving, fixed)]
+        if min(totals) <= 0:
+            return None
+        moving = replace(moving, values=moving.values * float(totals[1] / totals[0]))
     pair = PreparedPair(
         template=moving,
         reference=fixed,
@@ -58,8 +66,11 @@ def run_in_reverse(
         length_unit=normal_length(grid),
         intensity_range=1.0,
     )
-    plan = make_plan(pair, _SETTINGS, Survey(np.eye(grid.ndim + 1), kind=kind))
-    flow = deque(solve(pair, plan, checkpoint), maxlen=1)[0].flow
+    plan = make_plan(pair, settings, Survey(np.eye(grid.ndim + 1), kind=kind))
+    try:
+        flow = deque(solve(pair, plan, checkpoint), maxlen=1)[0].flow
+    except InputError:
+        return None
     assert flow is not None
     finer = template.with_cells_of(cell / 2).grid
     unseen = Band(reference, template, finer, signed=kind != "different contrasts")

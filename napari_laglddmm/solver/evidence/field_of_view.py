@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy.ndimage import binary_erosion, label
+from scipy.ndimage import binary_dilation, binary_erosion, label
 from scipy.spatial import ConvexHull, QhullError
 
 from napari_laglddmm.images.pyramids import at_most
@@ -30,6 +30,8 @@ _NOISE_REACH, _CORNER_SHARE = 4.0, 0.06
 _LEAST_SOLIDITY = 0.85
 # The rim that is left out too, as it mixes both sides: in voxels, and as a share of the size.
 _RIM_VOXELS, _RIM_SHARE = 2.0, 0.005
+# Slivers of fill cover at least this share of the border, and reach at most this share of a side.
+_SLIVER_BORDER, _SLIVER_DEPTH = 0.05, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +68,9 @@ class FieldOfView:
 
 def find_field_of_view(image: PreparedImage) -> FieldOfView | None:
     """Return the convex hull of all that is not a constant surround, if there is a surround."""
-    steps = np.round(np.array(image.grid.shape) / at_most(image.grid, _MOST_SAMPLES).shape).astype(
-        int
-    )
-    values = image.values[tuple(slice(None, None, step) for step in steps)]
+    values, steps, border = _sampled(image)
     if min(values.shape) < 2:
         return None
-    border = ~binary_erosion(np.ones(values.shape, bool))
     level, noise = _surround(values, border)
     away = np.abs(values - level)
     regions, _ = label(away <= max(_TOLERANCE * np.ptp(values), _NOISE_REACH * noise))
@@ -98,6 +96,40 @@ def find_field_of_view(image: PreparedImage) -> FieldOfView | None:
     solid = content.sum() * steps.prod() >= _LEAST_SOLIDITY * hull.volume
     cuts = hull.volume < (1 - _LEAST_SURROUND) * np.prod((np.array(values.shape) - 1) * steps)
     return FieldOfView(faces, image.grid) if solid and cuts and len(faces) else None
+
+
+def find_slivers(image: PreparedImage) -> FieldOfView | None:
+    """Return the box within thin fill along the border, as an earlier resampling leaves it.
+
+    Such fill is never an outline. Its edge may be wavy, so a convex hull would keep some of it.
+    """
+    values, steps, border = _sampled(image)
+    levels, counts = np.unique(values[border], return_counts=True)
+    away = np.abs(values - levels[counts.argmax()])
+    regions, _ = label(away == 0)
+    fill = np.isin(regions, regions[border & (away == 0)])
+    if not _SLIVER_BORDER * border.sum() < fill.sum() < 2 * away.ndim * _SLIVER_DEPTH * away.size:
+        return None
+    cells, last = np.argwhere(fill), np.array(away.shape) - 1
+    depths = np.hstack([cells, last - cells])
+    shares = (depths + 1) / np.tile(last + 1, 2)
+    jump = np.median(away[binary_dilation(fill) & ~fill])
+    if shares.min(1).max() > _SLIVER_DEPTH or jump < _LEAST_JUMP * np.ptp(values):
+        return None
+    faces, sides = [], shares.argmin(1)
+    for side in np.unique(sides):
+        is_far, axis = divmod(side, away.ndim)
+        offset = steps[axis] * (depths[sides == side, side].max() - is_far * last[axis])
+        faces.append(np.append((1 if is_far else -1) * np.eye(away.ndim)[axis], offset))
+    return FieldOfView(np.array(faces), image.grid)
+
+
+def _sampled(image: PreparedImage) -> tuple[Array, Array, Array]:
+    """Return every few voxels' values, the steps between them, and which lie on the border."""
+    ratios = np.array(image.grid.shape) / at_most(image.grid, _MOST_SAMPLES).shape
+    steps = np.round(ratios).astype(int)
+    values = image.values[tuple(slice(None, None, step) for step in steps)]
+    return values, steps, ~binary_erosion(np.ones(values.shape, bool))
 
 
 def _surround(values: Array, border: Array) -> tuple[float, float]:

@@ -19,7 +19,11 @@ from napari_laglddmm.solver.evidence.agreement import (
     small_copies,
 )
 from napari_laglddmm.solver.evidence.contrast import contrasts_differ
-from napari_laglddmm.solver.evidence.field_of_view import FieldOfView, find_field_of_view
+from napari_laglddmm.solver.evidence.field_of_view import (
+    FieldOfView,
+    find_field_of_view,
+    find_slivers,
+)
 from napari_laglddmm.solver.prepared import ROLES, PreparedImage, PreparedPair
 from napari_laglddmm.solver.survey.landmark_fit import describe_mirror, fit_landmarks
 from napari_laglddmm.solver.survey.search import (
@@ -80,11 +84,15 @@ def survey_pair(
     may_have_view = [
         find_views and not any(plain) and (i.weight is None or not i.weight.all()) for i in images
     ]
-    views: Views = tuple(
-        find_field_of_view(image) if may else None
+    slivers = tuple(
+        find_slivers(image) if may else None
         for image, may in zip(images, may_have_view, strict=True)
     )
-    small = small_copies(*images)
+    views: Views = tuple(
+        find_field_of_view(image) if may and not sliver else None
+        for image, may, sliver in zip(images, may_have_view, slivers, strict=True)
+    )
+    small = _masked(small_copies(*images), slivers)
 
     def place(detail: DetailPair) -> Candidate:
         if searches:
@@ -98,6 +106,7 @@ def survey_pair(
 
     if searches and motion != "translation":
         best, motion = simplest(detail_of(_masked(small, views)), best, str(motion))
+    views = tuple(sliver or view for sliver, view in zip(slivers, views, strict=True))
     is_proven = best.score > CHANCE[len(given) - 1]
     kind = "same contrast"
     if all(plain) and abs(border_shade(images[0]) - border_shade(images[1])) < 0.5:

@@ -13,6 +13,7 @@ from helpers import (
     tissue,
 )
 from scipy import ndimage
+from skimage.data import camera
 
 from napari_laglddmm import register
 
@@ -82,3 +83,24 @@ def test_the_outline_of_an_object_does_pull():
     result = register(template, reference)
     assert ((result.warped.data > 0.5) != (reference > 0)).sum() < 0.01 * (reference > 0).sum()
     assert not any("edge of the view" in note for note in result.notes)
+
+
+def test_a_noisy_surround_is_still_the_edge_of_the_view():
+    scene, view = 1 + tissue((130, 130), 4, 3), radius((110, 110)) < 46
+    noise = np.random.default_rng(0).normal(0, 0.05, (2, 110, 110))
+    result = register(
+        scene[4:114, 15:125] * view + noise[0], scene[10:120, 10:120] * view + noise[1]
+    )
+    points = np.argwhere(radius((110, 110)) < 36)
+    assert mean_miss(result.transform, np.add(points, (6, -5)), points) < 0.2
+    assert any("edge of the view" in note for note in result.notes)
+
+
+def test_slivers_of_fill_from_an_earlier_resampling_do_not_pull():
+    scene = camera().reshape(256, 2, 256, 2).mean((1, 3))
+    field = smooth_field(scene.shape, 3)
+    template = ndimage.map_coordinates(scene, np.indices(scene.shape) + field)
+    assert 0 < (template == 0).mean() < 0.05
+    result = register(template, scene)
+    assert recovery_error(result.transform, field) < 0.15
+    assert any("surround of the template" in note for note in result.notes)

@@ -5,6 +5,7 @@ import pytest
 from helpers import ball, inner_points, mean_miss, prealigned, rotation, tissue
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
+from skimage.data import page
 
 from napari_laglddmm import Image, load_transform, register
 
@@ -97,3 +98,14 @@ def test_landmarks_that_describe_a_mirror_are_followed_with_a_note(shape):
     assert np.abs(result.warped.data - scene).mean() < 0.01
     assert any("mirror" in note for note in result.notes)
     assert result.folds == 0
+
+
+def test_a_large_turn_of_lines_of_text_is_found_at_another_scale():
+    scene = page()[:, :200].astype(float)
+    view, start, end = seen_through(scene, 1.3 * rotation(120)[:2, :2], (150, 150))
+    assert mean_miss(prealigned(view, scene).transform, start, end) < 1
+
+
+def test_a_thin_volume_is_left_where_it_equals_the_reference():
+    scene, points = tissue((3, 48, 52), 8), np.argwhere(np.ones((3, 48, 52)))[::13]
+    assert mean_miss(register(scene, scene).transform, points, points) < 0.01
