@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import texture, warped_pair
+from helpers import texture, tissue, warped_pair
 
 from napari_laglddmm import Image, Settings, load_transform, read_image, save_settings, write_image
 from napari_laglddmm.cli import main
@@ -215,3 +215,46 @@ def test_a_killed_series_resumes_without_redoing_frames():
     assert np.abs(read_image("out/warped.tif").data - frames[2])[:, 15:-15, 5:-5].max() < 0.05
     assert len(list(Path("out/transforms").iterdir())) == 12
     assert run(f"{line} --alpha 2") == 1
+
+
+@pytest.fixture
+def scenes():
+    """Files of a scene, of the same scene shifted, and of another."""
+    scene = tissue((64, 64), 1)
+    images = {"a": scene, "b": np.roll(scene, 2, 0), "other": tissue((64, 64), 2)}
+    for name, image in images.items():
+        np.save(f"{name}.npy", image)
+    return images
+
+
+@pytest.mark.parametrize(("template", "grade", "code"), [("b", "good", 0), ("other", "failed", 3)])
+def test_the_grade_comes_first_and_strict_makes_it_the_exit_code(
+    scenes, template, grade, code, capsys
+):
+    assert run(f"register {template}.npy a.npy -o out --preset fast --strict") == code
+    assert capsys.readouterr().out.lower().startswith(grade)
+    report = json.loads(Path("out/report.json").read_text())
+    assert (report["grade"], bool(report["reasons"])) == (grade, grade != "good")
+    assert run(f"register {template}.npy a.npy -o out --preset fast --force") == 0
+
+
+def test_a_batch_grades_each_pair_and_lists_the_doubtful(scenes, capsys):
+    Path("p.csv").write_text("name,template,reference\nfine,b.npy,a.npy\nodd,other.npy,a.npy\n")
+    for flag, code in (("", 0), ("--strict", 3)):
+        assert run(f"batch p.csv -o out --preset fast {flag}") == code
+        headline, doubtful = capsys.readouterr().out.splitlines()
+        assert headline.startswith("1 good, 1 failed")
+        assert doubtful.startswith("odd (failed): The images agree no better")
+    rows = csv.DictReader(Path("out/summary.csv").read_text().splitlines())
+    assert [(row["status"], row["grade"]) for row in rows] == [("ok", "good"), ("ok", "failed")]
+
+
+def test_a_series_grades_each_frame_also_when_it_resumes(scenes, capsys):
+    np.save("stack.npy", np.stack([scenes[name] for name in ("a", "other", "b")]))
+    for flag, code in (("", 0), ("--strict", 3)):
+        assert run(f"series stack.npy -o out --preset fast {flag}") == code
+        headline, doubtful, _ = capsys.readouterr().out.splitlines()
+        assert headline.startswith("2 good, 1 failed")
+        assert doubtful.startswith("Frame 1 (failed)")
+        rows = csv.DictReader(Path("out/verdicts.csv").read_text().splitlines())
+        assert [row["grade"] for row in rows] == ["good", "failed", "good"]

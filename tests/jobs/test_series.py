@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from helpers import smooth_field, texture, warped_pair
+from helpers import smooth_field, texture, tissue, warped_pair
 from scipy import ndimage
 
 from napari_laglddmm import Image, InputError, read_image, register, register_series, write_image
@@ -64,6 +64,23 @@ def test_a_blank_frame_is_reported_and_harms_no_other(mode, noise):
     assert series.transforms[2] is series.transforms[1]
     assert [note[:7] for note in series.notes] == ["Frame 2"]
     assert without.notes == ()
+
+
+def test_a_chain_steps_over_a_frame_that_matches_neither_neighbour():
+    scene = tissue((64, 64), 1)
+    frames = np.stack([np.roll(scene, shift, 0) for shift in range(4)])
+    frames[1] = tissue((64, 64), 2)
+    with pytest.warns(UserWarning, match=r"failed for frames \[1\]"):
+        series = register_series(frames, mode="chain", preset="fast")
+    assert [verdict.grade for verdict in series.verdicts] == ["good", "failed", "good", "good"]
+    assert np.abs(series.warped.data[2:] - scene)[INNER].mean() < 0.01
+
+
+def test_doubt_in_one_link_passes_down_the_chain():
+    frames = np.stack([tissue((64, 64), seed) for seed in (1, 2, 2)])
+    with pytest.warns(UserWarning, match=r"failed for frames \[1, 2\]"):
+        series = register_series(frames, mode="chain", preset="fast")
+    assert "chained through frame 1" in series.notes[-1]
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,9 @@ from napari_laglddmm.solver.models import model_of
 Limits = tuple[float, float]
 # A rival's score over the result's.
 _LEAD = (1.12, 1.6)
-_TWIN = 0.95
+_TWIN = 0.9
+# A loose match, below this correlation, must stand further above its rivals.
+_FLUKE_RIVAL, _FLUKE_CORRELATION = 0.8, 0.85
 # Chance's score over the result's.
 _UNPROVEN = (1.0, 1.45)
 # Large motion may leave no affine match. This correlation of unseen detail then proves the pair.
@@ -49,7 +51,7 @@ def findings(evidence: Evidence) -> list[Finding]:
         return [causes[0]._replace(is_fatal=is_fatal)]
     if not any(finding.is_fatal for finding in symptoms):
         symptoms += _implausible_affine(evidence)
-    return symptoms or [*_ambiguity(evidence), *_unmatched_region(evidence)]
+    return symptoms or [*_ambiguity(evidence)] or [*_unmatched_region(evidence)]
 
 
 def folding(folds: int, voxels: int) -> Iterator[Finding]:
@@ -119,7 +121,8 @@ def _better_place(evidence: Evidence) -> Iterator[Finding]:
         # A symmetric object that is turned matches as well when it is flipped.
         (placement.lead_of(rival) / (_LEAD[0] if reason == mirror else 1), rival, reason)
         for rival, reason in rivals
-        if rival and (rival.correlation > _SAME_SILHOUETTE or not evidence.is_plain)
+        if rival and placement.is_credible(rival)
+        if rival.correlation > _SAME_SILHOUETTE or not evidence.is_plain
     ]
     for _, rival, reason in sorted(leads, key=lambda lead: -lead[0]):
         yield from _beyond(placement.lead_of(rival), _LEAD, reason)
@@ -137,8 +140,8 @@ def _no_match(evidence: Evidence) -> Iterator[Finding]:
         and reverse.unseen_agreement > _PROVING_DETAIL
         and not any(finding.is_fatal for finding in _disagreement(evidence))
     )
-    shortfall = 1 / max(evidence.placement.proof, 1e-6)
-    if is_borne_out or shortfall <= _UNPROVEN[0]:
+    shortfall = evidence.placement.shortfall
+    if is_borne_out or (shortfall <= _UNPROVEN[0] and not _is_fluke(evidence)):
         return
     if pairs and are_consistent(*pairs):
         yield Finding(
@@ -150,7 +153,9 @@ def _no_match(evidence: Evidence) -> Iterator[Finding]:
     yield Finding(
         "The images agree no better than unrelated ones can. Check that they show the same "
         f"thing, and their spacings. If both are right, {remedy}.",
-        shortfall > _UNPROVEN[1] or any(each.is_fatal for each in _disagreement(evidence)),
+        _is_fluke(evidence)
+        or shortfall > _UNPROVEN[1]
+        or any(each.is_fatal for each in _disagreement(evidence)),
     )
 
 
@@ -199,10 +204,26 @@ def _implausible_affine(evidence: Evidence) -> Iterator[Finding]:
         )
 
 
+def _is_guess(evidence: Evidence) -> bool:
+    """Tell whether the place rests on the search alone."""
+    was_searched = evidence.survey.motion is not None and not _landmarks(evidence)
+    return was_searched and evidence.placement.has_moved and not evidence.is_plain
+
+
+def _is_fluke(evidence: Evidence) -> bool:
+    """Tell whether that place is only the best of several loose matches."""
+    placement = evidence.placement
+    return (
+        _is_guess(evidence)
+        and placement.own.correlation < _FLUKE_CORRELATION
+        and placement.lead_of(placement.turned) > _FLUKE_RIVAL
+    )
+
+
 def _ambiguity(evidence: Evidence) -> Iterator[Finding]:
     placement = evidence.placement
-    is_guess = placement.has_moved and not _landmarks(evidence) and not evidence.is_plain
-    if is_guess and placement.preference_for(placement.turned) > _TWIN:
+    measure = placement.lead_of if _is_fluke(evidence) else placement.preference_for
+    if _is_guess(evidence) and measure(placement.turned) > _TWIN:
         yield Finding(
             "The images match as well at another turn or place, so this one may be wrong. Place "
             "the template roughly, or give a few landmark pairs."

@@ -19,7 +19,7 @@ from napari_laglddmm.solver.evidence.agreement import detail_of, small_copies
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.multilevel import SolverState
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
-from napari_laglddmm.solver.survey.first_look import Survey, border_shade
+from napari_laglddmm.solver.survey.first_look import SURE_SCORE, Survey, border_shade
 from napari_laglddmm.transforms.maps import AffineMap, Map
 
 _OVERLAP_POINTS = 2000
@@ -90,9 +90,9 @@ class Evidence:
         met = _weight_at(self.images[0], apply_affine(start, self.placement.points))
         if self.is_plain or (met == 1).sum() < _LEAST_POINTS:
             return None
-        return run_in_reverse(
-            self.images, start, self.survey.kind, self.settings.model, self.checkpoint
-        )
+        is_sure = self.placement.own.score > SURE_SCORE[self.ndim]
+        survey = Survey(start, kind=self.survey.kind, is_sure=is_sure)
+        return run_in_reverse(self.images, survey, self.settings.model, self.checkpoint)
 
     def move(self, points: Array) -> Array:
         """Map the reference's points to the template, as the result does."""

@@ -5,6 +5,7 @@ Only affine maps are scored. They have too few parameters to make unrelated imag
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -31,6 +32,7 @@ _STRUCTURED = 0.3
 _NEARLY_EXACT = 0.95
 # Boxes whose sides differ by less are within the search's reach.
 _OTHER_SIZE = 1.5
+_BEYOND_CHANCE, _ALONE = 1.5, 1.3
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,12 @@ class Placement:
     @cached_property
     def turned(self) -> Candidate | None:
         """The best place elsewhere, at another turn or shift."""
-        return self._best(1)
+        return self._elsewhere([*self._rivals(1), *self._repeats()])
 
     @cached_property
     def mirrored(self) -> Candidate | None:
         """The best place of the template's mirror image."""
-        return self._best(-1)
+        return None if self.own.correlation > _NEARLY_EXACT else self._elsewhere(self._rivals(-1))
 
     @cached_property
     def rescaled(self) -> Candidate | None:
@@ -94,11 +96,29 @@ class Placement:
         start = affine_matrix(ratios, boxes[1].mean(0) - ratios * boxes[0].mean(0))
         return settled(self.detail, start, "affine")
 
+    @property
+    def shortfall(self) -> float:
+        """The score that these images reach by chance, over the result's.
+
+        Textures reach more than most pictures do, as the rivals that are not credible show.
+        """
+        chance = CHANCE[self.detail.ndim]
+        if self.proof < _BEYOND_CHANCE:
+            rivals = filter(None, (self.turned, self.mirrored))
+            chance = max([chance, *(r.score for r in rivals if not self.is_credible(r))])
+        return chance / max(self.own.score, 1e-6)
+
+    def is_credible(self, rival: Candidate) -> bool:
+        """Tell whether a rival is far above chance, or above it and alone."""
+        floor = CHANCE[self.detail.ndim]
+        if rival is self.rescaled or rival.score > _BEYOND_CHANCE * floor:
+            return rival.score > floor
+        other = self.mirrored if rival is self.turned else self.turned
+        return rival.score > max(floor, _ALONE * other.score if other else 0.0)
+
     def lead_of(self, rival: Candidate | None) -> float:
-        """Return a rival's score over the result's, or 0 if chance could explain it."""
-        if rival is None or rival.score < CHANCE[self.detail.ndim]:
-            return 0.0
-        return rival.score / max(self.own.score, 1e-6)
+        """Return a rival's score over the result's, or 0 if there is none."""
+        return rival.score / max(self.own.score, 1e-6) if rival else 0.0
 
     def preference_for(self, rival: Candidate | None) -> float:
         """Return the same, allowing for small turns being likelier than large ones."""
@@ -109,12 +129,20 @@ class Placement:
     def _search(self) -> ShiftSearch:
         return ShiftSearch(self.detail, scale_of(self.own.matrix) if self.proof > 1 else 1.0)
 
-    def _best(self, handedness: int) -> Candidate | None:
+    def _rivals(self, handedness: int) -> list[Candidate]:
         own, ndim = self.own, self.detail.ndim
-        if handedness < 0 and own.correlation > _NEARLY_EXACT:
-            return None
         flip = np.append(np.ones(ndim - 1), handedness * np.sign(np.linalg.det(own.matrix)))
         poses = [(self._search, turn * flip) for turn in whole_turns(ndim)]
-        found = rivals_among(self.detail, poses, own, "affine", self.checkpoint)
-        others = [rival for rival in found if is_elsewhere(self.detail, own.matrix, rival.matrix)]
+        return rivals_among(self.detail, poses, own, "affine", self.checkpoint)
+
+    def _repeats(self) -> list[Candidate]:
+        """Return the two best places at the result's own turn, for a pattern that repeats."""
+        if not (self.has_moved and self.proof > 1):
+            return []
+        turn = self.own.matrix[:-1, :-1] / scale_of(self.own.matrix)
+        peaks = islice(self._search.peaks(turn), 2)
+        return [settled(self.detail, matrix, "translation") for _, matrix in peaks]
+
+    def _elsewhere(self, found: list[Candidate]) -> Candidate | None:
+        others = [each for each in found if is_elsewhere(self.detail, self.own.matrix, each.matrix)]
         return max(others, key=lambda rival: rival.score, default=None)

@@ -41,10 +41,10 @@ class ReverseRun:
 
 
 def run_in_reverse(
-    images: list[PreparedImage], start: Array, kind: str, model: str, checkpoint: Checkpoint
+    images: list[PreparedImage], survey: Survey, model: str, checkpoint: Checkpoint
 ) -> ReverseRun | None:
-    """Register the reference to the template, from `start`. Return None if they do not overlap."""
-    settings = _SETTINGS.replace(model=model)
+    """Register the reference to the template, from the survey's start, unless they lie apart."""
+    settings, start = _SETTINGS.replace(model=model), survey.start
     template, reference = images[0].moved(np.linalg.inv(start)), images[1]
     reference = reference.cropped(reference.grid.region_under(template.grid))
     template = template.cropped(template.grid.region_under(reference.grid))
@@ -66,12 +66,12 @@ def run_in_reverse(
         length_unit=normal_length(grid),
         intensity_range=1.0,
     )
-    plan = make_plan(pair, settings, Survey(np.eye(grid.ndim + 1), kind=kind))
+    plan = make_plan(pair, settings, replace(survey, start=np.eye(grid.ndim + 1)))
     try:
         flow = deque(solve(pair, plan, checkpoint), maxlen=1)[0].flow
     except InputError:
         return None
     assert flow is not None
     finer = template.with_cells_of(cell / 2).grid
-    unseen = Band(reference, template, finer, signed=kind != "different contrasts")
+    unseen = Band(reference, template, finer, signed=survey.kind != "different contrasts")
     return ReverseRun(np.linalg.inv(start), flow, cell, unseen.correlation(flow))

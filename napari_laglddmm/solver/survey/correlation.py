@@ -1,5 +1,7 @@
 """For a turn and a scale, the best shift of one image on the other, by FFT."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg
 
@@ -13,6 +15,8 @@ _OVERHANG = 0.55
 # Overlaps are counted as at least this share of the part, or a corner could match by chance.
 _LEAST_OVERLAP = 0.2
 _MOST_CELLS = 2**18
+# Two peaks are different places if they are this share of the part apart.
+_APART = 0.3
 
 
 class ShiftSearch:
@@ -36,6 +40,10 @@ class ShiftSearch:
 
     def best(self, turn: Array) -> tuple[float, Array]:
         """Return a score, and the best map from reference to template that has this turn."""
+        return next(self.peaks(turn))
+
+    def peaks(self, turn: Array) -> Iterator[tuple[float, Array]]:
+        """Yield that, and then without end the best that lies apart from those before it."""
         part, grid = self._content, self._grid
         linear = self._scale * (turn.T if self._swapped else turn)
         to_whole = affine_matrix(linear, -linear @ part.centre)
@@ -57,11 +65,14 @@ class ShiftSearch:
         least = _LEAST_OVERLAP * float((fields[2] ** 2).sum()) + 1e-6
         scores = (np.abs(intensity) + edges) / np.sqrt(np.maximum(overlap, least))
 
-        peak = np.array(np.unravel_index(scores.argmax(), shape))
-        centred = (grid.shape - sides) / 2
-        peak = peak - np.round((peak - centred) / shape) * shape
-        matrix = grid.to_world @ affine_matrix(np.ones(grid.ndim), peak) @ patch.to_index
-        return float(scores.max()), np.linalg.inv(matrix) if self._swapped else matrix
+        centred, reach = (grid.shape - sides) / 2, np.ceil(_APART * sides).astype(int)
+        while True:
+            index = np.array(np.unravel_index(scores.argmax(), shape))
+            peak = index - np.round((index - centred) / shape) * shape
+            matrix = grid.to_world @ affine_matrix(np.ones(grid.ndim), peak) @ patch.to_index
+            yield float(scores.max()), np.linalg.inv(matrix) if self._swapped else matrix
+            around = zip(index, reach, shape, strict=True)
+            scores[np.ix_(*(np.arange(i - r, i + r + 1) % n for i, r, n in around))] = -np.inf
 
 
 def _fields(detail: Detail, grid: Grid) -> Array:

@@ -43,7 +43,7 @@ _MISLEADING = 1.25
 _SAME_OUTLINE, _SAME_OUTLINE_SHARE = 0.6, 0.002
 
 # A start with this score, about 1.5 times chance, is known to be good.
-_SURE_SCORE = {2: 19.0, 3: 42.0}
+SURE_SCORE = {2: 19.0, 3: 42.0}
 
 Views = tuple[FieldOfView | None, ...]
 
@@ -126,7 +126,7 @@ def survey_pair(
         views,
         kind,
         notes,
-        best.score > _SURE_SCORE[len(given) - 1],
+        best.score > SURE_SCORE[len(given) - 1],
     )
 
 

@@ -1,0 +1,178 @@
+"""Right results are good. Wrong ones are not, and their reason names a remedy that works."""
+
+import numpy as np
+import pytest
+from helpers import ball, inner_points, mean_miss, radius, smooth_field, texture, tissue
+from scipy import ndimage
+
+from napari_laglddmm import Image, iterate, register
+from napari_laglddmm.quality.verdict.landmarks import stray_pair
+from napari_laglddmm.samples import SAMPLES
+
+pytestmark = pytest.mark.filterwarnings("ignore:The registration failed")
+SHAPE = (96, 100)
+
+
+def bent(scene, amplitude=2.5):
+    places = np.indices(scene.shape) + smooth_field(scene.shape, amplitude)
+    return ndimage.map_coordinates(scene, places, mode="nearest")
+
+
+@pytest.fixture(scope="module")
+def scene():
+    return tissue(SHAPE, 11)
+
+
+@pytest.mark.parametrize("distance", ["auto", "ssd", "mi", "ngf"])
+def test_a_right_result_is_good(scene, distance):
+    result = register(bent(scene), scene, distance=distance)
+    assert (result.verdict.grade, result.verdict.reasons, result.notes) == ("good", (), ())
+    assert np.median(result.verdict.doubt.data) < 0.2
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("options", [{}, {"distance": "ssd"}, {"distance": "mi"}])
+def test_unrelated_images_fail_with_a_warning_at_the_callers_line(scene, options):
+    with pytest.warns(UserWarning, match="failed.*no better than unrelated") as caught:
+        result = register(tissue(SHAPE, 12), scene, max_iterations=20, **options)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert result.verdict.grade == "failed"
+    assert set(result.verdict.reasons) <= set(result.notes)
+    assert np.median(result.verdict.doubt.data) > 0.5
+
+
+def test_densities_are_graded_under_their_own_model(scene):
+    assert register(tissue(SHAPE, 12), scene, model="mass", preset="fast").verdict.grade != "good"
+    assert register(*SAMPLES["gaussian"].make(), model="mass").verdict.grade == "good"
+
+
+@pytest.mark.parametrize("seed", [1, 3, 5])
+def test_the_best_of_many_chance_places_is_not_good(seed):
+    verdict = register(*(tissue((64, 64), seed + i) for i in (0, 1)), preset="fast").verdict
+    assert verdict.grade == "failed"
+    assert "no better than unrelated" in verdict.reasons[0]
+
+
+@pytest.mark.slow
+def test_volumes_are_graded_too():
+    volume = tissue((36, 40, 38), 13)
+    assert register(bent(volume, 1.5), volume).verdict.grade == "good"
+    assert register(tissue(volume.shape, 14), volume, preset="fast").verdict.grade == "failed"
+
+
+@pytest.mark.parametrize(
+    ("spoil", "options", "reason", "remedy"),
+    [
+        (np.flip, {"prealign": "none"}, "pre-alignment to affine", {"prealign": "affine"}),
+        (np.fliplr, {}, "mirror=True", {"mirror": True}),
+        (np.negative, {"distance": "ssd"}, "distance to mi", {"distance": "mi"}),
+    ],
+    ids=["turned", "mirrored", "inverted"],
+)
+def test_the_remedy_that_is_named_works(scene, spoil, options, reason, remedy):
+    template = spoil(bent(scene))
+    verdict = register(template, scene, **options).verdict
+    assert verdict.grade != "good"
+    assert reason in verdict.reasons[0]
+    assert register(template, scene, **remedy).verdict.grade == "good"
+
+
+@pytest.mark.parametrize("spacing", [(5, 5), (3.5, 1)])
+def test_wrong_spacings_are_named(scene, spacing):
+    verdict = register(Image(bent(scene), spacing), scene).verdict
+    assert verdict.grade != "good"
+    assert "spacings look wrong" in verdict.reasons[0]
+
+
+def landmarks(count, ndim=2):
+    return np.random.default_rng(count).uniform(12, 84, (count, ndim))
+
+
+@pytest.mark.parametrize("count", [5, 9])
+def test_a_stray_landmark_is_named(scene, count):
+    fixed, template = landmarks(count), np.roll(scene, 2, 0)
+    moving = np.add(fixed, (2, 0))
+    points = {"template_landmarks": moving, "reference_landmarks": fixed}
+    assert register(template, scene, **points).verdict.grade == "good"
+    moving[2] += 0.5 * (48 - moving[2]) / np.linalg.norm(48 - moving[2]) * 30
+    verdict = register(template, scene, **points).verdict
+    assert verdict.grade != "good"
+    assert verdict.reasons[0].startswith(f"Landmark 3 of {count} disagrees")
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.parametrize("count", [6, 12, 60])
+def test_only_the_stray_pair_is_picked_out(count, ndim):
+    fixed = landmarks(count, ndim)
+    moving = 1.5 * np.roll(fixed, 1, 1) + np.random.default_rng(0).normal(0, 0.5, fixed.shape)
+    assert stray_pair(fixed, moving) is None
+    moving[4, 0] += 30
+    assert stray_pair(fixed, moving) == 4
+
+
+def test_shuffled_landmarks_fail(scene):
+    fixed = landmarks(6)
+    points = {"template_landmarks": np.roll(fixed, 2, 0), "reference_landmarks": fixed}
+    verdict = register(bent(scene), scene, **points).verdict
+    assert verdict.grade == "failed"
+    assert "same order" in verdict.reasons[0]
+
+
+@pytest.mark.parametrize("role", ["template", "reference"])
+@pytest.mark.parametrize("kind", ["lesion", "tear"])
+def test_what_is_in_one_image_only_is_doubted_until_it_is_masked(scene, kind, role):
+    spot = radius(SHAPE, (40, 60), axes=(1, 1) if kind == "lesion" else (2.5, 0.4)) < 12
+    images = {"template": bent(scene, 1), "reference": scene}
+    images[role] = np.where(
+        spot, 0.3 + texture(SHAPE, 3, 1.5) if kind == "lesion" else 0, images[role]
+    )
+    verdict = register(**images).verdict
+    assert verdict.doubt.data[spot].mean() > 3 * verdict.doubt.data[~spot].mean()
+    assert verdict.grade == "check"
+    assert "Mask that region" in verdict.reasons[0]
+    masked = register(**images, **{f"{role}_mask": ~ndimage.binary_dilation(spot, iterations=2)})
+    assert masked.verdict.grade == "good"
+    assert masked.verdict.doubt.data[spot].mean() > 0.9
+
+
+def test_doubt_lies_on_the_reference_and_marks_blank_and_uncovered_parts():
+    wide = tissue((96, 160), 15) * (np.arange(96) < 60)[:, None] + np.linspace(0, 0.1, 160)
+    affine = np.array([[0, -2, 7], [0.5, 0, 1], [0, 0, 1]])
+    template, reference = (Image(a, affine=affine, unit="mm") for a in (wide[:, :100], wide))
+    doubt = register(template, reference).verdict.doubt
+    assert (doubt.data.shape, doubt.unit) == (wide.shape, reference.unit)
+    np.testing.assert_array_equal(doubt.affine, affine)
+    assert 0 <= doubt.data[5:50, 5:90].mean() < 0.2
+    assert 0.4 < doubt.data[80:, 5:90].mean() < 0.7
+    np.testing.assert_allclose(doubt.data[:, 110:], 1, atol=0.01)
+
+
+def test_a_flat_volume_is_graded_as_its_plane(scene):
+    flat = register(bent(scene)[:, None], scene[:, None]).verdict
+    assert flat.grade == "good"
+    plain = register(bent(scene), scene).verdict.doubt.data
+    np.testing.assert_allclose(flat.doubt.data[:, 0], plain, atol=0.05)
+
+
+def test_a_shape_that_was_not_reached_is_not_good():
+    disc, bar = ball(SHAPE, 14) > 0.5, ball(SHAPE, 14, axes=(2.8, 0.6)) > 0.5
+    verdict = register(disc, bar, prealign="none", alpha=1e4).verdict
+    assert verdict.grade == "failed"
+    assert "Leave alpha on auto" in verdict.reasons[0]
+    assert register(disc, bar, prealign="none").verdict.grade == "good"
+
+
+def test_a_guess_between_twins_is_not_good():
+    pattern = tissue((48, 48), 16)
+    whole = np.hstack([tissue((48, 60), 17), pattern, pattern])
+    result = register(pattern, whole)
+    points = inner_points((48, 48), 12)
+    assert min(mean_miss(result.transform, points, np.add(points, (0, x))) for x in (60, 108)) < 0.3
+    assert result.verdict.grade == "check"
+    assert "as well at another" in result.verdict.reasons[0]
+
+
+def test_an_unfinished_result_is_not_good(scene):
+    *earlier, last = iterate(bent(scene), scene, max_iterations=5)
+    assert {step.verdict.grade for step in earlier} == {"check"}
+    assert last.verdict.grade == "good"
