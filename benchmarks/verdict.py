@@ -1,7 +1,8 @@
 """How often the verdict is right, on real pairs and on the same pairs made to go wrong.
 
-A run counts as right or wrong by its truth, which the solver never sees. Name some sets to run
-only those.
+A run counts as right or wrong by its truth, which the solver never sees.
+
+Usage: verdict.py [grades | painted | cost] [SET ...]
 """
 
 import sys
@@ -9,24 +10,29 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import cycle
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
-from common import data_folder, dice, print_header, print_row
+from common import data_folder, dice, print_header, print_row, timed
 from pairs import pairs
+from scipy.ndimage import gaussian_filter, gaussian_gradient_magnitude
 
 from napari_laglddmm import Image, InputError, read_image, register
-from napari_laglddmm.images.image import grid_of
+from napari_laglddmm.images.image import grid_of, with_data
 from napari_laglddmm.images.pyramids import small_copy
 from napari_laglddmm.io.tables import read_points
+from napari_laglddmm.jobs import registration
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 
-# The thresholds were set on the first group alone.
+# The thresholds were set on the first group alone. The retinas shaped one rule, so they are in it.
+CALIBRATION = ("hippocampus", "echo", "stains", "hands", "brain", "abdomen", "retina")
 GROUPS = {
-    "Used to set thresholds": ("hippocampus", "echo", "stains", "hands", "brain", "abdomen"),
-    "Held out": ("heart_mri", "retina", "contrasts", "lung", "histology"),
+    "Used to set thresholds": CALIBRATION,
+    "Held out": ("heart_mri", "contrasts", "lung", "histology"),
 }
 RELATED = ({"brain", "contrasts", "hippocampus"}, {"stains", "histology"}, {"abdomen", "lung"})
 FAULTS = ("unrelated", "turned", "mirrored", "shuffled landmarks", "wrong spacing")
@@ -37,6 +43,7 @@ RIGHT_DICE, WRONG_DICE, RIGHT_MISS, WRONG_MISS = 0.65, 0.45, 0.02, 0.05
 WRONG_RUNS_A_SET = 10
 # Wrong runs are made on smaller copies, as they take every iteration that is allowed.
 WRONG_CELLS = 2**18
+PAINTED_CELLS = 2**20
 
 
 @dataclass(frozen=True)
@@ -148,11 +155,56 @@ def graded(run: Run) -> tuple[str, str]:
     return run.outcome(result.transform), result.verdict.grade
 
 
-def main(names: list[str]) -> None:
+def painted(name: str, shape: str) -> tuple[float, float]:
+    """Paint a lesion or a tear into a reference. Return the mean doubt there, and on the rest."""
+    reference, template = (small_copy(read_image(p), PAINTED_CELLS) for p in files(name)[0][:2])
+    values, grid = reference.data.astype(np.float32), grid_of(reference)
+    slopes = gaussian_gradient_magnitude(values, 1)
+    has_structure = gaussian_filter(slopes, 3) > slopes.mean()
+    cells = np.argwhere(has_structure)
+    centre = cells[np.linalg.norm(cells - cells.mean(0), axis=1).argmin()]
+    radii = np.full(grid.ndim, 0.08 * grid.extent.max())
+    radii[-2:] *= (2.5, 0.35) if shape == "tear" else 1
+    offsets = (np.moveaxis(np.indices(values.shape), 0, -1) - centre) * grid.spacing
+    spot = np.linalg.norm(offsets / radii, axis=-1) < 1
+    values[spot] = np.quantile(values, 0.99) if shape == "lesion" else values[(0,) * grid.ndim]
+    doubt = register(template, with_data(reference, values)).verdict.doubt.data
+    return float(doubt[spot].mean()), float(doubt[has_structure & ~spot].mean())
+
+
+def print_painted(names: list[str]) -> None:
+    print_header("Doubt", "In a lesion", "Elsewhere", "In a tear", "Elsewhere")
+    for name in names:
+        doubts = (*painted(name, "lesion"), *painted(name, "tear"))
+        print_row([name, *(f"{doubt:.2f}" for doubt in doubts)])
+
+
+def print_cost() -> None:
+    """Time the search and the verdict within whole calls on the brain pair."""
+    images = [read_image(path) for path in files("brain")[0][1::-1]]
+    spent: dict[str, list[float]] = {"survey_for": [], "graded": []}
+
+    def watch(name: str) -> Any:
+        def watched(*arguments: Any) -> Any:
+            result, seconds = timed(partial(function, *arguments))
+            spent[name].append(seconds)
+            return result
+
+        function = getattr(registration, name)
+        return patch.object(registration, name, watched)
+
+    with watch("survey_for"), watch("graded"):
+        whole = timed(lambda: register(*images).warped, 5)[1]
+    search, verdict = (float(np.median(seconds)) for seconds in spent.values())
+    print_header("Brain, whole call", "The search adds", "The verdict adds")
+    print_row([f"{whole:.1f} s", *(f"{part / (whole - part):.0%}" for part in (search, verdict))])
+
+
+def print_grades(names: list[str]) -> None:
     counts = Counter[tuple[str, str, str]]()
     print_header("Set", "Fault", "Distance", "Truth", "Grade")
     for group, members in GROUPS.items():
-        for name in (name for name in members if name in names or not names):
+        for name in (name for name in members if name in names):
             for run in runs(name):
                 outcome, grade = graded(run)
                 print_row([name, run.fault, run.options.get("distance", "auto"), outcome, grade])
@@ -167,4 +219,7 @@ def main(names: list[str]) -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The registration failed")
-    main(sys.argv[1:])
+    part, *chosen = sys.argv[1:] or ["grades"]
+    chosen = chosen or [name for group in GROUPS.values() for name in group]
+    parts = {"grades": print_grades, "painted": print_painted, "cost": lambda _: print_cost()}
+    parts[part](chosen)

@@ -24,7 +24,7 @@ def test_each_pair_registers_with_its_own_settings(key):
     template, reference = SAMPLES[key].make()
     result = register(template, reference, **SAMPLES[key].settings)
     assert removed(result.warped, template, reference) > 0.99
-    assert result.folds == 0
+    assert (result.folds, result.verdict.grade) == (0, "good")
     if result.settings.model == "mass":
         assert [template.data.sum(), result.warped.data.sum()] == pytest.approx(
             [reference.data.sum()] * 2, rel=1e-5

@@ -1,5 +1,7 @@
 """Accuracy on the paper's images and other real ones."""
 
+import csv
+
 import numpy as np
 import pytest
 from helpers import removed
@@ -24,7 +26,7 @@ def paper_pair(data, name):
 def test_the_papers_cases_reach_the_authors_objective(data, name, options, authors):
     result = register(*paper_pair(data, name), preset=f"paper-{name.replace('_', '-')}", **options)
     assert 0.9 * authors < result.objective <= 1.05 * authors
-    assert result.folds == 0
+    assert (result.folds, result.verdict.grade) == (0, "good")
 
 
 @pytest.mark.parametrize("nudge", [0, 1e-6, -1e-6])
@@ -69,3 +71,11 @@ def test_neighbouring_nuclei_frames_correlate_better(data):
     assert (
         np.corrcoef(warped.reshape(2, -1))[0, 1] > np.corrcoef(frames.reshape(2, -1))[0, 1] + 0.01
     )
+
+
+@pytest.mark.parametrize("row", [0, 1])
+def test_a_vignetted_retina_is_good_though_a_coarse_run_drifts_on_it(data, row):
+    folder = data / "pairs" / "retina"
+    pair = list(csv.DictReader((folder / "pairs.csv").read_text().splitlines()))[row]
+    result = register(*(read_image(folder / pair[role]) for role in ("template", "reference")))
+    assert result.verdict.grade == "good"

@@ -30,14 +30,15 @@ class ReverseRun:
     """A map from the template to the reference, found without the result's flow or landmarks."""
 
     matrix: Array
-    flow: FlowMap
+    flow: FlowMap | None
     cell: float
     """The length of its cells, in the reference's world."""
     unseen_agreement: float
     """Under it, the correlation of detail that is too fine for it to have seen."""
 
     def move(self, points: Array) -> Array:
-        return self.flow.move(apply_affine(self.matrix, points))
+        placed = apply_affine(self.matrix, points)
+        return self.flow.move(placed) if self.flow else placed
 
 
 def run_in_reverse(
@@ -74,4 +75,8 @@ def run_in_reverse(
     assert flow is not None
     finer = template.with_cells_of(cell / 2).grid
     unseen = Band(reference, template, finer, signed=survey.kind != "different contrasts")
-    return ReverseRun(np.linalg.inv(start), flow, cell, unseen.correlation(flow))
+    at_rest, moved = unseen.correlation(None), unseen.correlation(flow)
+    # A run that spoilt a sure start is a worse witness than that start.
+    if survey.is_sure and moved < at_rest:
+        return ReverseRun(np.linalg.inv(start), None, cell, at_rest)
+    return ReverseRun(np.linalg.inv(start), flow, cell, moved)

@@ -73,7 +73,7 @@ class Band:
         self._moving = _Sampler(template.at_resolution_of(grid), laplacian)
         self._fixed, self._weight = _Sampler(reference.on_grid(grid), laplacian)(self._points, None)
 
-    def correlation(self, flow: FlowMap) -> float:
+    def correlation(self, flow: FlowMap | None) -> float:
         """Return the correlation of the detail under a flow."""
         fields, weight = self._moving(self._points, flow)
         both = np.array([fields[0], self._fixed[0]], float)
