@@ -156,7 +156,10 @@ def graded(run: Run) -> tuple[str, str]:
 
 
 def painted(name: str, shape: str) -> tuple[float, float]:
-    """Paint a lesion or a tear into a reference. Return the mean doubt there, and on the rest."""
+    """Paint a lesion or a tear into a reference, in black or white, whichever differs more.
+
+    Return the mean doubt there, and on the rest of the structure.
+    """
     reference, template = (small_copy(read_image(p), PAINTED_CELLS) for p in files(name)[0][:2])
     values, grid = reference.data.astype(np.float32), grid_of(reference)
     slopes = gaussian_gradient_magnitude(values, 1)
@@ -167,7 +170,8 @@ def painted(name: str, shape: str) -> tuple[float, float]:
     radii[-2:] *= (2.5, 0.35) if shape == "tear" else 1
     offsets = (np.moveaxis(np.indices(values.shape), 0, -1) - centre) * grid.spacing
     spot = np.linalg.norm(offsets / radii, axis=-1) < 1
-    values[spot] = np.quantile(values, 0.99) if shape == "lesion" else values[(0,) * grid.ndim]
+    shades = np.quantile(values, [0.01, 0.99])
+    values[spot] = shades[np.abs(shades - values[spot].mean()).argmax()]
     doubt = register(template, with_data(reference, values)).verdict.doubt.data
     return float(doubt[spot].mean()), float(doubt[has_structure & ~spot].mean())
 

@@ -135,6 +135,13 @@ def test_what_is_in_one_image_only_is_doubted_until_it_is_masked(scene, kind, ro
     assert masked.verdict.doubt.data[spot].mean() > 0.9
 
 
+@pytest.mark.slow
+def test_a_flat_lesion_in_a_volume_is_doubted():
+    volume, spot = tissue((36, 40, 38), 13), radius((36, 40, 38)) < 4
+    doubt = register(bent(volume, 1.5), np.where(spot, 1.2, volume)).verdict.doubt.data
+    assert doubt[spot].mean() > 3 * doubt[~spot].mean()
+
+
 def test_doubt_lies_on_the_reference_and_marks_blank_and_uncovered_parts():
     wide = tissue((96, 160), 15) * (np.arange(96) < 60)[:, None] + np.linspace(0, 0.1, 160)
     affine = np.array([[0, -2, 7], [0.5, 0, 1], [0, 0, 1]])

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, label
+from scipy.ndimage import gaussian_filter, label, median
 
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, apply_affine, to_lanes
@@ -21,6 +21,12 @@ _NO_STRUCTURE = 0.5
 # Where the rest agrees this well, a region that does not has no counterpart.
 _CLOSE_MATCH, _UNMATCHED = 0.9, 0.6
 _LEAST_REGION = 0.01
+# One image's values are predicted from this many shades of the other.
+_SHADES = 16
+# Misses are averaged over this many cells. Those as wide as this share of a side are shading.
+_ODD_WIDTH, _SHADING = 0.8, 0.2
+# Oddness rises between these multiples of the usual miss, which is at least this share of the range.
+_ODD_MISSES, _LEAST_MISS = (1.5, 4.5), 0.01
 
 
 @dataclass(frozen=True)
@@ -33,13 +39,15 @@ class LocalMatch:
     structure: Array
     mismatch: Array
     """From 0, where the detail agrees as well as it does in most places, to 1."""
+    oddness: Array
+    """From 0 to 1: how far the values are from those that the other image leads one to expect."""
     agreement: float
     """The correlation in most places."""
 
     @property
     def doubt(self) -> Array:
         within = self.structure * self.mismatch + (1 - self.structure) * _NO_STRUCTURE
-        return 1 - self.overlap * (1 - within)
+        return 1 - self.overlap * (1 - np.maximum(within, self.oddness))
 
     def structure_at(self, points: Array) -> Array:
         cells = to_lanes(apply_affine(self.grid.to_index, points), self.structure.dtype)
@@ -97,4 +105,21 @@ def match_locally(warped: PreparedImage, reference: PreparedImage, signed: bool)
             break
     mismatch = np.clip(1 - correlation / max(agreement, _SHARED), 0, 1)
     structure, mismatch = (interpolate(field, grid.shape) for field in (structure, mismatch))
-    return LocalMatch(grid, reference.full_weight, structure, mismatch, agreement)
+    counted = (structure > 0.5) & (reference.full_weight > 0.5)
+    oddness = _oddness(warped.values, reference.values, counted)
+    return LocalMatch(grid, reference.full_weight, structure, mismatch, oddness, agreement)
+
+
+def _oddness(first: Array, second: Array, counted: Array) -> Array:
+    """Find values that either image does not explain. A flat lesion has little detail to differ."""
+    oddness = np.zeros_like(first)
+    for given, found in ((first, second), (second, first)) if counted.sum() > _SHADES else ():
+        edges = np.quantile(given[counted], np.linspace(0, 1, _SHADES + 1)[1:-1])
+        shades = np.digitize(given[counted], edges)
+        knots = (median(i[counted], shades, np.unique(shades)) for i in (given, found))
+        residual = (found - np.interp(given, *knots).astype(found.dtype)) * counted
+        shading = gaussian_filter(residual, _SHADING * np.array(given.shape), truncate=2)
+        miss = np.abs(gaussian_filter(residual - shading * counted, _ODD_WIDTH))
+        usual = np.quantile(miss[counted], 0.75) + _LEAST_MISS
+        oddness = np.maximum(oddness, np.interp(miss / usual, _ODD_MISSES, (0, 1)))
+    return oddness
