@@ -25,7 +25,7 @@ _LEAST_REGION = 0.01
 _SHADES = 16
 # Misses are averaged over this many cells. Those as wide as this share of a side are shading.
 _ODD_WIDTH, _SHADING = 0.8, 0.2
-# Oddness rises between these multiples of the usual miss, which is at least this share of the range.
+# Oddness rises between these multiples of the usual miss. That has a floor, on values up to 1.
 _ODD_MISSES, _LEAST_MISS = (1.5, 4.5), 0.01
 
 
