@@ -6,11 +6,18 @@ from hypothesis import settings
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("quick")
+_TESTS, _CHEAP_FOLDERS = Path(__file__).parent, {"numerics", "io"}
 
 
 def pytest_collection_modifyitems(items):
+    """The quick subset takes the first case of a test that registers, and every case of others."""
+    seen = set()
     for item in items:
-        if {"data", "cluster", "make_napari_viewer"} & set(item.fixturenames):
+        is_repeat = item.function in seen and not _CHEAP_FOLDERS & set(
+            item.path.relative_to(_TESTS).parts
+        )
+        seen.add(item.function)
+        if is_repeat or {"data", "cluster", "make_napari_viewer"} & set(item.fixturenames):
             item.add_marker("slow")
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 
+_THIN_CELLS = 3
+
 
 def generators(grid: Grid, kind: str) -> Array:
     """Return motions about the grid's centre that each move its points by about one cell."""
@@ -20,5 +22,9 @@ def generators(grid: Grid, kind: str) -> Array:
     for (i, j), sign in turns + strains:
         motion = np.outer(unit[i], unit[j]) + sign * np.outer(unit[j], unit[i])
         motions.append(motion * cell / np.linalg.norm(motion[:-1, :-1] * radii))
+    # So few slices cannot show a stretch across them, and squashing them would raise the overlap.
+    for axis in np.flatnonzero(np.array(grid.shape) <= _THIN_CELLS):
+        normal = np.append(grid.to_world[:-1, axis] / grid.spacing[axis], 0)
+        motions = [m - normal @ m @ normal * np.outer(normal, normal) for m in motions]
     centring = affine_matrix(np.ones(ndim), -grid.centre)
     return np.array(motions) @ centring

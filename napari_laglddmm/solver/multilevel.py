@@ -11,6 +11,7 @@ from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.distances import distance_class
 from napari_laglddmm.solver.descent import descend
+from napari_laglddmm.solver.evidence.bias import with_gain_of
 from napari_laglddmm.solver.level_objective import build_objective
 from napari_laglddmm.solver.plan import Plan
 from napari_laglddmm.solver.prealign.alignment import prealign
@@ -39,6 +40,9 @@ def solve(
 ) -> Iterator[SolverState]:
     """Yield the state after every iteration. `warm` is an earlier state to go on from."""
     began, state = time.perf_counter(), warm
+    if plan.scheme.adapts_to_images and distance_class(plan.distance).is_local:
+        placed = pair.aligned(plan.survey.start).template
+        pair = replace(pair, reference=with_gain_of(placed, pair.reference))
     if warm is None and plan.survey.motion:
         for state in _prealignment_states(pair, plan, checkpoint, began):
             yield state

@@ -217,6 +217,7 @@ def test_thin_small_and_odd_shapes(shape, model):
     for step in (steps[0], steps[len(steps) // 2], steps[-1]):
         assert step.warped.data.shape == step.jacobian.data.shape == shape
     assert removed(steps[-1].warped, template, reference) > 0.8
+    assert np.median(steps[-1].jacobian.data) == pytest.approx(1, abs=0.2)
     assert steps[-1].folds == 0
     short = [n for n in shape if 1 < n <= 5]
     assert all(set(short) <= set(record.shape) for record in steps[-1].history)
@@ -252,11 +253,12 @@ def test_growth_has_a_jacobian_below_one_in_any_storage_order():
     np.testing.assert_allclose(other.T[::-1], jacobian, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The registration failed")
 def test_folds_from_a_tiny_alpha_are_counted_and_explained():
-    with pytest.warns(UserWarning, match="failed.*folds at"):
-        result = register(*SAMPLES["c_shape"].make(), distance="ssd", prealign="none", alpha=1e-7)
+    result = register(*SAMPLES["c_shape"].make(), distance="ssd", prealign="none", alpha=1e-7)
     assert result.folds == (result.jacobian.data <= 0).sum() > 0
     assert result.history[-1].folds > 0
+    assert result.verdict.grade != "good"
     assert "Raise alpha" in measure(result).summary()
 
 

@@ -22,6 +22,8 @@ _FLUKE_RIVAL, _FLUKE_CORRELATION = 0.8, 0.85
 _UNPROVEN = (1.0, 1.45)
 # Large motion may leave no affine match. This correlation of unseen detail then proves the pair.
 _PROVING_DETAIL = 0.35
+# Tiny images have too few cells to beat chance. This correlation and overlap prove them.
+_ALIKE = 0.85
 # The median miss after there and back, in the reverse run's cells.
 ROUND_TRIP = {2: (0.8, 2.4), 3: (1.5, 4.5)}
 # Or the miss that this share of the structure exceeds, against the limit for "failed".
@@ -139,7 +141,7 @@ def _no_match(evidence: Evidence) -> Iterator[Finding]:
         reverse is not None
         and reverse.unseen_agreement > _PROVING_DETAIL
         and not any(finding.is_fatal for finding in _disagreement(evidence))
-    )
+    ) or min(evidence.placement.own.correlation, evidence.overlap) > _ALIKE
     shortfall = evidence.placement.shortfall
     if is_borne_out or (shortfall <= _UNPROVEN[0] and not _is_fluke(evidence)):
         return

@@ -55,6 +55,18 @@ def test_a_vignette_does_not_blind_the_dark_part(shape):
     assert mean_miss(found, dark, dark + field[(slice(None), *dark.T)].T) < 0.3
 
 
+@pytest.mark.parametrize("biased", ["template", "reference"])
+def test_a_steep_bias_field_does_not_shift_an_outline(biased):
+    shape = (40, 44, 42)
+    scene = ball(shape, 15, edge=0.5) * (1 + tissue(shape, 9))
+    template, field = bent(scene, 1.5)
+    images = {"template": template, "reference": scene}
+    images[biased] = images[biased] * 12.0 ** -(np.indices(shape)[1] / 30)
+    points = np.argwhere(radius(shape) < 15)
+    truth = points + field[(slice(None), *points.T)].T
+    assert mean_miss(register(**images).transform, points, truth) < 0.3
+
+
 def test_faint_texture_beside_a_bright_object_is_followed():
     scene = 0.03 * texture((96, 100), 3, 1.5) + ball((96, 100), 9, (20, 20))
     template, field = bent(scene)
