@@ -31,7 +31,8 @@ def with_gain_of(template: PreparedImage, reference: PreparedImage) -> PreparedI
     places = grid.points(moving.grid.to_index, moving.values.dtype)
     weight = fixed.full_weight * moving.weight_at(places.copy()).reshape(grid.shape)
     moved = sample_linear(moving.values, places).reshape(grid.shape)
-    evened, powers, fit = fixed.values, _powers(grid.shape), 0.0
+    evened, powers = fixed.values, _powers(grid.shape)
+    fit = np.zeros(powers.shape[1])
     for _ in range(_ROUNDS):
         fit = fit + _log_gain(moved, evened, weight)
         gain = np.exp(np.clip(powers @ fit, -_MOST_LOG_GAIN, _MOST_LOG_GAIN)).reshape(grid.shape)
