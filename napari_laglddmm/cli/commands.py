@@ -211,7 +211,9 @@ def _batch(arguments: Namespace, progress: _Progress) -> _Outcome:
         if line["grade"] != "good"
     ]
     if failed:
-        print("\n".join([f"{tally(grades)}.", *doubtful]))
+        ran = tally([line["grade"] for line in lines if line["status"] == "ok"])
+        counts = ", ".join(filter(None, [ran, f"{len(failed)} could not run"]))
+        print("\n".join([f"{counts}.", *doubtful]))
         raise InputError(
             f"{len(failed)} of {len(lines)} pairs failed; see {summary}. "
             f"{failed[0]['name']}: {failed[0]['message']}"

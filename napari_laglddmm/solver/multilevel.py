@@ -23,6 +23,8 @@ from napari_laglddmm.solver.schemes.safeguards import AutomaticAlpha, AutomaticS
 from napari_laglddmm.transforms.history import IterationRecord
 from napari_laglddmm.transforms.maps import FlowMap
 
+_OVERLAP_POINTS, _LEAST_OVERLAP_KEPT = 500, 0.1
+
 
 @dataclass(frozen=True)
 class SolverState:
@@ -95,6 +97,8 @@ def solve(
         del objective, converged, point, step, iterations  # Their arrays are large.
         assert flow is not None
         flow = resolution.kept(planned, before, flow)
+        if scheme.adapts_to_images and flow and _has_left(pair.aligned(matrix), level, flow):
+            flow = before
 
 
 def _prealignment_states(
@@ -132,6 +136,13 @@ def _resolution(pair: PreparedPair, plan: Plan) -> FixedResolution:
             plan.survey.is_sure and not plan.motion_is_optional,
         )
     return FixedResolution()
+
+
+def _has_left(pair: PreparedPair, level: Level, flow: FlowMap) -> bool:
+    """Tell whether a fit slid off the template, as it can across a thin slab without a match."""
+    points = level.image.sample_points(_OVERLAP_POINTS)
+    now, at_rest = (pair.template.weight_in_world(p).sum() for p in (flow.move(points), points))
+    return bool(now < _LEAST_OVERLAP_KEPT * at_rest)
 
 
 def _safeguards(

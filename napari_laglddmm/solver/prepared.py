@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_laglddmm.images.intensities import IntensityScale
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.grids import Grid, apply_affine, to_lanes
 from napari_laglddmm.numerics.interpolation.resampling import coarsen
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
 from napari_laglddmm.numerics.regions import Region
@@ -43,6 +43,10 @@ class PreparedImage:
         for axis, n in enumerate(self.grid.shape):
             inside *= np.abs(points[:, axis] - (n - 1) / 2) <= n / 2
         return inside if self.weight is None else inside * sample_linear(self.weight, points)
+
+    def weight_in_world(self, points: Array) -> Array:
+        """Return the same for (n, d) world points."""
+        return self.weight_at(to_lanes(apply_affine(self.grid.to_index, points), self.values.dtype))
 
     def on_grid(self, grid: Grid) -> "PreparedImage":
         """Return the means over the cells of another grid of the same domain."""

@@ -129,7 +129,7 @@ def test_what_is_in_one_image_only_is_doubted_until_it_is_masked(scene, kind, ro
     verdict = register(**images).verdict
     assert verdict.doubt.data[spot].mean() > 3 * verdict.doubt.data[~spot].mean()
     assert verdict.grade == "check"
-    assert "Mask that region" in verdict.reasons[0]
+    assert "mask that region" in verdict.reasons[0]
     masked = register(**images, **{f"{role}_mask": ~ndimage.binary_dilation(spot, iterations=2)})
     assert masked.verdict.grade == "good"
     assert masked.verdict.doubt.data[spot].mean() > 0.9
@@ -183,3 +183,31 @@ def test_an_unfinished_result_is_not_good(scene):
     *earlier, last = iterate(bent(scene), scene, max_iterations=5)
     assert {step.verdict.grade for step in earlier} == {"check"}
     assert last.verdict.grade == "good"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_unrelated_spots_are_not_good_though_an_affine_map_can_match_three(seed):
+    spots = np.zeros((2, 130, 130))
+    for image, places in zip(
+        spots, np.random.default_rng(seed).integers(20, 110, (2, 2, 6)), strict=True
+    ):
+        image[*places] = 1
+    verdict = register(*ndimage.gaussian_filter(spots, (0, 5, 5)), preset="fast").verdict
+    assert verdict.grade != "good"
+
+
+def test_a_part_that_moved_too_far_to_be_found_is_not_good(scene):
+    template = bent(scene, 1)
+    template[:, 64:] = np.roll(template[:, 64:], 30, 0)
+    verdict = register(template, scene).verdict
+    assert verdict.grade != "good"
+    assert verdict.doubt.data[:, 70:].mean() > 3 * verdict.doubt.data[:, :55].mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 3])
+def test_unrelated_thin_slabs_get_a_verdict_and_no_error(seed):
+    slabs = np.zeros((2, 3, 96, 96))
+    for slab, rng in zip(slabs, map(np.random.default_rng, (seed, seed + 1)), strict=True):
+        slab[tuple(rng.integers(0, n, 60) for n in slab.shape)] = 1
+    assert register(*ndimage.gaussian_filter(slabs, (0, 3, 3, 3))).verdict.grade != "good"

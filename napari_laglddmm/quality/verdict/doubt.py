@@ -21,6 +21,9 @@ _NO_STRUCTURE = 0.5
 # Where the rest agrees this well, a region that does not has no counterpart.
 _CLOSE_MATCH, _UNMATCHED = 0.9, 0.6
 _LEAST_REGION = 0.01
+# Or the best parts agree this well, and this share of the structure does not.
+_CLOSE_PARTS, _WIDESPREAD_SHARE = 0.96, 0.2
+EXACT, _NEGLIGIBLE_SHARE = 0.985, 0.03
 # One image's values are predicted from this many shades of the other.
 _SHADES = 16
 # Misses are averaged over this many cells. Those as wide as this share of a side are shading.
@@ -43,25 +46,46 @@ class LocalMatch:
     """From 0 to 1: how far the values are from those that the other image leads one to expect."""
     agreement: float
     """The correlation in most places."""
+    best_agreement: float
+    """That in the best quarter of them."""
 
     @property
     def doubt(self) -> Array:
         within = self.structure * self.mismatch + (1 - self.structure) * _NO_STRUCTURE
         return 1 - self.overlap * (1 - np.maximum(within, self.oddness))
 
-    def structure_at(self, points: Array) -> Array:
-        cells = to_lanes(apply_affine(self.grid.to_index, points), self.structure.dtype)
-        return sample_linear(self.structure, cells)
+    def at(self, field: Array, points: Array) -> Array:
+        """Return one of the fields at world points."""
+        return sample_linear(field, to_lanes(apply_affine(self.grid.to_index, points), field.dtype))
+
+    @property
+    def unmatched_share(self) -> float:
+        structured = self.structure * self.overlap
+        return float(structured[self.mismatch > _UNMATCHED].sum() / (structured.sum() + 1e-6))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the detail agrees closely nearly everywhere, which a forced match does not."""
+        return self.agreement > EXACT and self.unmatched_share < _NEGLIGIBLE_SHARE
 
     def unmatched_region(self) -> Array | None:
-        """Return the centre of a sizeable part that does not match, where the rest clearly does."""
+        """Return the centre of the largest part that does not match, where others clearly do."""
         structured = self.structure * self.overlap
+        is_widespread = (
+            self.best_agreement > _CLOSE_PARTS and self.unmatched_share > _WIDESPREAD_SHARE
+        )
         regions, count = label(structured * self.mismatch > _UNMATCHED)
-        if self.agreement < _CLOSE_MATCH or not count:
+        if not count:
             return None
         cells = np.argwhere(regions == 1 + np.bincount(regions.ravel())[1:].argmax())
-        is_sizeable = len(cells) > _LEAST_REGION * structured.sum()
-        return apply_affine(self.grid.to_world, cells.mean(0)) if is_sizeable else None
+        is_sizeable = (
+            self.agreement > _CLOSE_MATCH and len(cells) > _LEAST_REGION * structured.sum()
+        )
+        return (
+            apply_affine(self.grid.to_world, cells.mean(0))
+            if is_sizeable or is_widespread
+            else None
+        )
 
 
 def overlaid(
@@ -100,14 +124,14 @@ def match_locally(warped: PreparedImage, reference: PreparedImage, signed: bool)
         presence = np.maximum(first.presence, second.presence)
         structure = np.clip(2 * presence / (first.weight + 1e-3), 0, 1)
         counted = correlation[(structure > 0.5) & (first.weight > 0.5)]
-        agreement = float(np.median(counted)) if counted.size else 0.0
+        agreement, best = np.quantile(counted, [0.5, 0.75]).tolist() if counted.size else (0.0, 0.0)
         if agreement > _SHARED:
             break
     mismatch = np.clip(1 - correlation / max(agreement, _SHARED), 0, 1)
     structure, mismatch = (interpolate(field, grid.shape) for field in (structure, mismatch))
     counted = (structure > 0.5) & (reference.full_weight > 0.5)
     oddness = _oddness(warped.values, reference.values, counted)
-    return LocalMatch(grid, reference.full_weight, structure, mismatch, oddness, agreement)
+    return LocalMatch(grid, reference.full_weight, structure, mismatch, oddness, agreement, best)
 
 
 def _oddness(first: Array, second: Array, counted: Array) -> Array:

@@ -9,20 +9,19 @@ from napari_laglddmm.images.intensities import is_plain
 from napari_laglddmm.images.pyramids import at_most
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import apply_affine, to_lanes
+from napari_laglddmm.numerics.grids import apply_affine
 from napari_laglddmm.numerics.interpolation.resampling import interpolate
 from napari_laglddmm.quality.verdict.doubt import LocalMatch, match_locally, overlaid
 from napari_laglddmm.quality.verdict.placement import Placement
 from napari_laglddmm.quality.verdict.round_trip import ReverseRun, run_in_reverse
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.evidence.agreement import detail_of, small_copies
+from napari_laglddmm.solver.evidence.agreement import detail_of, overlaps, small_copies
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.multilevel import SolverState
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.survey.first_look import SURE_SCORE, Survey, border_shade
 from napari_laglddmm.transforms.maps import AffineMap, Map
 
-_OVERLAP_POINTS = 2000
 _LEAST_POINTS = 8
 _ROUND_TRIP_CELLS = 2**13
 
@@ -40,6 +39,12 @@ class Evidence:
     @property
     def ndim(self) -> int:
         return self.pair.reference.grid.ndim
+
+    @property
+    def landmarks(self) -> tuple[Array, Array] | None:
+        """Those on the reference, and those on the template."""
+        start, end = self.pair.reference.landmarks, self.pair.template.landmarks
+        return None if start is None or end is None else (start, end)
 
     @cached_property
     def images(self) -> list[PreparedImage]:
@@ -69,17 +74,7 @@ class Evidence:
     @cached_property
     def overlap(self) -> float:
         """The larger of the shares of each image that lie on the other."""
-        template, reference = self.images
-        shares = []
-        for own, other, matrix in (
-            (reference, template, self.state.matrix),
-            (template, reference, np.linalg.inv(self.state.matrix)),
-        ):
-            points = own.grid.sample_points(_OVERLAP_POINTS)
-            counted = _weight_at(own, points)
-            shared = counted * _weight_at(other, apply_affine(matrix, points))
-            shares.append(float(shared.sum() / (counted.sum() + 1e-6)))
-        return max(shares)
+        return max(overlaps(self.images[0], self.images[1], self.state.matrix))
 
     @cached_property
     def reverse(self) -> ReverseRun | None:
@@ -87,7 +82,7 @@ class Evidence:
         # Many maps carry one density onto another, so two such runs need the same start.
         is_refined = self.placement.proof > 1 and not model_of(self.settings).keeps_total
         start = self.placement.own.matrix if is_refined else self.state.matrix
-        met = _weight_at(self.images[0], apply_affine(start, self.placement.points))
+        met = self.images[0].weight_in_world(apply_affine(start, self.placement.points))
         if self.is_plain or (met == 1).sum() < _LEAST_POINTS:
             return None
         is_sure = self.placement.own.score > SURE_SCORE[self.ndim]
@@ -111,7 +106,7 @@ class Evidence:
     def shared_points(self) -> Array:
         """A sample of the reference's points that have structure and a place on the template."""
         points = self.placement.points
-        return points[_weight_at(self.images[0], self.move(points)) > 0.5]
+        return points[self.images[0].weight_in_world(self.move(points)) > 0.5]
 
     @cached_property
     def overlay(self) -> tuple[PreparedImage, PreparedImage]:
@@ -143,7 +138,3 @@ class Evidence:
     @property
     def _maps(self) -> list[Map]:
         return [*filter(None, [self.state.flow]), AffineMap(self.state.matrix)]
-
-
-def _weight_at(image: PreparedImage, points: Array) -> Array:
-    return image.weight_at(to_lanes(apply_affine(image.grid.to_index, points), image.values.dtype))

@@ -4,8 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_laglddmm.quality.verdict.checks import ROUND_TRIP, Finding, findings, folding
 from napari_laglddmm.quality.verdict.evidence import Evidence
+from napari_laglddmm.quality.verdict.finding import Finding
+from napari_laglddmm.quality.verdict.match_checks import (
+    ROUND_TRIP,
+    disagreement,
+    folding,
+    no_match,
+    stray_landmark,
+    unmatched_region,
+)
+from napari_laglddmm.quality.verdict.place_checks import ambiguity, better_place, implausible_affine
 from napari_laglddmm.solver.result import Result
 from napari_laglddmm.transforms.verdict import Verdict
 
@@ -25,6 +34,18 @@ def graded(result: Result, evidence: Evidence) -> Result:
         to_cells @ plane.projection if plane else to_cells,
     )
     return replace(result, verdict=verdict, notes=result.notes + verdict.reasons)
+
+
+def findings(evidence: Evidence) -> list[Finding]:
+    """Return the causes that were found, or else the symptoms."""
+    causes = [*stray_landmark(evidence), *better_place(evidence)]
+    symptoms = [*no_match(evidence)] or [*disagreement(evidence)]
+    if causes:
+        is_fatal = any(finding.is_fatal for finding in (*causes, *symptoms))
+        return [causes[0]._replace(is_fatal=is_fatal)]
+    if not any(finding.is_fatal for finding in symptoms):
+        symptoms += implausible_affine(evidence)
+    return symptoms or [*ambiguity(evidence)] or [*unmatched_region(evidence)]
 
 
 def _grade(found: list[Finding]) -> str:

@@ -19,6 +19,7 @@ from napari_laglddmm.solver.survey.poses import whole_turns
 from napari_laglddmm.solver.survey.search import (
     CHANCE,
     Candidate,
+    discount,
     handicap,
     is_elsewhere,
     judged,
@@ -119,6 +120,10 @@ class Placement:
     def lead_of(self, rival: Candidate | None) -> float:
         """Return a rival's score over the result's, or 0 if there is none."""
         return rival.score / max(self.own.score, 1e-6) if rival else 0.0
+
+    def advantage_of(self, rival: Candidate) -> float:
+        """Return the same, allowing for a small overlap being easier to match."""
+        return self.lead_of(rival) * discount(self.detail, rival, self.own)
 
     def preference_for(self, rival: Candidate | None) -> float:
         """Return the same, allowing for small turns being likelier than large ones."""

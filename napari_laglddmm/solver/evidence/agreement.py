@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import to_lanes
+from napari_laglddmm.numerics.grids import apply_affine, to_lanes
 from napari_laglddmm.numerics.motions import generators
 from napari_laglddmm.solver.evidence.detail import Detail, DetailPyramid
 from napari_laglddmm.solver.prepared import PreparedImage
@@ -27,6 +27,9 @@ _CLOSEST = 0.97
 _ITERATIONS, _SETTLED_CELLS = 8, 0.03
 # Each turn and strain is damped by this share of a shift's curvature, or round objects would spin.
 _DAMPING = 0.05
+_OVERLAP_POINTS = 2000
+# A slab's thickness is at most this share of its width. Two are parallel above this cosine.
+_SLAB, _PARALLEL = 0.15, 0.95
 
 
 class Agreement(NamedTuple):
@@ -79,6 +82,22 @@ class DetailPair:
     def score(self, matrix: Array) -> float:
         """Return the root of the evidence for a map, summed over the scales that judge."""
         return math.sqrt(sum(self.agreement(matrix, n).evidence for n in JUDGED_CELLS[self.ndim]))
+
+    def overlap_kept(self, matrix: Array, earlier: Array) -> float:
+        """Return the lesser of the images' shares on each other, over that under an earlier map."""
+        images = self.template.image, self.reference.image
+        now, before = (min(overlaps(*images, way)) for way in (matrix, earlier))
+        return min(now / before, 1.0) if before else 1.0
+
+    def may_meet(self, turn: Array) -> bool:
+        """Tell whether the images could match at a turn. Two thin slabs must lie flat together."""
+        normals = []
+        for grid in (self.template.image.grid, self.reference.image.grid):
+            axis = grid.extent.argmin()
+            if self.ndim == 2 or grid.extent[axis] > _SLAB * np.median(grid.extent):
+                return True
+            normals.append(grid.to_world[:-1, axis] / grid.spacing[axis])
+        return bool(abs(normals[0] @ turn @ normals[1]) > _PARALLEL)
 
     def refined(self, matrix: Array, motion: str, cells: float) -> tuple[Array, Agreement]:
         """Improve a map by Gauss-Newton steps. It never ends with less evidence than it had."""
@@ -157,6 +176,20 @@ def small_copies(template: PreparedImage, reference: PreparedImage) -> list[Prep
     smallest = min(image.grid.size * image.grid.cell_volume for image in (template, reference))
     cell = (smallest / _MOST_CELLS[ndim]) ** (1 / ndim)
     return [image.with_cells_of(cell) for image in (template, reference)]
+
+
+def overlaps(template: PreparedImage, reference: PreparedImage, matrix: Array) -> list[float]:
+    """Return the share of each image that lies on the other."""
+    shares = []
+    for own, other, way in (
+        (template, reference, np.linalg.inv(matrix)),
+        (reference, template, matrix),
+    ):
+        points = own.grid.sample_points(_OVERLAP_POINTS)
+        counted = own.weight_in_world(points)
+        shared = counted * other.weight_in_world(apply_affine(way, points))
+        shares.append(float(shared.sum() / (counted.sum() + 1e-6)))
+    return shares
 
 
 def detail_of(images: Sequence[PreparedImage]) -> DetailPair:

@@ -31,6 +31,8 @@ _JUDGED_CANDIDATES = 4
 _CONTENDING = 0.6
 # Unrelated images reach about this score, once the best of all poses is refined.
 CHANCE = {2: 14.0, 3: 25.0}
+# A match below this correlation is loose.
+CLOSE_MATCH = 0.85
 # Another place must beat the one as given by this share, and by more if it is turned or scaled.
 _HANDICAP, _PER_RADIAN, _PER_OCTAVE = 0.03, 0.07, 0.2
 # It must also beat it by this share of the chance score.
@@ -108,6 +110,7 @@ def search(pair: DetailPair, motion: str, mirror: bool, checkpoint: Checkpoint) 
         )
         rival = max(rivals, key=lambda found: found.score / handicap(found.matrix))
         worth, runner_up = rival.score / handicap(rival.matrix), _runner_up(pair, rival, rivals)
+        worth *= discount(pair, rival, given)
         stands_out = worth > min(chance, _UNRIVALLED * runner_up)
         # Nothing is lost by leaving a place where the images do not meet.
         leaves = at_rest.cells < 1 or (stands_out and worth > given.score + _MARGIN * chance)
@@ -119,6 +122,16 @@ def search(pair: DetailPair, motion: str, mirror: bool, checkpoint: Checkpoint) 
         if best.score > max(chance, lead * _runner_up(pair, best, rivals)) and not may_improve:
             break
     return best
+
+
+def discount(pair: DetailPair, rival: Candidate, held: Candidate) -> float:
+    """Return a factor on the score of a loose rival that overlaps less than a proven place does.
+
+    Under a strong bend, a small overlap fits an affine map better than the whole can.
+    """
+    if held.score < CHANCE[pair.ndim] or rival.correlation > CLOSE_MATCH:
+        return 1.0
+    return math.sqrt(pair.overlap_kept(rival.matrix, held.matrix))
 
 
 def _runner_up(pair: DetailPair, best: Candidate, rivals: list[Candidate]) -> float:
@@ -162,6 +175,7 @@ def rivals_among(
 
         return list(chain.from_iterable(run_blocks(of_block, len(items), nanoseconds)))
 
+    poses = [pose for pose in poses if pair.may_meet(pose[1])] or poses[:1]
     shifted = each(ShiftSearch.best, poses, poses[0][0].nanoseconds)
     starts = _distinct(pair, shifted, _REFINED_CANDIDATES[pair.ndim], _NEARBY)
     refined = each(pair.refined, [(start, motion, SEARCH_CELLS[pair.ndim]) for start in starts], 0)

@@ -5,7 +5,7 @@ import pytest
 from helpers import ball, inner_points, mean_miss, prealigned, rotation, tissue
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
-from skimage.data import page
+from skimage.data import brick, page
 
 from napari_laglddmm import Image, load_transform, register
 
@@ -109,3 +109,22 @@ def test_a_large_turn_of_lines_of_text_is_found_at_another_scale():
 def test_a_thin_volume_is_left_where_it_equals_the_reference():
     scene, points = tissue((3, 48, 52), 8), np.argwhere(np.ones((3, 48, 52)))[::13]
     assert mean_miss(register(scene, scene).transform, points, points) < 0.01
+
+
+def strongly_bent(scene, seed):
+    noise = np.random.default_rng(seed).normal(size=(2, *scene.shape))
+    field = ndimage.gaussian_filter(noise, (0, 27, 27), mode="wrap")
+    places = np.indices(scene.shape) + field * 14 / np.linalg.norm(field, axis=0).max()
+    return ndimage.map_coordinates(scene, places, order=1, mode="reflect")
+
+
+@pytest.mark.parametrize("seed", [1, 5])
+def test_a_strongly_bent_pattern_is_not_left_for_a_corner_that_fits_better(seed):
+    scene = ndimage.zoom(ndimage.gaussian_filter(brick().astype(float), 1), 0.375, order=1)
+    points = inner_points(scene.shape, 60)[::50]
+    assert mean_miss(prealigned(scene, strongly_bent(scene, seed)).transform, points, points) < 20
+
+
+def test_two_thin_slabs_are_never_crossed():
+    slabs = [ndimage.gaussian_filter(tissue((3, 64, 64), seed), 2) for seed in (1, 2)]
+    assert abs(prealigned(*slabs).transform.geometry.maps[-1].matrix[0, 1:3]).max() < 0.3

@@ -1,0 +1,137 @@
+"""Checks that the images match there, and that the map between them can be believed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from napari_laglddmm.numerics.distances import distance_class
+from napari_laglddmm.quality.verdict.doubt import EXACT
+from napari_laglddmm.quality.verdict.evidence import Evidence
+from napari_laglddmm.quality.verdict.finding import Finding, beyond
+from napari_laglddmm.quality.verdict.landmarks import are_consistent, stray_pair
+from napari_laglddmm.quality.verdict.place_checks import is_fluke
+from napari_laglddmm.solver.models import model_of
+
+# Each pair of limits is for "check", and then for "failed".
+# Chance's score over the result's.
+_UNPROVEN = (1.0, 1.45)
+# Large motion may leave no affine match. This correlation of unseen detail then proves the pair.
+_PROVING_DETAIL = 0.35
+# Tiny images have too few cells to beat chance. This correlation and overlap prove them.
+_ALIKE = 0.85
+# The median miss after there and back, in the reverse run's cells.
+ROUND_TRIP = {2: (0.8, 2.4), 3: (1.5, 4.5)}
+# Or the miss that this share of the structure exceeds, against the limit for "failed".
+_STRAYING_SHARE = 0.25
+# One minus the Dice of two silhouettes.
+_UNCOVERED = (0.1, 0.3)
+_FOLDED_SHARE = 0.02
+# In the reverse run's cells.
+_LANDMARK_MISS = 2.0
+_CONFIRMING_MISMATCH = 0.15
+_FEW_ITERATIONS = 20
+
+
+def stray_landmark(evidence: Evidence) -> Iterator[Finding]:
+    if not (pairs := evidence.landmarks):
+        return
+    reverse, local, against = evidence.reverse, evidence.local, "the others"
+    index, structured = stray_pair(*pairs), local.at(local.structure, pairs[0]) > 0.5
+    # A strong bend sets a right pair apart from the others too, but the images agree around it.
+    agrees = local.at(local.mismatch, pairs[0]) < _CONFIRMING_MISMATCH
+    if index is not None and structured[index] and agrees[index]:
+        index = None
+    if reverse and evidence.placement.proof > 1:
+        misses = np.linalg.norm(reverse.move(pairs[1]) - pairs[0], axis=1) / reverse.cell
+        opposed = np.flatnonzero((misses > _LANDMARK_MISS) & structured & ~agrees)
+        if index is not None and misses[index] < _LANDMARK_MISS / 2:
+            index = None
+        if index is None and len(opposed) == 1:
+            index, against = int(opposed[0]), "the images"
+    if index is not None:
+        yield Finding(
+            f"Landmark {index + 1} of {len(pairs[0])} disagrees with {against}. "
+            "Check that pair, and correct or remove it."
+        )
+
+
+def no_match(evidence: Evidence) -> Iterator[Finding]:
+    if evidence.is_plain:
+        dice = evidence.silhouette_dice
+        reason = f"The two shapes overlap by only {dice:.0%} (Dice). {_remedy(evidence)}"
+        yield from beyond(1 - dice, _UNCOVERED, reason)
+        return
+    reverse, pairs = evidence.reverse, evidence.landmarks
+    is_borne_out = (
+        reverse is not None
+        and reverse.unseen_agreement > _PROVING_DETAIL
+        and not any(finding.is_fatal for finding in disagreement(evidence))
+    ) or min(evidence.placement.own.correlation, evidence.overlap) > _ALIKE
+    shortfall = evidence.placement.shortfall
+    if is_borne_out or (shortfall <= _UNPROVEN[0] and not is_fluke(evidence)):
+        return
+    if pairs and are_consistent(*pairs):
+        yield Finding(
+            "The map follows the landmarks, but the images do not confirm it. Look at the overlay "
+            "between the landmarks, and add more where it is off."
+        )
+        return
+    remedy = "check the landmarks' order" if pairs else "give three or four landmark pairs"
+    yield Finding(
+        "The images agree no better than unrelated ones can. Check that they show the same "
+        f"thing, and their spacings. If both are right, {remedy}.",
+        is_fluke(evidence)
+        or shortfall > _UNPROVEN[1]
+        or any(each.is_fatal for each in disagreement(evidence)),
+    )
+
+
+def disagreement(evidence: Evidence) -> Iterator[Finding]:
+    misses, limits = evidence.round_trip_misses(evidence.shared_points), ROUND_TRIP[evidence.ndim]
+    if not misses.size:
+        yield Finding("The result leaves the images apart. Give a few landmark pairs.", True)
+    elif np.median(misses) > limits[0] or (misses > limits[1]).mean() > _STRAYING_SHARE:
+        yield Finding(
+            f"A second run, from the other image, disagrees over {(misses > limits[0]).mean():.0%} "
+            f"of the structure. {_remedy(evidence)}",
+            # Where most of the detail agrees this closely, it is the coarse run that lost its way.
+            bool(np.median(misses) > limits[1]) and evidence.local.agreement < EXACT,
+        )
+
+
+def _remedy(evidence: Evidence) -> str:
+    """Name the likeliest cure for a poor match between images that belong together."""
+    settings, kind = evidence.settings, evidence.survey.kind
+    if settings.distance != "auto" and kind == "different contrasts":
+        if not distance_class(settings.distance).across_contrasts:
+            return "The contrasts differ, so set the distance to mi."
+    elif settings.distance not in ("auto", model_of(settings).distances[kind]):
+        return "Leave the distance on auto."
+    if settings.max_iterations < _FEW_ITERATIONS:
+        return "Allow more iterations."
+    if settings.alpha != "auto":
+        return "Leave alpha on auto."
+    if evidence.landmarks:
+        return "Check the landmarks where the doubt is high."
+    return "Where the doubt is high, add landmarks, or mask what is in one image only."
+
+
+def unmatched_region(evidence: Evidence) -> Iterator[Finding]:
+    centre = None if evidence.is_plain else evidence.local.unmatched_region()
+    if centre is not None:
+        place = ", ".join(f"{value:.4g}" for value in evidence.in_world(centre))
+        share = max(evidence.local.unmatched_share, 0.01)
+        yield Finding(
+            f"{share:.0%} of the structure does not match, though the rest does. The largest part "
+            f"is around ({place}) in the reference. If it is in one image only, mask that region. "
+            "If it has moved far, add a landmark pair there."
+        )
+
+
+def folding(folds: int, voxels: int) -> Iterator[Finding]:
+    if folds:
+        yield Finding(
+            f"The map folds at {folds:,} voxels: there it turns space inside out and cannot be "
+            "undone. Raise alpha or the time steps, or leave both on auto.",
+            folds > _FOLDED_SHARE * voxels,
+        )
