@@ -80,7 +80,8 @@ def row(name: str) -> list[object]:
 
 if __name__ == "__main__":
     for shape in ((40, 40), (24, 24, 24)):
-        register(*np.random.default_rng(0).random((2, *shape)).cumsum(1))  # Loads the kernels.
+        scene = np.random.default_rng(0).random(shape).cumsum(1)
+        register(scene**1.1, scene)  # Loads the kernels.
     print_header(
         "Set",
         "Pairs",

@@ -14,7 +14,7 @@ from napari_laglddmm.numerics.interpolation.resampling import interpolate, nearb
 # A 2D window holds fewer cells, so it is wider and needs more contrast before it is trusted.
 RADIUS = {2: 3, 3: 2}
 # The floor as a share of the variance nearby: where the images agree there, and where they do not.
-_FLOOR_PER_SIGNAL = {2: (1.0, 1.0), 3: (0.02, 1.0)}
+_FLOOR_PER_SIGNAL = {2: (1.0, 1.0), 3: (0.12, 1.0)}
 # Contrast is averaged over about three windows in every direction.
 _NEARBY_PASSES = 4
 # Well above the rounding of a variance in single precision.

@@ -31,6 +31,8 @@ _SMOOTHING_CELLS = 3.0
 _DAMPING_PER_SHIFT = 0.1
 # Levels up to this size get all of `max_iterations`.
 _FULL_EFFORT_CELLS = 2**17
+# In 3D such levels cost little and still gain late, so they get this share of the tolerance.
+_SMALL_VOLUME_TOLERANCE = 0.25
 _PATIENCE = 3
 # Where noise makes these shares of the slopes' energy, the blur has these variances in cells.
 _NOISE_SHARES, _BLUR_VARIANCES = (0.3, 0.55, 0.9), (0.0, 0.5, 2.0)
@@ -98,6 +100,8 @@ class RobustScheme(Scheme):
     def stopping_rule(self, objective: Objective, level: Level) -> Converged:
         """Several iterations in a row must each gain little."""
         gained, slow = 0.0, 0
+        is_small_volume = level.image.ndim == 3 and level.image.size <= _FULL_EFFORT_CELLS
+        tolerance = self.tolerance * (_SMALL_VOLUME_TOLERANCE if is_small_volume else 1)
 
         def converged(before: Evaluation, after: Evaluation) -> bool:
             nonlocal gained, slow
@@ -105,7 +109,7 @@ class RobustScheme(Scheme):
             gained += gain
             # The gain so far caps the scale: mutual information has a large constant part.
             scale = min(abs(after.value), _SCALE_PER_GAIN * gained)
-            slow = slow + 1 if gain <= self.tolerance * scale else 0
+            slow = slow + 1 if gain <= tolerance * scale else 0
             return slow >= _PATIENCE
 
         return converged
