@@ -5,6 +5,7 @@ import csv
 import numpy as np
 import pytest
 from helpers import removed
+from scipy import ndimage
 
 from napari_laglddmm import read_image, register, register_series
 from napari_laglddmm.io.tables import read_points
@@ -79,3 +80,16 @@ def test_a_vignetted_retina_is_good_though_a_coarse_run_drifts_on_it(data, row):
     pair = list(csv.DictReader((folder / "pairs.csv").read_text().splitlines()))[row]
     result = register(*(read_image(folder / pair[role]) for role in ("template", "reference")))
     assert result.verdict.grade == "good"
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_stripped_t1_and_t2_slices_stay_on_each_other(data, masked):
+    template, reference = (
+        read_image(next((data / "t1_t2").glob(f"{role}*"))).data
+        for role in ("template", "reference")
+    )
+    brain = ndimage.binary_fill_holes(reference > 30)
+    result = register(template, reference, reference_mask=brain if masked else None)
+    points = np.argwhere(brain)
+    assert np.linalg.norm(result.transform.apply_points(points) - points, axis=1).mean() < 6
+    assert not any("edge of the view" in note for note in result.notes)

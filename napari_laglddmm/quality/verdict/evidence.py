@@ -81,7 +81,7 @@ class Evidence:
         """The run the other way. There is none for silhouettes, or without an overlap."""
         # Many maps carry one density onto another, so two such runs need the same start.
         is_refined = self.placement.proof > 1 and not model_of(self.settings).keeps_total
-        start = self.placement.own.matrix if is_refined else self.state.matrix
+        start = self.placement.witness if is_refined else self.state.matrix
         met = self.images[0].weight_in_world(apply_affine(start, self.placement.points))
         if self.is_plain or (met == 1).sum() < _LEAST_POINTS:
             return None

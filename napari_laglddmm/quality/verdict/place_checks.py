@@ -7,7 +7,7 @@ import numpy as np
 from napari_laglddmm.quality.verdict.evidence import Evidence
 from napari_laglddmm.quality.verdict.finding import Finding, beyond
 from napari_laglddmm.quality.verdict.placement import Placement
-from napari_laglddmm.solver.survey.search import CLOSE_MATCH
+from napari_laglddmm.solver.survey.search import CLOSE_MATCH, POOR_MATCH
 
 # A rival's score over the result's, for "check" and for "failed".
 _LEAD = (1.12, 1.6)
@@ -45,7 +45,8 @@ def better_place(evidence: Evidence) -> Iterator[Finding]:
         "each image's spacing and unit."
     )
     rivals = [(placement.rescaled, rescaled)]
-    if not (was_searched and not landmarks and placement.proof > _LEAD[1]):
+    is_settled = placement.proof > _LEAD[1] and placement.own.correlation > POOR_MATCH
+    if not (was_searched and not landmarks and is_settled):
         rivals.append((placement.turned, elsewhere))
     if landmarks or not (was_searched and settings.mirror):
         rivals.append((placement.mirrored, elsewhere if landmarks or is_flipped else mirror))

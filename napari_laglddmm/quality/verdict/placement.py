@@ -18,6 +18,7 @@ from napari_laglddmm.solver.survey.correlation import ShiftSearch
 from napari_laglddmm.solver.survey.poses import whole_turns
 from napari_laglddmm.solver.survey.search import (
     CHANCE,
+    POOR_MATCH,
     Candidate,
     discount,
     handicap,
@@ -33,6 +34,7 @@ _STRUCTURED = 0.3
 _NEARLY_EXACT = 0.95
 # Boxes whose sides differ by less are within the search's reach.
 _OTHER_SIZE = 1.5
+_CLEAR_GAIN = 1.25
 _BEYOND_CHANCE, _ALONE = 1.5, 1.3
 
 
@@ -53,8 +55,8 @@ class Placement:
         return apply_affine(detail.grid.to_world, cells[:: 1 + len(cells) // _POINTS])
 
     @cached_property
-    def own(self) -> Candidate:
-        """The best affine map near the result's: its pre-alignment, or a fit to the whole map."""
+    def nearest(self) -> Candidate:
+        """The result as an affine map: its pre-alignment, or a fit to the whole map."""
         matrix, flow = self.state.matrix, self.state.flow
         starts = [matrix]
         if flow is not None:
@@ -65,7 +67,19 @@ class Placement:
             fitted[:-1] += moves.T
             fitted[:-1, -1] -= centre @ moves
             starts += [matrix @ fitted] if np.linalg.det(fitted) > 0.1 else []
-        return judged(self.detail, max(starts, key=self.detail.score), "affine")
+        return judged(self.detail, max(starts, key=self.detail.score), None)
+
+    @cached_property
+    def own(self) -> Candidate:
+        """The best affine map near that."""
+        return judged(self.detail, self.nearest.matrix, "affine")
+
+    @property
+    def witness(self) -> Array:
+        """Where a second run starts. A loose fit that gained little has slid along an outline."""
+        own = self.own
+        has_slid = own.correlation < POOR_MATCH and own.score < _CLEAR_GAIN * self.nearest.score
+        return self.nearest.matrix if has_slid else own.matrix
 
     @property
     def proof(self) -> float:

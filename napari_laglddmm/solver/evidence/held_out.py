@@ -31,6 +31,8 @@ _DECISIVE_GAIN, _LEAST_KEPT = 0.55, 0.4
 # A fit to noise gains up to this on the plain values one level finer, and two levels finer.
 _CLEAR_GAINS = (0.2, 0.05)
 _LEAST_SHARED = 0.07
+# A small image has too few cells to be sure. Fewer errors suffice where the detail is no noise.
+_WELL_SHARED, _LIKELY_ERRORS = 0.45, 1.5
 # Above this correlation of the finest detail, there is no noise to invent motion from.
 _NOISELESS = 0.95
 
@@ -153,12 +155,15 @@ def judge_fit(bands: list[Band], before: FlowMap | None, after: FlowMap) -> Find
     sure_gain = nearest.gain - _STANDARD_ERRORS * nearest.error
     shared = nearest.after - _TEXTURE_LEAKAGE * max(own.gain, 0) > _LEAST_SHARED
     is_noiseless = len(unseen) == 1 and nearest.after > _NOISELESS
+    confirmed = shared and nearest.gain > _CONFIRMED * fitted
+    is_likely = nearest.after > _WELL_SHARED and nearest.gain > _LIKELY_ERRORS * nearest.error
     return Finding(
         harmful=bool(np.mean([band.before - band.after for band in unseen]) > _HARMFUL_LOSS),
         moved=sure_gain > min(_NOISE_LEAKAGE * fitted, _MOST_NOISE_GAIN)
         or is_noiseless
+        or (confirmed and is_likely)
         or plain[-1].gain - _STANDARD_ERRORS * plain[-1].error > _CLEAR_GAINS[len(unseen) - 1],
         shared=shared,
-        confirmed=shared and nearest.gain > _CONFIRMED * fitted,
+        confirmed=confirmed,
         agreement=nearest.after,
     )

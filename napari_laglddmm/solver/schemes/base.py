@@ -18,6 +18,8 @@ from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 
 _COARSEST_SIDE = 20
+# On fewer cells within a mask, a fit matches by chance and slides away.
+_LEAST_CELLS = 48
 Converged = Callable[[Evaluation, Evaluation], bool]
 """Tells, from the points before and after an iteration, whether the level is done."""
 
@@ -56,13 +58,16 @@ class Scheme(ABC):
 
     def levels(self, pair: PreparedPair, count: int | None) -> list[Level]:
         """Return `count` levels, or as many as suit the images, coarsest first."""
-        grids = [self.finest_grid(pair)]
+        grids, weight = [self.finest_grid(pair)], pair.reference.weight
         while len(grids) != count and (axes := self.axes_to_halve(grids[0])).any():
             # A tile must stay large enough to be matched, however large the other image is.
             shared = grids[0].cropped(grids[0].region_under(pair.template.grid))
             if count is None and max(shared.shape) <= _COARSEST_SIDE:
                 break
-            grids.insert(0, halved(grids[0], axes))
+            coarser = halved(grids[0], axes)
+            if count is None and weight is not None and weight.mean() * coarser.size < _LEAST_CELLS:
+                break
+            grids.insert(0, coarser)
         return [self.level(grid, grids[-1], self.velocity_shrink) for grid in grids]
 
     def level(self, grid: Grid, finest: Grid, velocity_shrink: int) -> Level:

@@ -189,7 +189,8 @@ def _with_or_without_outlines(
     without = settled(interior, best.matrix, motion or "translation")
     if without.score < 1.5 * chance:
         without = max(without, place(interior), key=attrgetter("score"))
-    if without.score < chance:
+    # Interiors that agree little better than chance cannot overrule an outline.
+    if without.score < SURE_SCORE[whole.ndim]:
         return best, (None, None)
     if without.score > _MISLEADING * with_outlines.score:
         return without, views

@@ -33,6 +33,8 @@ _CONTENDING = 0.6
 CHANCE = {2: 14.0, 3: 25.0}
 # A match below this correlation is loose.
 CLOSE_MATCH = 0.85
+# Below this one it may rest on an outline that fits both ways, and counts for less.
+POOR_MATCH, _POOR_RIVAL_WORTH = 0.5, 0.75
 # Another place must beat the one as given by this share, and by more if it is turned or scaled.
 _HANDICAP, _PER_RADIAN, _PER_OCTAVE = 0.03, 0.07, 0.2
 # It must also beat it by this share of the chance score.
@@ -111,6 +113,8 @@ def search(pair: DetailPair, motion: str, mirror: bool, checkpoint: Checkpoint) 
         rival = max(rivals, key=lambda found: found.score / handicap(found.matrix))
         worth, runner_up = rival.score / handicap(rival.matrix), _runner_up(pair, rival, rivals)
         worth *= discount(pair, rival, given)
+        if given.score > chance and rival.correlation < POOR_MATCH:
+            worth *= _POOR_RIVAL_WORTH
         stands_out = worth > min(chance, _UNRIVALLED * runner_up)
         # Nothing is lost by leaving a place where the images do not meet.
         leaves = at_rest.cells < 1 or (stands_out and worth > given.score + _MARGIN * chance)
