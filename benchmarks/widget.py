@@ -21,17 +21,19 @@ class Window:
         from napari_laglddmm.gui.demo import open_demo
 
         self.viewer = open_demo("c_shape")
-        self.viewer.window.resize(1366, 768)
+        self.viewer.window.set_geometry(0, 0, 1366, 768)
         (self.widget,) = self.viewer.window.dock_widgets.values()
+        self.controller, self.bar = self.widget.controller, self.widget.run_bar
         self.frames: list[tuple[float, Any]] = []
         self.turns: list[float] = []
-        self.widget.controller.frame_drawn.connect(
+        self.controller.frame_drawn.connect(
             lambda result: self.frames.append((time.perf_counter(), result))
         )
         self._pulse = QTimer()
         self._pulse.timeout.connect(lambda: self.turns.append(time.perf_counter()))
         self._pulse.start(10)
         self.pause(1.0)
+        self.warming_up = 1.0 + self.finish()
 
     def until(self, condition: Callable[[], object]) -> float:
         """Run the event loop until the condition holds, and return how long that took."""
@@ -49,11 +51,19 @@ class Window:
     def start(self) -> float:
         self.frames.clear()
         self.turns[:] = [time.perf_counter()]
-        self.widget.register_button.click()
+        self.bar.register_button.click()
         return self.turns[0]
 
     def finish(self) -> float:
-        return self.until(lambda: self.widget.controller.runner.task is None)
+        return self.until(lambda: not self.controller.is_busy)
+
+    def alone(self) -> float:
+        """Return how long the same registration takes with nothing drawn."""
+        from napari_laglddmm import register
+
+        request = self.controller.request()
+        images = request.inputs.template, request.inputs.reference
+        return timed(lambda: register(*images, settings=request.settings).warped)[1]
 
     def longest_stall(self) -> float:
         return max(b - a for a, b in pairwise(self.turns))
@@ -62,39 +72,42 @@ class Window:
 def first_compile() -> list[tuple[str, str]]:
     window = Window()
     window.start()
-    rows = [("C-shape, first run ever, compiling included", f"{window.finish():.1f} s")]
-    window.start()
-    rows.append(("C-shape, the run after it", f"{window.finish():.1f} s"))
+    rows = [
+        ("First use ever: compiling in the background", f"{window.warming_up:.0f} s"),
+        ("First use ever: the C-shape after that", f"{window.finish():.1f} s"),
+    ]
     window.viewer.close()
     return rows
 
 
 def c_shape() -> list[tuple[str, str]]:
-    window, first, rates, changes = Window(), [], [], []
+    window, first, rates, ratios, changes = Window(), [], [], [], []
     for _ in range(6):
         clicked = window.start()
-        window.finish()
+        ratios.append(window.finish() / window.alone())
         first.append(window.frames[0][0] - clicked)
         rates.append((len(window.frames) - 1) / (window.frames[-1][0] - window.frames[0][0]))
-    window.widget.tuning.follow.setChecked(True)
+    window.widget.settings.follow.setChecked(True)
     for alpha in (0.002, 0.004, 0.008, 0.003, 0.001):
-        window.widget.form.alpha.number.setValue(alpha)
+        window.widget.settings.controls["alpha"].setValue(alpha)
         changes.append(
             window.until(lambda alpha=alpha: window.frames[-1][1].settings.alpha == alpha)
         )
     window.finish()
     window.viewer.close()
     return [
-        ("C-shape, all four layers shown, first click of a session", f"{first[0]:.2f} s"),
-        ("C-shape, first frame, later clicks", f"{np.median(first[1:]):.2f} s"),
+        ("C-shape, window over no window, first click", f"{ratios[0]:.1f}"),
+        ("C-shape, window over no window, later clicks", f"{np.median(ratios[1:]):.1f}"),
         ("C-shape, frames a second", f"{np.median(rates[1:]):.1f}"),
+        ("C-shape, all layers shown, first click", f"{first[0]:.2f} s"),
+        ("C-shape, first frame, later clicks", f"{np.median(first[1:]):.2f} s"),
         ("C-shape, new frame after a change of alpha", f"{np.median(changes):.2f} s"),
     ]
 
 
 def fifty_runs() -> list[tuple[str, str]]:
     window, sizes = Window(), []
-    window.widget.form.controls["max_iterations"].setValue(3)
+    window.widget.settings.controls["max_iterations"].setValue(3)
     for _ in range(50):
         window.start()
         window.finish()
@@ -104,37 +117,33 @@ def fifty_runs() -> list[tuple[str, str]]:
 
 
 def brain() -> list[tuple[str, str]]:
-    from napari_laglddmm import Settings, register
     from napari_laglddmm.gui.contributions import read_layers
 
     window = Window()
-    window.widget.controller.live.clear()
     window.viewer.layers.clear()
     # Not viewer.open, which leaves napari's spinner repainting the window 30 times a second.
     for data, attributes, _ in read_layers(
         [str(data_folder() / "brain" / f"{name}.nii.gz") for name in ("na02", "na01")]
     ):
         window.viewer.add_image(data, **attributes)
-    window.widget.form.load(Settings())
     window.pause(1.0)
-    inputs = window.widget.request().inputs
     ratios, stalls, stops = [], [], []
-    for _ in range(4):
-        alone = timed(lambda: register(inputs.template, inputs.reference))[0].history[-1].seconds
+    for _ in range(5):
         window.start()
-        window.finish()
-        ratios.append(window.widget.controller.entry.figures.seconds / alone)
+        seconds = window.finish()
         stalls.append(window.longest_stall())
+        ratios.append(seconds / window.alone())
         window.start()
         window.until(lambda: window.frames and window.frames[-1][1].level == 4)
-        window.widget.stop_button.click()
+        window.bar.stop_button.click()
         stops.append(window.finish())
     window.viewer.close()
     return [
         ("Brain, longest stall, first run (adds the layers)", f"{stalls[0]:.2f} s"),
         ("Brain, longest stall, later runs", f"{max(stalls[1:]):.2f} s"),
         ("Brain, from Stop on the finest level to the verdict", f"{np.median(stops):.2f} s"),
-        ("Brain, solve in the widget over solve alone", f"{np.median(ratios[1:]):.2f}"),
+        ("Brain, window over no window, first run", f"{ratios[0]:.2f}"),
+        ("Brain, window over no window, later runs", f"{np.median(ratios[1:]):.2f}"),
     ]
 
 

@@ -37,18 +37,29 @@ class JobContext:
     folder: Path | None = None
 
     def run(
-        self, jobs: Sequence[Callable[[Checkpoint], T]], most_at_once: int | None = None
+        self,
+        jobs: Sequence[Callable[[Checkpoint], T]],
+        most_at_once: int | None = None,
+        keep: Callable[[int, T], None] = _carry_on,
     ) -> list[T]:
-        """Run jobs, each on one thread, so that a result does not depend on where it was made."""
+        """Run jobs, each on one thread, so that a result does not depend on where it was made.
+
+        `keep` is given each job's index and result as it ends.
+        """
         self.progress(0, len(jobs))
         if not jobs:
             return []
         client = _active_client()
         if client is None:
-            return self._on_threads(jobs, min(thread_count(), most_at_once or len(jobs)))
-        return self._on_cluster(jobs, client)
+            return self._on_threads(jobs, min(thread_count(), most_at_once or len(jobs)), keep)
+        return self._on_cluster(jobs, client, keep)
 
-    def _on_threads(self, jobs: Sequence[Callable[[Checkpoint], T]], threads: int) -> list[T]:
+    def _on_threads(
+        self,
+        jobs: Sequence[Callable[[Checkpoint], T]],
+        threads: int,
+        keep: Callable[[int, T], None],
+    ) -> list[T]:
         over, finished = threading.Event(), iter(range(1, len(jobs) + 1))
 
         def checkpoint() -> None:
@@ -56,17 +67,21 @@ class JobContext:
                 raise Cancelled
             self.checkpoint()
 
+        def after_each(key: tuple[str, int], result: T, *_: Any) -> None:
+            keep(key[1], result)
+            self.progress(next(finished), len(jobs))
+
         graph = {("job", i): (partial(_alone, job, checkpoint),) for i, job in enumerate(jobs)}
-        after_each = (None, None, None, lambda *_: self.progress(next(finished), len(jobs)), None)
+        callbacks = [(None, None, None, after_each, None)]
         with ThreadPoolExecutor(threads, thread_name_prefix="laglddmm") as pool:
             try:
-                return list(
-                    dask.threaded.get(graph, list(graph), pool=pool, callbacks=[after_each])
-                )
+                return list(dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks))
             finally:
                 over.set()
 
-    def _on_cluster(self, jobs: Sequence[Callable[[Checkpoint], T]], client: Any) -> list[T]:
+    def _on_cluster(
+        self, jobs: Sequence[Callable[[Checkpoint], T]], client: Any, keep: Callable[[int, T], None]
+    ) -> list[T]:
         from distributed import wait
 
         futures = [client.submit(partial(_alone, job, _carry_on), pure=False) for job in jobs]
@@ -77,7 +92,7 @@ class JobContext:
                 with suppress(TimeoutError):
                     done, waiting = wait(waiting, _POLL_SECONDS, "FIRST_COMPLETED")
                     for future in done:
-                        future.result()
+                        keep(futures.index(future), future.result())
                     self.progress(len(jobs) - len(waiting), len(jobs))
             return list(client.gather(futures))
         finally:

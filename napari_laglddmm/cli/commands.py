@@ -27,7 +27,7 @@ from napari_laglddmm.jobs.resume import (
     named_settings,
     refuse_overwrite,
 )
-from napari_laglddmm.jobs.series import register_frames, series_summary
+from napari_laglddmm.jobs.series import register_frames, save_transforms, series_summary
 from napari_laglddmm.settings import Settings, chosen_settings
 from napari_laglddmm.solver.result import Result, stage_name
 from napari_laglddmm.transforms.transform import Transform, load_transform
@@ -191,8 +191,7 @@ def _series(arguments: Namespace, progress: _Progress) -> _Outcome:
     with staging(folder) as scratch:
         save_image(series.warped, scratch / names[0], context)
         save_image(series.sum, scratch / names[1], context)
-        for index, transform in enumerate(series.transforms):
-            transform.save(scratch / names[2] / f"frame_{index:04}.laglddmm")
+        save_transforms(series, scratch / names[2])
         rows = ((i, each.grade, " ".join(each.reasons)) for i, each in enumerate(series.verdicts))
         write_table(("frame", "grade", "reasons"), rows, scratch / names[3])
     grades = [verdict.grade for verdict in series.verdicts]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from napari_laglddmm.gui.layers.labels import looks_like_labels, with_ids
 from napari_laglddmm.gui.layers.placement import (
     SAMPLE,
     STACK_AXES,
@@ -28,10 +29,14 @@ def read_layers(path: str | list[str]) -> list[LayerData]:
     paths = _paths(path)
     if not any(map(extension, paths)) and all(Path(each).is_file() for each in paths):
         paths = paths[:1]
-    return [
-        layer_data(read_image(each), Path(each).name[: -len(extension(each) or "") or None])
-        for each in paths
-    ]
+    return [read_layer(Path(each)) for each in paths]
+
+
+def read_layer(path: Path, kind: str | None = None) -> LayerData:
+    """Return a file as an "image" or as "labels". By default, its name and values decide."""
+    image, name = read_image(path), path.name[: -len(extension(path) or "") or None]
+    kind = kind or ("labels" if looks_like_labels(image, name) else "image")
+    return layer_data(with_ids(image) if kind == "labels" else image, name, kind=kind)
 
 
 def _paths(path: str | list[str]) -> list[str]:

@@ -1,11 +1,17 @@
 """`laglddmm demo`."""
 
+from functools import partial
+
 import napari
 from qtpy import API_NAME  # noqa: F401  Fails here, and clearly, where there is no Qt binding.
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QApplication
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.contributions import sample_layers
 from napari_laglddmm.samples import SAMPLES
+
+_LAYOUT_MILLISECONDS = 200
 
 
 def open_demo(key: str) -> napari.Viewer:
@@ -17,7 +23,10 @@ def open_demo(key: str) -> napari.Viewer:
     for data, attributes, _ in layers:
         viewer.add_image(data, **attributes)
     viewer.window.add_plugin_dock_widget("napari-laglddmm", "Registration")
-    viewer.reset_view()
+    screen = QApplication.primaryScreen().availableGeometry()
+    viewer.window.set_geometry(*screen.getRect())
+    # The canvas has its size only once the window is laid out, and a longer layer list narrows it.
+    QTimer.singleShot(_LAYOUT_MILLISECONDS, partial(viewer.reset_view, margin=0.12))
     return viewer
 
 

@@ -15,7 +15,7 @@ from napari_laglddmm.numerics.interpolation.resampling import blur
 from napari_laglddmm.quality.verdict.evidence import Evidence
 from napari_laglddmm.quality.verdict.grading import graded
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.inputs import Inputs, matched_images, placed_mask
+from napari_laglddmm.solver.inputs import Inputs, at_start, matched_images, placed_mask, start_maps
 from napari_laglddmm.solver.multilevel import SolverState, solve
 from napari_laglddmm.solver.plan import Plan, make_plan, survey_for
 from napari_laglddmm.solver.preparation import prepare
@@ -30,6 +30,7 @@ from napari_laglddmm.transforms.transform import Transform
 from napari_laglddmm.transforms.verdict import uniform_verdict
 
 _BEFORE_BLOCKS = 0.99
+_FLIPPED = "The template was flipped by hand at the start."
 _UNFINISHED = ("Stopped early: this is the result so far. Let it finish to have it examined.",)
 
 
@@ -46,10 +47,10 @@ class Registration:
         context: JobContext | None = None,
         warm: tuple[Survey, SolverState] | None = None,
     ) -> None:
-        self._inputs, self._settings = inputs, settings
+        self._given, self._inputs, self._settings = inputs, at_start(inputs), settings
         self._context = context or JobContext()
         self._checkpoint = self._context.checkpoint
-        self._template, self._reference = matched_images(inputs)
+        self._template, self._reference = matched_images(self._inputs)
         self.survey: Survey | None = warm[0] if warm else None
         self.state: SolverState | None = warm[1] if warm else None
 
@@ -65,18 +66,37 @@ class Registration:
             self.state, history = state, extended(history, state.record)
             result = self._result(pair, plan, state, history)
             if state.progress == 1 and self._settings.blockwise and exceeds_budget(result):
-                yield replace(result, progress=_BEFORE_BLOCKS)
+                yield self._from_given(replace(result, progress=_BEFORE_BLOCKS))
                 result = refine_in_blocks(
                     result, self._inputs, pair, self.survey, self._settings, self._context
                 )
             if state.progress == 1:
                 evidence = Evidence(pair, self.survey, state, self._settings, self._checkpoint)
                 result = graded(result, evidence)
-            yield result
+            yield self._from_given(result)
 
     def finish(self) -> Result:
         """Run to the end."""
         return deque(self, maxlen=1)[0]
+
+    def _from_given(self, result: Result) -> Result:
+        """Make the start a part of the map, so that the result takes the template as given."""
+        if self._given.start is None:
+            return result
+        template, geometry = matched_images(self._given)[0], result.transform.geometry
+        maps = geometry.maps + start_maps(self._given, geometry.unit)
+        geometry = replace(geometry, source=Space.of(template), maps=maps)
+        mask = self._given.template_mask
+        return replace(
+            result,
+            transform=replace(result.transform, geometry=geometry),
+            template=template,
+            notes=result.notes + (_FLIPPED,) * bool(np.linalg.det(self._given.start) < 0),
+            _masks=(
+                None if mask is None else placed_mask(mask, template, ROLES[0]),
+                self._masks[1],
+            ),
+        )
 
     def _checked_on_every_voxel(
         self, pair: PreparedPair, plan: Plan, state: SolverState

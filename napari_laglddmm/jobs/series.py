@@ -1,5 +1,6 @@
 """Every frame of a series onto one of them."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Literal, NamedTuple
 import dask.array as da
 import numpy as np
 
-from napari_laglddmm.errors import InputError
+from napari_laglddmm.errors import Cancelled, InputError
 from napari_laglddmm.images.image import Image, as_stack, is_lazy, stack_shape, with_data
 from napari_laglddmm.job_context import Checkpoint, JobContext
 from napari_laglddmm.jobs.blank_frames import blank_frames
@@ -28,6 +29,7 @@ from napari_laglddmm.transforms.verdict import (
 
 Mode = Literal["fixed", "chain"]
 _VERDICT = ".verdict.npz"
+_NOT_REACHED = ("Stopped before this frame was registered, so it is left as it was.",)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +76,12 @@ def register_frames(
     channel: int | None,
     settings: Settings,
     context: JobContext,
+    keep_if_stopped: bool = False,
 ) -> SeriesResult:
-    """Register each frame to the reference, or in a chain to its neighbour on the way there."""
+    """Register each frame to the reference, or in a chain to its neighbour on the way there.
+
+    With `keep_if_stopped`, cancelling gives the frames that are finished, and the others unmoved.
+    """
     stack = as_stack(image)
     count = _frame_count(stack, reference, mode, channel)
     reference %= count
@@ -105,12 +111,14 @@ def register_frames(
             for i, partner in partners.items()
             if i not in done
         }
-        done.update(zip(jobs, context.run(list(jobs.values())), strict=True))
-        return {i: _Link(partner, *done[i]) for i, partner in partners.items()}
+        indices = list(jobs)
+        with suppress(*[Cancelled] * keep_if_stopped):
+            context.run(list(jobs.values()), keep=lambda n, step: done.update({indices[n]: step}))
+        return {i: _Link(partners[i], *step) for i, step in done.items()}
 
     links = linked({i: reference if mode == "fixed" else inward(i, blank) for i in others}, "step")
     # A frame that matches neither neighbour would break the chain, so the next one steps over it.
-    failed = {i for i in others if links[i].has_failed}
+    failed = {i for i, link in links.items() if link.has_failed}
     detours = {i: inward(i, blank | failed) for i in sorted(failed) if links[i].partner in failed}
     if detours:
         links.update({i: to for i, to in linked(detours, "detour").items() if not to.has_failed})
@@ -119,6 +127,12 @@ def register_frames(
     transforms = {reference: Transform(Geometry(space, space, (), stack.unit), settings)}
     verdicts = {reference: uniform_verdict("good", (), space)}
     for i in others:
+        if i not in links or verdicts[links[i].partner].reasons == _NOT_REACHED:
+            transforms[i], verdicts[i] = (
+                transforms[reference],
+                uniform_verdict("check", _NOT_REACHED, space),
+            )
+            continue
         partner, step, verdict = links[i]
         maps = transforms[partner].geometry.maps + step.geometry.maps
         transforms[i] = replace(step, geometry=replace(step.geometry, maps=maps))
@@ -135,7 +149,7 @@ def register_frames(
     notes = tuple(
         f"Frame {i} ({verdict.grade}): {' '.join(verdict.reasons)}"
         for i, verdict in sorted(verdicts.items())
-        if verdict.grade != "good"
+        if verdict.grade != "good" and verdict.reasons != _NOT_REACHED
     )
     frames = range(count)
     return SeriesResult(
@@ -143,12 +157,27 @@ def register_frames(
     )
 
 
+def finished_frames(series: SeriesResult) -> list[int]:
+    """Return the frames that were reached before the series was stopped, or all."""
+    return [i for i, verdict in enumerate(series.verdicts) if verdict.reasons != _NOT_REACHED]
+
+
 def series_summary(series: SeriesResult) -> str:
     """Count the grades, and list the frames that are not good."""
     folds = sum(each.history[-1].folds for each in series.transforms if each.history)
-    grades = tally([verdict.grade for verdict in series.verdicts])
-    count = f"Registered {len(series.transforms)} frames, with {folds or 'no'} folds."
-    return "\n".join([f"{grades}. {count}", *series.notes])
+    finished, count = finished_frames(series), len(series.transforms)
+    grades = tally([series.verdicts[i].grade for i in finished])
+    lines = [f"{grades}. Registered {len(finished)} frames, with {folds or 'no'} folds."]
+    if len(finished) < count:
+        left = sorted(set(range(count)) - set(finished))
+        lines.append(f"Stopped early. Left as they were: frames {', '.join(map(str, left))}.")
+    return "\n".join([*lines, *series.notes])
+
+
+def save_transforms(series: SeriesResult, folder: Path) -> None:
+    """Write a file for each finished frame."""
+    for index in finished_frames(series):
+        series.transforms[index].save(folder / f"frame_{index:04}.laglddmm")
 
 
 def _frame_count(stack: Image, reference: int, mode: str, channel: int | None) -> int:

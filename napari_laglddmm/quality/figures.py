@@ -119,19 +119,22 @@ class Figures:
             f"{self.velocity_shrink}, time steps {self.time_steps}"
         )
 
-    def summary(self) -> str:
-        """Say it in a few lines: the grade and its reasons, the figures, and the other notes."""
+    def details(self) -> list[str]:
+        """Return the figures, and the notes that are not among the verdict's reasons."""
         folds = f"{self.folds:,} folded voxels" if self.folds else "no folds"
         change = self.mass_change if self.total_matters else None
         mass = "" if change is None else f" Total changed by {round(change, 4) + 0:+.2%}."
-        figures = (
+        return [
             f"Removed {self.mismatch_removed:.1%} of the mismatch "
-            f"({DISTANCES[self.distance][1]}) in {self.seconds:.1f} s.{mass}\n"
+            f"({DISTANCES[self.distance][1]}) in {self.seconds:.1f} s.{mass}",
             f"Jacobian {self.jacobian_min:.3g} to {self.jacobian_max:.3g} "
-            f"(above 1: template compressed), {folds}."
-        )
-        others = [note for note in self.notes if note not in self.reasons]
-        return "\n".join([HEADLINES[self.grade], *self.reasons, figures, *others])
+            f"(above 1: template compressed), {folds}.",
+            *(note for note in self.notes if note not in self.reasons),
+        ]
+
+    def summary(self) -> str:
+        """Say it in a few lines: the grade and its reasons, and then the details."""
+        return "\n".join([HEADLINES[self.grade], *self.reasons, *self.details()])
 
 
 def measure(result: Result, pictures: Comparison | None = None) -> Figures:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from napari_laglddmm.images.image import Image
@@ -54,10 +55,10 @@ SAMPLES = {
     "gated_pet": Sample(
         "Cardiac PET, 8 gates (synthetic)",
         "Gated PET",
-        "Drag the first slider to see the heart beat, then register the series. The corrected sum "
-        "is as sharp as one gate and as smooth as eight.",
-        {"model": "mass", "alpha": 0.01},
-        cardiac.series,
+        "Drag the first slider to see the heart beat, then click Register series, under Time "
+        "series. The corrected sum is as sharp as one gate and as smooth as eight.",
+        {"model": "mass", "alpha": 0.1},
+        partial(cardiac.series, cardiac.FEW_COUNTS),
     ),
     "mouse_pet": Sample(
         "Mouse heart PET (download)",

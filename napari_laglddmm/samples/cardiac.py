@@ -13,6 +13,7 @@ _CENTRE = (np.array(SHAPE) - 1) / 2 * SPACING
 _SQUEEZE = np.array([0.16, 0.3, 0.3])
 _REACH_MM = 38.0
 _COUNTS = 1.5e6
+FEW_COUNTS = 4e3
 _BLUR_MM = 2.8
 
 
@@ -32,7 +33,7 @@ def _relaxed_activity(points: Array) -> Array:
     return wall * uptake / (1 + np.exp(-(z + 24) / 3)) + body
 
 
-def gate(contraction: float, seed: int) -> Array:
+def gate(contraction: float, seed: int, counts: float = _COUNTS) -> Array:
     """Return one gate. Every gate has the same total."""
     points = np.moveaxis(np.indices(SHAPE), 0, -1) * SPACING
     relaxed = to_diastole(points, contraction)
@@ -40,9 +41,9 @@ def gate(contraction: float, seed: int) -> Array:
         np.moveaxis(np.array(np.gradient(relaxed, *SPACING, axis=(0, 1, 2))), 0, -1)
     )
     activity = _relaxed_activity(relaxed) * squeeze
-    counts = np.random.default_rng(seed).poisson(activity * (_COUNTS / activity.sum()))
-    blurred = gaussian_filter(counts.astype(float), _BLUR_MM / np.array(SPACING))
-    return (blurred * (_COUNTS / blurred.sum())).astype(np.float32)
+    detected = np.random.default_rng(seed).poisson(activity * (counts / activity.sum()))
+    blurred = gaussian_filter(detected.astype(float), _BLUR_MM / np.array(SPACING))
+    return (blurred * (counts / blurred.sum())).astype(np.float32)
 
 
 def pair() -> tuple[Image, Image]:
@@ -50,7 +51,7 @@ def pair() -> tuple[Image, Image]:
     return Image(gate(1.0, 1), SPACING, unit="mm"), Image(gate(0.0, 0), SPACING, unit="mm")
 
 
-def series() -> tuple[Image]:
-    """Return one heartbeat, starting from diastole."""
-    gates = [gate(np.sin(np.pi * i / GATES) ** 2, i) for i in range(GATES)]
+def series(counts: float = _COUNTS) -> tuple[Image]:
+    """Return one heartbeat, starting from diastole, with `counts` in each gate."""
+    gates = [gate(np.sin(np.pi * i / GATES) ** 2, i, counts) for i in range(GATES)]
     return (Image(np.stack(gates), SPACING, unit="mm"),)

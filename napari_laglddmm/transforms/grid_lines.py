@@ -4,10 +4,11 @@ import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
+from napari_laglddmm.numerics.interpolation.resampling import interpolate
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.maps import trace_cells
 
-_LINES = {2: 20, 3: 4}
+_LINES = 20
 
 
 def slice_grid(grid: Grid, axis: int | None, index: float, pixels: int) -> Grid:
@@ -20,26 +21,25 @@ def slice_grid(grid: Grid, axis: int | None, index: float, pixels: int) -> Grid:
     return grid.resized(np.where(shown, cells, 1))
 
 
-def grid_lines(geometry: Geometry, canvas: Grid) -> Array:
+def grid_lines(geometry: Geometry, canvas: Grid, width: float = 1.0, draft: bool = False) -> Array:
     """Draw the template's regular grid, carried onto `canvas`, as coverage from 0 to 1.
 
-    On a slice, the planes that cut it are drawn as lines. In a volume, the edges where they meet.
+    Coverage ends `width` pixels from a line. A `draft` traces every second pixel only.
+    In a volume, `canvas` is a slice, and the planes that cut it are drawn as lines.
     """
     target = geometry.target.grid
     axes = [axis for axis, n in enumerate(canvas.shape) if n > 1]
-    side = target.extent[axes].max() / _LINES[len(axes)]
+    side = target.extent[axes].max() / _LINES
     # The squares are upright in the reference's frame, whatever the template's is.
     centred = (
         affine_matrix(np.ones(target.ndim), -(np.array(target.shape) - 1) / 2) @ target.to_index
     )
     in_squares = affine_matrix(target.spacing / side) @ centred
-    places = trace_cells(geometry.maps, canvas, in_squares).reshape(*canvas.shape, -1)
+    traced = canvas.resized(-(-np.array(canvas.shape) // 2)) if draft else canvas
+    places = trace_cells(geometry.maps, traced, in_squares).reshape(*traced.shape, -1)
     families = []
     for axis in axes:
-        place = np.ascontiguousarray(places[..., axis])
+        place = interpolate(np.ascontiguousarray(places[..., axis]), canvas.shape)
         per_pixel = np.sqrt(sum(slope**2 for slope in np.gradient(place, axis=axes))) + 1e-9
-        families.append(np.clip(1.1 - np.abs(place - np.round(place)) / per_pixel, 0, 1))
-    if len(axes) == 2:
-        return np.maximum(*families)
-    a, b, c = families
-    return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)) ** 2
+        families.append(np.clip(1.1 - np.abs(place - np.round(place)) / (width * per_pixel), 0, 1))
+    return np.maximum(*families)

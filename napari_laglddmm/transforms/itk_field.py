@@ -13,17 +13,17 @@ from napari_laglddmm.transforms.fields import displacement_field
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.maps import AffineMap
 
-_FIELD_SUFFIXES = (".nii.gz", ".nii", ".mha", ".nrrd")
+FIELD_SUFFIXES = (".nii.gz", ".nii", ".mha", ".nrrd")
 _MOST_FIELD_VOXELS = 2**28
 
 
 def export_field(geometry: Geometry, path: PathLike) -> None:
     """Write the displacement from each target voxel to its place in the source."""
-    suffix = next((s for s in _FIELD_SUFFIXES if str(path).lower().endswith(s)), None)
+    suffix = next((s for s in FIELD_SUFFIXES if str(path).lower().endswith(s)), None)
     if suffix is None:
         raise InputError(
             "A displacement field is written as "
-            f"{', '.join(_FIELD_SUFFIXES)}, not as {Path(path).name}."
+            f"{', '.join(FIELD_SUFFIXES)}, not as {Path(path).name}."
         )
     grid = _orthogonal(geometry.target.grid)
     if grid.size > _MOST_FIELD_VOXELS:

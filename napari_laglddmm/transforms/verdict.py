@@ -1,9 +1,10 @@
 """How far a transform can be trusted, and where. `quality/verdict` makes these."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -20,6 +21,15 @@ GRADES = ("good", "check", "failed")
 _MOST_VOXELS_IN_MEMORY = 2**26
 
 
+@dataclass(frozen=True)
+class Remedy:
+    """Advice that a click can follow: settings to run again with, or a tool to take up."""
+
+    title: str
+    changes: Mapping[str, object] = field(default_factory=dict)
+    tool: Literal["landmarks", "mask"] | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Verdict:
     """`grade` is one of `GRADES`. Each of the `reasons` says what is doubtful and what to try."""
@@ -30,6 +40,7 @@ class Verdict:
     _coarse_doubt: Array = field(repr=False)
     _to_cells: Array = field(repr=False)
     """From the reference's world to the coarse cells, which are 2D if the volume is flat."""
+    _remedies: tuple[Remedy, ...] = field(default=(), repr=False)
 
     @cached_property
     def doubt(self) -> Image:
@@ -45,6 +56,11 @@ def uniform_verdict(grade: str, reasons: tuple[str, ...], space: Space) -> Verdi
     grid = space.grid.resized([2] * space.grid.ndim)
     doubt = np.full(grid.shape, grade != "good", np.float32)
     return Verdict(grade, reasons, space, doubt, grid.to_index)
+
+
+def remedies_of(verdict: Verdict) -> tuple[Remedy, ...]:
+    """Return the remedies that the reasons name, each once."""
+    return tuple({remedy.title: remedy for remedy in verdict._remedies}.values())
 
 
 def doubt_field(verdict: Verdict, grid: Grid) -> Field:

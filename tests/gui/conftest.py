@@ -2,63 +2,109 @@ import threading
 
 import pytest
 from helpers import warped_pair
+from qtpy.QtWidgets import QFileDialog, QLabel, QPushButton
 
+from napari_laglddmm.gui.actions import warm_up
 from napari_laglddmm.gui.registration_widget import RegistrationWidget
+from napari_laglddmm.gui.state.lessons import LESSONS
 
 TIMEOUT = 120_000
 
 
 class Driver:
-    """Works the Registration widget as a user would."""
+    """Works the Registration widget through its controls."""
 
-    def __init__(self, viewer, qtbot):
-        self.viewer, self.qtbot = viewer, qtbot
-        self.widget = RegistrationWidget(viewer)
-        self.dock = viewer.window.add_dock_widget(self.widget)
+    def __init__(self, viewer, qtbot, monkeypatch):
+        self.viewer, self.qtbot, self._monkeypatch = viewer, qtbot, monkeypatch
+        self.open_dock()
         self.controller = self.widget.controller
+        self.state, self.bar = self.controller.state, self.widget.run_bar
 
-    def add_pair(self, shape=(48, 56), **attributes):
-        template, reference, _ = warped_pair(shape)
-        return [
+    def open_dock(self):
+        self.widget = RegistrationWidget(self.viewer)
+        self.dock = self.viewer.window.add_dock_widget(self.widget)
+
+    def add_pair(self, shape=(48, 56), names="ab", seed=0, **attributes):
+        layers = [
             self.viewer.add_image(image, name=name, **attributes)
-            for image, name in ((template, "a"), (reference, "b"))
+            for image, name in zip(warped_pair(shape, seed=seed), names, strict=False)
         ]
+        self.choose(*layers)
+        return layers
+
+    def choose(self, template, reference):
+        images = self.widget.inputs.images
+        images["template"].layer, images["reference"].layer = template, reference
+        self.wait()
+
+    def load(self, key):
+        self.widget.teaching.demos.setCurrentIndex(list(LESSONS).index(key))
+        self.click("Load")
 
     def set(self, **settings):
-        self.widget.form.load(self.widget.form.settings().replace(**settings))
+        for name, value in settings.items():
+            self.state.settings.set(name, value)
+        self.controller.update()
 
-    def wait(self, runner=None):
-        runner = runner or self.controller.runner
-        self.qtbot.waitUntil(lambda: runner.task is None, timeout=TIMEOUT)
+    def wait(self):
+        self.qtbot.waitUntil(lambda: not self.controller.is_busy, timeout=TIMEOUT)
+
+    def button(self, text):
+        (found,) = (b for b in self.widget.findChildren(QPushButton) if b.text() == text)
+        return found
+
+    def click(self, text):
+        assert self.button(text).isEnabled()
+        self.button(text).click()
+        self.wait()
+
+    def will_answer(self, path):
+        for name in ("getOpenFileName", "getSaveFileName"):
+            self._monkeypatch.setattr(QFileDialog, name, lambda *_, **__: (str(path), ""))
+        self._monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(path))
 
     def register(self):
-        self.widget.register_button.click()
-        self.wait()
-        return self.controller.entry
+        self.click("Register")
+        return self.state.run
+
+    def next_frame(self, action=lambda: None, condition=lambda _: True):
+        drawn = []
+
+        def note(result):
+            drawn.extend([result] * bool(condition(result)))
+
+        self.controller.frame_drawn.connect(note)
+        action()
+        self.qtbot.waitUntil(lambda: bool(drawn), timeout=TIMEOUT)
+        self.controller.frame_drawn.disconnect(note)
+        return drawn[0]
 
     def step(self):
         """Click Step, and return the result that is then drawn."""
-        with self.qtbot.waitSignal(self.controller.frame_drawn, timeout=TIMEOUT) as signal:
-            self.widget.step_button.click()
-        return signal.args[0]
+        return self.next_frame(self.bar.step_button.click)
 
     def start_endless(self):
         """Start a run that will not end by itself, and wait until the flow is drawn."""
         self.set(tolerance=0, max_iterations=10_000, time_steps=200, levels=1, alpha=1e-4)
-        with self.qtbot.waitSignal(
-            self.controller.frame_drawn,
-            timeout=TIMEOUT,
-            check_params_cb=lambda r: r.level and r.iteration,
-        ):
-            self.widget.register_button.click()
+        self.next_frame(self.bar.register_button.click, lambda r: r.level and r.iteration)
 
     def layer(self, word):
         (found,) = (layer for layer in self.viewer.layers if word in layer.name)
         return found
 
     @property
+    def visible(self):
+        return {layer.name for layer in self.viewer.layers if layer.visible}
+
+    @property
     def message(self):
-        return self.widget.progress.message.text()
+        return self.widget.run_bar.progress.message.text()
+
+    @property
+    def verdict(self):
+        panel = self.widget.verdict
+        labels = panel.verdict.findChildren(QLabel)
+        return "\n".join(label.text() for label in labels if label.isVisibleTo(panel))
 
     @staticmethod
     def threads():
@@ -66,12 +112,14 @@ class Driver:
 
 
 @pytest.fixture
-def drive():
-    return Driver
+def drive(qtbot, monkeypatch):
+    monkeypatch.setattr(warm_up, "_rehearse", lambda *_: None)
+    yield lambda viewer: Driver(viewer, qtbot, monkeypatch)
+    qtbot.waitUntil(lambda: not Driver.threads(), timeout=10_000)
 
 
 @pytest.fixture
-def app(make_napari_viewer, qtbot):
-    driver = Driver(make_napari_viewer(), qtbot)
-    yield driver
-    qtbot.waitUntil(lambda: not driver.threads(), timeout=10_000)
+def app(drive, make_napari_viewer):
+    driver = drive(make_napari_viewer())
+    driver.wait()
+    return driver

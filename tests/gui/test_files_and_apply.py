@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from helpers import rotation, texture, warped_pair
+from napari.layers import Labels
+from qtpy.QtWidgets import QMessageBox
 
-from napari_laglddmm import Image, read_image, register, write_image
-from napari_laglddmm.gui import registration_widget
+from napari_laglddmm import Image, load_transform, read_image, register, write_image
 from napari_laglddmm.gui.apply_widget import ApplyWidget
 from napari_laglddmm.gui.contributions import get_reader, write_image_layer, write_labels_layer
 from napari_laglddmm.numerics.grids import affine_matrix
@@ -13,18 +14,18 @@ from napari_laglddmm.numerics.grids import affine_matrix
 OBLIQUE = rotation(20, 3)[np.ix_([2, 0, 1, 3], [2, 0, 1, 3])] @ affine_matrix([2, -1, 1], [5, 6, 7])
 
 
-def open_file(app, monkeypatch, path):
-    monkeypatch.setattr(registration_widget, "ask_to_open", lambda *_: path)
-    app.widget.open_button.click()
+def open_file(app, path, role="template"):
+    app.will_answer(path)
+    app.widget.inputs.open_buttons[role].click()
     app.wait()
     return app.viewer.layers[-1]
 
 
-def test_oblique_files_show_in_slices_and_keep_their_true_geometry(app, monkeypatch, tmp_path):
+def test_oblique_files_show_in_slices_and_keep_their_true_geometry(app, tmp_path):
     images = [Image(image, affine=OBLIQUE, unit="mm") for image in warped_pair((16, 20, 24))[:2]]
-    for name, image in zip("ab", images, strict=True):
+    for name, image in zip(("reference", "template"), images[::-1], strict=True):
         write_image(image, tmp_path / f"{name}.nrrd")
-        layer = open_file(app, monkeypatch, tmp_path / f"{name}.nrrd")
+        layer = open_file(app, tmp_path / f"{name}.nrrd", name)
         np.testing.assert_allclose(np.abs(layer.scale), [2, 1, 1])
         assert (layer.name, str(layer.units[0])) == (name, "millimeter")
     app.register()
@@ -51,7 +52,7 @@ def test_the_writers_keep_a_layers_whole_transform(app, tmp_path):
     assert get_reader(str(tmp_path)) is None
 
 
-def test_every_ordinary_file_opens_in_the_widget(app, monkeypatch, data):
+def test_every_ordinary_file_opens_in_the_widget(app, data):
     for name in (
         "nifti/cor_asc_35sl_16.nii",
         "nifti/S0_10slices.nii.gz",
@@ -59,7 +60,7 @@ def test_every_ordinary_file_opens_in_the_widget(app, monkeypatch, data):
         "dicom/ct_head_axial/CTHead1.dcm",
     ):
         path = data / "formats" / name
-        layer, spacing = open_file(app, monkeypatch, path), read_image(path).spacing
+        layer, spacing = open_file(app, path), read_image(path).spacing
         np.testing.assert_allclose(np.abs(layer.scale[-len(spacing) :]), spacing)
         app.viewer.layers.clear()
 
@@ -70,9 +71,9 @@ def apply(app):
     app.viewer.window.add_dock_widget(widget, name="apply")
 
     def move(layer):
-        widget.layer.layer = layer
-        widget.apply_button.click()
-        app.wait(widget.runner)
+        widget.panel.layer.layer = layer
+        widget.panel.apply_button.click()
+        app.wait()
         assert widget.progress.message.text().startswith("Added")
         return app.viewer.layers[-1]
 
@@ -87,7 +88,7 @@ def world(layer, points):
 def test_every_kind_of_layer_is_carried(app, apply):
     template, _ = app.add_pair(scale=(2, 2), translate=(5, 9))
     transform = app.register().result.transform
-    np.testing.assert_array_equal(apply(template).data, app.controller.live.frame.warped.data)
+    np.testing.assert_array_equal(apply(template).data, app.state.scene.frame.warped.data)
     labels = app.viewer.add_labels(
         np.where(texture((48, 56)) > 0.5, 2**24 + 1, 0), scale=(2, 2), translate=(5, 9)
     )
@@ -112,12 +113,75 @@ def test_every_kind_of_layer_is_carried(app, apply):
 
 
 def test_a_file_inverted(app, apply, tmp_path):
-    apply.widget.apply_button.click()
+    apply.widget.panel.apply_button.click()
     assert "no result yet" in apply.widget.progress.message.text()
     transform = register(*warped_pair()[:2]).transform
     transform.save(tmp_path / "t.laglddmm")
-    apply.widget.load(tmp_path / "t.laglddmm")
-    apply.widget.inverse.setChecked(True)
+    apply.widget.panel.load(tmp_path / "t.laglddmm")
+    apply.widget.panel.inverse.setChecked(True)
     np.testing.assert_allclose(
         apply(app.viewer.add_points([[20, 30]])).data, transform.inverse.apply_points([[20, 30]])
     )
+
+
+def patches(shape=(48, 56)):
+    return (7 * np.digitize(texture(shape, grain=9), [0.3, 0.5, 0.7])).astype(np.float32)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "kind"),
+    [
+        ("subject", patches(), "labels"),
+        ("lung_mask", 255 * (patches() > 7).astype(np.uint8), "labels"),
+        ("drawing", 255 * (patches() > 7).astype(np.uint8), "image"),
+        ("masked_t1", (200 * texture((48, 56))).astype(np.int16), "image"),
+        ("labels_probability", texture((48, 56)), "image"),
+    ],
+)
+def test_a_file_of_ids_opens_as_labels(tmp_path, name, values, kind):
+    path = str(tmp_path / f"{name}.nii.gz")
+    write_image(values, path)
+    ((data, _, found),) = get_reader(path)(path)
+    assert found == kind
+    np.testing.assert_array_equal(data, values)
+
+
+def test_apply_treats_any_layer_as_labels(app):
+    app.add_pair()
+    app.register()
+    panel = app.widget.apply
+    panel.layer.layer = app.viewer.add_image(patches(), name="regions")
+    assert panel.as_labels.isChecked()
+    app.click("Apply")
+    assert isinstance(app.layer("regions warped"), Labels)
+    assert set(np.unique(app.layer("regions warped").data)) == {0, 7, 14, 21}
+    panel.as_labels.setChecked(False)
+    app.click("Apply")
+    assert len(np.unique(app.viewer.layers[-1].data)) > 100
+
+
+def test_saving_adds_the_extension_and_leaves_the_verdict(app, tmp_path):
+    app.add_pair()
+    app.set(alpha=0.7)
+    app.register()
+    verdict = app.verdict
+    app.will_answer(tmp_path / "out.v2")
+    for text in ("Save transform…", "Export for ITK…", "Save warped image…", "Save settings…"):
+        app.click(text)
+        assert (app.message.startswith("Saved"), app.verdict) == (True, verdict)
+    endings = {path.name.removeprefix("out.v2") for path in tmp_path.iterdir()}
+    assert endings == {".laglddmm", ".nii.gz", ".tif", ".json"}
+    np.testing.assert_array_equal(read_image(tmp_path / "out.v2.tif"), app.layer("warped").data)
+    assert load_transform(tmp_path / "out.v2.laglddmm").settings.alpha == 0.7
+    app.set(alpha=5.0)
+    app.will_answer(tmp_path / "out.v2.json")
+    app.click("Load settings…")
+    assert app.state.settings.checked().alpha == 0.7
+
+
+def test_an_added_extension_replaces_no_file_unasked(app, monkeypatch, tmp_path):
+    (tmp_path / "mine.json").write_text("mine")
+    monkeypatch.setattr(QMessageBox, "exec", lambda _: QMessageBox.StandardButton.No)
+    app.will_answer(tmp_path / "mine")
+    app.click("Save settings…")
+    assert (tmp_path / "mine.json").read_text() == "mine"

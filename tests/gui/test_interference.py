@@ -6,9 +6,13 @@ import weakref
 import napari
 import numpy as np
 import pytest
+from qtpy.QtWidgets import QWidget
 
+from napari_laglddmm import write_image
 from napari_laglddmm.gui.state.past_runs import MOST_RUNS
 from napari_laglddmm.solver import descent
+
+DRAWN = 6  # The four live layers, the outline and the overlay.
 
 
 def rename_all(app):
@@ -19,11 +23,11 @@ def rename_all(app):
 ACTIONS = {
     "delete input": lambda app: app.viewer.layers.remove(app.viewer.layers["a"]),
     "delete output": lambda app: app.viewer.layers.remove(app.layer("warped")),
-    "delete all": lambda app: app.viewer.layers.clear(),
+    "add another": lambda app: app.viewer.add_image(np.eye(9)),
     "rename": rename_all,
     "3D": lambda app: setattr(app.viewer.dims, "ndisplay", 3),
     "reorder": lambda app: app.viewer.dims.roll(),
-    "click again": lambda app: [app.widget.register_button.click() for _ in range(2)],
+    "click again": lambda app: [app.bar.register_button.click() for _ in range(2)],
 }
 
 
@@ -32,18 +36,55 @@ def test_the_run_goes_on_and_the_widget_works_again(app, action):
     app.add_pair((16, 20, 24))
     app.start_endless()
     ACTIONS[action](app)
-    count = len(app.viewer.layers)
-    app.qtbot.waitSignal(app.controller.frame_drawn, timeout=30_000).wait()
-    app.widget.stop_button.click()
+    app.next_frame()
+    app.bar.stop_button.click()
     app.wait()
-    assert "Stopped early" in app.message
-    assert (len(app.viewer.layers), len(app.controller.runs)) == (count, 1)
+    assert "Stopped early" in app.verdict
+    assert len(app.state.runs) == 1
+    assert any("warped" in layer.name for layer in app.viewer.layers) == (action != "delete output")
 
     app.viewer.layers.clear()
+    app.viewer.dims.ndisplay = 2
     app.add_pair()
     app.set(tolerance=1e-3, max_iterations=5, time_steps="auto", alpha="auto")
     assert app.register().result.progress == 1
-    assert len(app.viewer.layers) == 6
+    assert len(app.viewer.layers) == 2 + DRAWN
+
+
+def test_deleting_every_layer_ends_the_run(app):
+    app.add_pair()
+    app.start_endless()
+    app.viewer.layers.clear()
+    app.wait()
+    assert (len(app.viewer.layers), app.state.all_runs, app.verdict) == (0, [], "")
+
+
+def test_opening_a_file_keeps_the_run(app, tmp_path):
+    first = app.add_pair()
+    write_image(np.eye(20), tmp_path / "c.tif")
+    app.start_endless()
+    app.will_answer(tmp_path / "c.tif")
+    app.widget.inputs.open_buttons["template"].click()
+    app.qtbot.waitUntil(lambda: app.state.pair.template.image.name == "c", timeout=30_000)
+    app.next_frame()
+    app.click("Stop")
+    assert ("a to b ended" in app.message, app.verdict) == (True, "")
+    assert [layer.name for layer in app.viewer.layers] == ["a", "b", "a warped", "c"]
+    app.choose(*first)
+    assert "Stopped early" in app.verdict
+
+
+def test_a_cancelled_close_keeps_the_run(app, monkeypatch):
+    app.add_pair()
+    app.viewer.show()
+    app.start_endless()
+    with monkeypatch.context() as patch:
+        patch.setattr(type(app.widget.window()), "closeEvent", lambda _, event: event.ignore())
+        assert not QWidget.close(app.widget.window())
+    app.next_frame()
+    assert app.controller.is_solving
+    app.widget.window().hide()
+    assert not app.threads()
 
 
 @pytest.mark.parametrize("paused", [False, True])
@@ -51,17 +92,17 @@ def test_removing_the_dock_ends_the_thread(app, paused):
     app.add_pair()
     app.start_endless()
     if paused:
-        app.widget.pause_button.click()
+        app.bar.pause_button.click()
     app.viewer.window.remove_dock_widget(app.dock)
     app.qtbot.addWidget(app.widget)
     assert not app.threads()
     app.wait()
-    assert app.controller.runs == []
+    assert app.state.runs == []
 
 
 def test_closing_the_viewer_ends_the_thread(drive, qtbot):
     viewer = napari.Viewer(show=False)
-    app = drive(viewer, qtbot)
+    app = drive(viewer)
     app.add_pair()
     app.start_endless()
     viewer.close()
@@ -96,14 +137,14 @@ def test_bad_input_is_shown(app):
     assert len(app.viewer.layers) == 2
 
 
-def test_fifty_runs_leak_neither_layers_nor_results(app):
+def test_many_runs_leak_neither_layers_nor_results(app):
     app.add_pair((16, 18))
     app.set(prealign="none", max_iterations=1)
     transforms, pictures = [], []
-    for _ in range(50):
+    for _ in range(MOST_RUNS + 5):
         transforms.append(weakref.ref(app.register().result.transform))
         pictures.append(weakref.ref(app.layer("warped").data))
     gc.collect()
-    assert len(app.viewer.layers) == 6
+    assert len(app.viewer.layers) == 2 + DRAWN
     assert sum(ref() is not None for ref in transforms) == MOST_RUNS
     assert sum(ref() is not None for ref in pictures) <= 2

@@ -1,18 +1,21 @@
 """The Registration widget on a real viewer."""
 
+import threading
+
 import numba.core.event
 import numpy as np
 import pytest
 from helpers import ball, removed, rotation, texture, warped_pair
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QApplication, QPushButton
+from qtpy.QtCore import QPoint, QPointF, Qt
+from qtpy.QtGui import QWheelEvent
+from qtpy.QtWidgets import QApplication, QLabel, QPushButton
 
-from napari_laglddmm import Settings, load_transform, read_image
-from napari_laglddmm.gui.demo import open_demo
-from napari_laglddmm.gui.layers import frames
-from napari_laglddmm.gui.layers.comparisons import COMPARISONS
-from napari_laglddmm.gui.panels import export_panel
-from napari_laglddmm.gui.panels.progress_panel import COMPILING
+from napari_laglddmm import Settings
+from napari_laglddmm.gui.actions import warm_up
+from napari_laglddmm.gui.actions.controller import REGISTERING
+from napari_laglddmm.gui.canvas import frames
+from napari_laglddmm.gui.controls.task_progress import COMPILING
+from napari_laglddmm.gui.registration_widget import RegistrationWidget
 from napari_laglddmm.presets import PRESETS
 
 WORDS = ("warped", "grid", "velocity", "Jacobian")
@@ -25,80 +28,88 @@ def corners(layer):
     )
 
 
-def test_the_demo_bends_the_disc_into_the_c(make_napari_viewer, monkeypatch, qtbot):
-    viewer = make_napari_viewer()
-    monkeypatch.setattr("napari.Viewer", lambda: viewer)
-    (widget,) = open_demo("c_shape").window.dock_widgets.values()
-    seen = []
-    widget.controller.frame_drawn.connect(
-        lambda result: seen.append(
-            (
-                result.level,
-                result.stop_reason,
-                [layer.data for layer in viewer.layers[2:]],
-                list(viewer.layers),
-            )
-        )
+def test_the_demo_bends_the_disc_into_the_c(app):
+    app.load("c_shape")
+    seen, layers = [], app.viewer.layers
+    app.controller.frame_drawn.connect(
+        lambda result: seen.append((result, [app.layer(w).data for w in WORDS], list(layers)))
     )
-    with qtbot.waitSignal(widget.controller.run_shown, timeout=120_000):
-        widget.register_button.click()
-    qtbot.waitUntil(widget.register_button.isEnabled)
+    app.register()
+    assert all(app.layer(word).visible for word in (*WORDS, "outline"))
+    assert [result.level for result, *_ in seen if result.stop_reason] == [1, 2, 3]
+    assert all(before == list(layers) for *_, before in seen)
+    assert not any(map(np.array_equal, seen[0][1], seen[-1][1]))
+    assert removed(app.layer("warped").data, layers[0].data, layers[1].data) > 0.99
+    assert "no folds" in app.verdict
 
-    assert all(any(word in layer.name for layer in viewer.layers[2:]) for word in WORDS)
-    assert [level for level, reason, _, _ in seen if reason] == [1, 2, 3]
-    assert all(layers == list(viewer.layers) for *_, layers in seen)
-    assert not any(
-        np.array_equal(first, last) for first, last in zip(seen[0][2], seen[-1][2], strict=True)
-    )
-    assert removed(viewer.layers[2].data, viewer.layers[0].data, viewer.layers[1].data) > 0.99
-    assert "no folds" in widget.progress.message.text()
+
+def test_the_kernels_load_when_the_dock_opens(make_napari_viewer, qtbot, monkeypatch):
+    monkeypatch.setattr(warm_up, "_is_done", threading.Event())
+    widget = RegistrationWidget(make_napari_viewer())
+    qtbot.addWidget(widget)
+    assert widget.run_bar.register_button.isEnabled()
+    qtbot.waitUntil(lambda: not widget.controller.is_busy, timeout=120_000)
+    assert warm_up._is_done.is_set()
+    assert (len(widget.controller.viewer.layers), widget.controller.state.message.text) == (0, "")
+
+
+def test_auto_can_be_typed_as_time_steps(app):
+    box = app.widget.settings.controls["time_steps"]
+    for text, value in (("7", 7), ("auto", "auto"), ("12", 12), ("A", "auto")):
+        box.selectAll()
+        app.qtbot.keyClicks(box, text)
+        app.qtbot.keyClick(box, Qt.Key.Key_Return)
+        assert app.state.settings.checked().time_steps == value
+
+
+def test_the_wheel_scrolls_the_dock_and_changes_no_control(app):
+    pair = app.add_pair()
+    bar, settings = app.widget.scroller.verticalScrollBar(), app.widget.settings
+    boxes = settings.controls["time_intervals"], settings.controls["model"].native
+    keys = Qt.MouseButton.NoButton, Qt.KeyboardModifier.NoModifier, Qt.ScrollPhase.NoScrollPhase
+    for control in (*boxes, settings.preset, settings.slider, app.widget.inputs.images["template"]):
+        for turn in (120, -120):
+            bar.setRange(0, 1000)
+            bar.setValue(100)
+            wheel = QWheelEvent(
+                QPointF(2, 2), QPointF(2, 2), QPoint(), QPoint(0, turn), *keys, False
+            )
+            QApplication.sendEvent(control, wheel)
+            assert np.sign(100 - bar.value()) == np.sign(turn)
+            assert (app.state.settings.checked(), app.state.pair.layers) == (Settings(), pair)
 
 
 def test_it_fits_a_narrow_dock_and_explains_itself(app):
     app.viewer.add_image(texture((8, 9, 10, 11)), name="long name " * 20)
-    for section in app.widget.groups.values():
+    for section in app.widget.sections.values():
         assert not section.header.isChecked()
         section.header.click()
     assert app.widget.scroller.widget().minimumSizeHint().width() <= 360
-    headers = [section.header for section in app.widget.groups.values()]
+    headers = [section.header for section in app.widget.sections.values()]
     assert all(
         button.toolTip() for button in app.widget.findChildren(QPushButton) if button not in headers
     )
+    for pinned in (app.bar.register_button, app.bar.stop_button):
+        assert not app.widget.scroller.isAncestorOf(pinned)
 
 
 def test_every_preset_survives_the_form(app):
     for name in [*PRESETS, "default"]:
-        app.widget.form.preset.value = name
-        assert app.widget.form.settings() == Settings.from_preset(name)
-
-
-def test_choices_fill_in_skip_outputs_and_swap(app):
-    template, reference, _ = warped_pair()
-    fixed = app.viewer.add_image(reference, name="fixed")
-    moving = app.viewer.add_image(template, name="other")
-    sides = app.widget.inputs.template.image, app.widget.inputs.reference.image
-    assert [side.layer for side in sides] == [moving, fixed]
-    app.register()
-    assert sides[0].layers == [fixed, moving]
-    app.widget.inputs.swap()
-    moving.name = "renamed"
-    assert [side.currentText() for side in sides] == ["fixed", "renamed"]
+        app.widget.settings.preset.setCurrentText(name)
+        assert app.state.settings.checked() == Settings.from_preset(name)
 
 
 def test_the_result_is_that_of_the_copied_call_and_inputs_are_untouched(app):
     layers = app.add_pair(scale=(2, 3), units="um")
     mask = app.viewer.add_labels(np.ones((48, 56), int), scale=(2, 3), units="um")
     mask.data[:10] = 0
-    app.widget.inputs.reference.mask.layer = mask
-    for side, points in (
-        (app.widget.inputs.template, [[40, 60]]),
-        (app.widget.inputs.reference, [[41, 61]]),
-    ):
-        side.landmarks.layer = app.viewer.add_points(points, units="um")
+    app.widget.steering.masks["reference"].layer = mask
+    for role, points in (("template", [[40, 60]]), ("reference", [[41, 61]])):
+        app.widget.steering.points[role].layer = app.viewer.add_points(points, units="um")
     before = [(layer.data.copy(), layer.visible, layer.opacity, layer.name) for layer in layers]
     app.set(regularizer="curvature", alpha=3.0)
     app.register()
-    next(b for b in app.widget.export.findChildren(QPushButton) if "Python" in b.text()).click()
+    app.click("Copy Python call")
     scope = {"viewer": app.viewer}
     exec(QApplication.clipboard().text(), scope)
     np.testing.assert_array_equal(scope["result"].warped.data, app.layer("warped").data)
@@ -119,7 +130,7 @@ def test_the_result_lies_on_a_transformed_reference(app):
     np.testing.assert_allclose(app.layer("warped").data, image, atol=0.03)
     for word in ("warped", "grid", "Jacobian"):
         np.testing.assert_allclose(corners(app.layer(word)), corners(reference), atol=1e-6)
-    assert {layer.units for layer in app.viewer.layers[1:]} == {reference.units}
+    assert {app.layer(word).units for word in WORDS} == {reference.units}
 
 
 @pytest.mark.parametrize("shape", [(5, 64, 64), (1, 64, 64), (7, 9), (65, 47), (20, 22, 3)])
@@ -134,7 +145,7 @@ def test_colour_and_a_chosen_frame(app):
     stack = np.stack([texture(template.shape, 5), template])[..., None] * np.array([250, 180, 90])
     app.viewer.add_image(stack.astype(np.uint8), name="a", rgb=True)
     app.viewer.add_image(reference, name="b")
-    app.widget.inputs.template.frames[0].setValue(1)
+    app.widget.inputs.frames["template"][0].setValue(1)
     app.register()
     assert app.layer("warped").rgb
     assert (
@@ -149,10 +160,11 @@ def test_in_a_volume_previews_lie_on_the_reference_and_overlays_follow_the_slice
     monkeypatch.setattr(frames, "LIVE_CELLS", 3000)
     _, reference = app.add_pair((20, 24, 28), scale=(2, 1, 1), translate=(5, 6, 7))
     app.step()
-    assert app.controller.live.frame.small.data.size < reference.data.size
+    assert app.state.scene.frame.small.data.size < reference.data.size
     np.testing.assert_allclose(corners(app.layer("warped")), corners(reference))
-    app.widget.pause_button.click()
-    app.wait()
+    app.click("Resume")
+    app.click("Grid")
+    app.click("Arrows")
     for order in ((0, 1, 2), (1, 0, 2), (2, 1, 0)):
         app.viewer.dims.order = order
         app.viewer.dims.set_point(order[0], 17)
@@ -163,7 +175,8 @@ def test_in_a_volume_previews_lie_on_the_reference_and_overlays_follow_the_slice
         assert 0 < len(arrows.data) < 250
         assert not arrows.data[:, :, order[0]].any()
     app.viewer.dims.ndisplay = 3
-    assert min(app.layer("grid").data.shape) > 1
+    app.click("Grid")
+    assert (app.layer("grid").data.shape[0], app.layer("velocity").visible) == (1, False)
 
 
 def test_a_large_result_is_a_lazy_multiscale_layer(app, monkeypatch):
@@ -179,19 +192,7 @@ def test_a_large_result_is_a_lazy_multiscale_layer(app, monkeypatch):
     assert warped.multiscale
     assert not isinstance(warped.data[0], np.ndarray)
     assert np.abs(np.asarray(warped.data[0]) - reference)[4:-4, 4:-4, 4:-4].mean() < 0.01
-    assert "registered at (18, 20, 22)" in app.message
-
-
-def test_the_jacobians_colours_are_symmetric_and_folds_stand_out(app):
-    app.add_pair()
-    app.register()
-    layer = app.layer("Jacobian")
-    fold, half, one, double = layer.colormap.map(
-        np.array([-0.1, 0.5, 1, 2]) / layer.contrast_limits[1]
-    )
-    assert layer.colorbar.visible
-    assert (one[3], half[3]) == pytest.approx((0, double[3]), abs=0.01)
-    assert [colour[:3].argmax() for colour in (double, fold, half)] == [0, 1, 2]
+    assert "registered at (18, 20, 22)" in app.verdict
 
 
 def test_step_pause_resume_and_stop(app):
@@ -199,42 +200,27 @@ def test_step_pause_resume_and_stop(app):
     app.set(prealign="none", levels=1)
     assert [app.step().iteration for _ in range(3)] == [0, 1, 2]
     app.qtbot.wait(150)
-    assert app.controller.live.frame.result.iteration == 2
-    assert app.widget.pause_button.text() == "Resume"
-    app.widget.stop_button.click()
+    assert app.state.scene.frame.result.iteration == 2
+    assert app.bar.pause_button.text() == "Resume"
+    app.bar.stop_button.click()
     app.wait()
-    stopped = app.controller.entry.result
-    assert (stopped.iteration, "Stopped early" in app.message) == (2, True)
+    stopped = app.state.run.result
+    assert (stopped.iteration, "Stopped early" in app.verdict) == (2, True)
     np.testing.assert_array_equal(
         stopped.transform.apply(stopped.template.data), app.layer("warped").data
     )
     app.step()
-    app.widget.pause_button.click()
+    app.bar.pause_button.click()
     app.wait()
-    assert app.controller.entry.result.progress == 1
-
-
-def test_comparisons(app):
-    app.add_pair()
-    app.register()
-    for name in COMPARISONS:
-        app.widget.views[name].click()
-        picture = app.layer(name.lower()).data
-        assert (len(app.viewer.layers), app.layer("grid").visible) == (7, False)
-        assert picture.shape == {"Overlay": (48, 56, 3), "Side by side": (48, 112)}.get(
-            name, (48, 56)
-        )
-        if name == "Difference":
-            assert np.median(np.abs(picture - 128.0)) <= 2
-    app.widget.views[name].click()
-    assert (len(app.viewer.layers), app.layer("grid").visible) == (6, True)
+    assert app.state.run.result.progress == 1
 
 
 def test_markup_in_names_stays_text(app):
     app.add_pair()[0].name = "<b>a</b><img src=x>"
     app.register()
     assert app.layer("warped").name == "<b>a</b><img src=x> warped"
-    assert app.widget.progress.message.textFormat() == Qt.TextFormat.PlainText
+    labels = [*app.widget.verdict.findChildren(QLabel), app.bar.progress.message]
+    assert {label.textFormat() for label in labels} == {Qt.TextFormat.PlainText}
 
 
 def test_compiling_is_announced(app):
@@ -243,42 +229,8 @@ def test_compiling_is_announced(app):
             task.signal(paused=True)
             task.wait_while_paused()
 
-    app.controller.runner.start(compile_until_stopped)
-    app.qtbot.waitUntil(lambda: app.widget.progress.status.text() == COMPILING)
-    app.widget.stop_button.click()
+    app.controller.runner.start(compile_until_stopped, REGISTERING)
+    app.qtbot.waitUntil(lambda: app.bar.progress.status.text() == COMPILING)
+    app.bar.stop_button.click()
     app.wait()
-    assert app.widget.progress.status.isHidden()
-
-
-def test_saving_and_exporting(app, monkeypatch, tmp_path):
-    app.add_pair()
-    app.set(alpha=0.7)
-    app.register()
-    monkeypatch.setattr(
-        export_panel, "ask_to_save", lambda _, __, suggestion: tmp_path / suggestion
-    )
-    monkeypatch.setattr(export_panel, "ask_to_open", lambda *_: tmp_path / "settings.json")
-    buttons = {button.text(): button for button in app.widget.export.findChildren(QPushButton)}
-    for text in ("Save transform…", "Export for ITK…", "Save warped image…", "Save settings…"):
-        buttons[text].click()
-        app.wait()
-        assert app.message.startswith("Saved")
-    np.testing.assert_array_equal(read_image(tmp_path / "warped.tif"), app.layer("warped").data)
-    assert load_transform(tmp_path / "transform.laglddmm").settings.alpha == 0.7
-    assert (tmp_path / "field.nii.gz").exists()
-    app.set(alpha=5.0)
-    buttons["Load settings…"].click()
-    assert app.widget.form.settings().alpha == 0.7
-
-
-def test_a_series_with_another_channel(app):
-    frames_ = np.stack([np.roll(ball((20, 24, 24), 5), shift, 1) for shift in range(3)])
-    app.viewer.add_image(frames_, name="gates")
-    app.viewer.add_image(2 * frames_, name="second")
-    app.set(model="mass")
-    app.widget.series.carry.setChecked(True)
-    app.widget.series.start_button.click()
-    app.wait()
-    assert np.abs(app.layer("second registered").data - 2 * frames_[0]).max() < 0.1
-    assert app.layer("gates corrected sum").data.sum() == pytest.approx(frames_.sum(), rel=1e-3)
-    assert "3 frames" in app.message
+    assert app.bar.progress.status.isHidden()

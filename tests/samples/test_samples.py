@@ -50,9 +50,19 @@ def test_the_ventricles_known_motion_is_recovered():
 
 def test_the_corrected_sum_of_the_gates_is_sharp_and_keeps_its_activity():
     (gates,) = cardiac.series()
-    total = register_series(gates, **SAMPLES["gated_pet"].settings).sum.data
+    total = register_series(gates, **SAMPLES["cardiac_pet"].settings).sum.data
     assert total.sum(dtype=float) == pytest.approx(gates.data.sum(dtype=float), rel=1e-5)
     assert removed(total, gates.data.sum(0), 8 * cardiac.gate(0.0, 99)) > 0.97
+
+
+def test_the_gated_demos_sum_is_nearer_the_truth_than_one_gate_or_the_plain_sum():
+    (gates,) = SAMPLES["gated_pet"].make()
+    series, truth = register_series(gates, **SAMPLES["gated_pet"].settings), cardiac.gate(0.0, 99)
+    corrected, gate, plain = (
+        np.linalg.norm(each / each.sum() - truth / truth.sum())
+        for each in (series.sum.data, gates.data[0], gates.data.sum(0))
+    )
+    assert corrected < 0.8 * gate < 0.6 * plain
 
 
 class Quiet(SimpleHTTPRequestHandler):

@@ -1,1 +1,1 @@
-"""Reading napari's layers, and drawing results as layers."""
+"""Between napari's layers and our images."""

@@ -10,6 +10,7 @@ from napari.layers import Image as ImageLayer
 from napari.layers import Labels, Points, Shapes, Surface, Tracks, Vectors
 
 from napari_laglddmm.errors import InputError
+from napari_laglddmm.gui.layers.labels import with_ids
 from napari_laglddmm.gui.layers.placement import LayerData, Placement, image_of, layer_data, look_of
 from napari_laglddmm.images.units import unit_factor
 from napari_laglddmm.numerics.compiled.kernels import Array
@@ -36,6 +37,8 @@ class LayerMover:
     target: Placement
     interpolation: Any = "linear"
     model: Any = None
+    as_labels: bool = False
+    """Whether an Image layer's values are ids."""
 
     def plan(self, layer: Any) -> Callable[[], LayerData]:
         """Read the layer now, and return the slow part, which is safe on another thread."""
@@ -43,10 +46,10 @@ class LayerMover:
         if layer.ndim < ndim:
             raise InputError(f"The transform is {ndim}D, but {layer.name!r} is {layer.ndim}D.")
         own, name = Placement.of(layer, ndim, drawn_on=self.source), f"{layer.name} warped"
-        if isinstance(layer, Labels):
+        if isinstance(layer, Labels) or (self.as_labels and isinstance(layer, ImageLayer)):
             labels = image_of(layer, own)
             return lambda: layer_data(
-                self.transform.apply_labels(labels), name, self.target, "labels"
+                with_ids(self.transform.apply_labels(labels)), name, self.target, "labels"
             )
         if isinstance(layer, ImageLayer):
             image, look = image_of(layer, own), look_of(layer)

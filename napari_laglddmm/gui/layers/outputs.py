@@ -1,83 +1,134 @@
-"""The layers that a widget owns. It never touches any other."""
+"""The layers that the widget owns. It never touches any other."""
 
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from napari.layers import Image as ImageLayer
+from napari.layers import Labels, Layer
 
-from napari_laglddmm.gui.layers.placement import OUTPUT, LayerData
+from napari_laglddmm.gui.layers.placement import KEPT, OUTPUT, LayerData
 
-_GEOMETRY = ("scale", "translate", "affine")
+OPAQUE = (ImageLayer, Labels)
+"""The kinds of layer that hide what is under them."""
+# A layer cannot change these, so it is replaced.
+_FIXED = ("units", "rgb", "multiscale", "axis_labels")
 
 
 class OutputLayers:
-    """Layers by role, updated in place. One that the user deletes stays away until `renew`."""
+    """Layers by role, stacked as in `roles` and updated in place.
 
-    def __init__(self, viewer: Any) -> None:
-        self._viewer = viewer
+    `on_toggled` is told when one is shown, hidden or deleted. A deleted one stays away
+    until `renew`.
+    """
+
+    def __init__(
+        self, viewer: Any, roles: Sequence[str], on_toggled: Callable[[str, bool], None]
+    ) -> None:
+        self._viewer, self._roles, self._on_toggled = viewer, roles, on_toggled
         self._layers: dict[str, Any] = {}
-        self._placed: dict[str, dict[str, Any]] = {}
+        self._given: dict[str, dict[str, Any]] = {}
         self._deleted: set[str] = set()
         viewer.layers.events.removed.connect(self._on_removed)
 
     def get(self, role: str) -> Any:
         return self._layers.get(role)
 
-    def is_due(self, role: str) -> bool:
-        """Tell whether `put` would add a layer."""
-        return role not in self._layers and role not in self._deleted
+    def is_deleted(self, role: str) -> bool:
+        return role in self._deleted
+
+    def is_hidden_by_user(self, role: str) -> bool:
+        return (
+            role in self._layers and self._given[role]["visible"] and not self._layers[role].visible
+        )
 
     def renew(self) -> None:
         self._deleted.clear()
 
-    def remove(self, role: str) -> None:
-        if role in self._layers:
-            self._viewer.layers.remove(self._layers.pop(role))
-        self._deleted.discard(role)
-
-    def clear(self) -> None:
-        for role in list(self._layers):
-            self.remove(role)
-
-    def put(
-        self, role: str, layer_data: LayerData, style: dict[str, Any], above: str | None = None
-    ) -> Any:
-        """Show the data. `style` applies only to a new layer, so the user's changes last."""
-        if role in self._deleted:
-            return None
+    def put(self, role: str, layer_data: LayerData) -> None:
+        """Show the data. Only attributes that differ from last time are set, so the user's last."""
         data, attributes, kind = layer_data
         attributes = {**attributes, "metadata": {**attributes["metadata"], OUTPUT: role}}
-        layer, before = self._layers.get(role), self._placed.get(role, {})
-        self._placed[role] = attributes
-        if layer is None or not _can_hold(before, attributes):
-            return self._add(role, kind, data, {**attributes, **style}, above)
-        for name in _GEOMETRY:
-            if not np.array_equal(before[name], attributes[name]):
-                setattr(layer, name, attributes[name])
-        layer.data = data
-        if before["name"] != attributes["name"] and layer.name.startswith(before["name"]):
-            layer.name = attributes["name"]
-        layer.metadata = attributes["metadata"]
-        return layer
+        layer, before = self._layers.get(role), self._given.get(role, {})
+        self._given[role] = attributes
+        if (
+            layer is None
+            or attributes.get("multiscale")
+            or any(before.get(name) != attributes.get(name) for name in _FIXED)
+        ):
+            self._add(role, Layer.create(data, attributes, kind))
+        else:
+            layer.data = data
+            set_attributes(
+                layer, {n: v for n, v in attributes.items() if _differs(before.get(n), v)}
+            )
 
-    def _add(
-        self, role: str, kind: str, data: Any, attributes: dict[str, Any], above: str | None
-    ) -> Any:
+    def set_visible(self, role: str, visible: bool) -> None:
+        if (layer := self._layers.get(role)) and self._given[role]["visible"] != visible:
+            self._given[role]["visible"] = visible
+            if layer.visible != visible:
+                layer.visible = visible
+
+    def remove(self, roles: Iterable[str]) -> None:
+        layers = [self._layers.pop(role) for role in list(roles) if role in self._layers]
+        if layers:
+            # Otherwise napari collects garbage after each one.
+            with self._viewer.layers.batched_update():
+                for layer in layers:
+                    self._viewer.layers.remove(layer)
+
+    def release(self, role: str, mark: object) -> None:
+        """Leave a layer to the user, with a mark to know it by."""
+        if layer := self._layers.pop(role, None):
+            layer.metadata[KEPT] = mark
+            del layer.metadata[OUTPUT]
+
+    def raise_above(self, kinds: tuple[type, ...]) -> None:
+        """Move our layers above all others of these kinds."""
         layers = self._viewer.layers
-        neighbour = self._layers.get(role) or self._layers.get(above or "")
-        is_new = role not in self._layers
-        position = len(layers) if neighbour is None else layers.index(neighbour) + is_new
-        self.remove(role)
-        layer = self._layers[role] = getattr(self._viewer, f"add_{kind}")(data, **attributes)
-        if position < len(layers) - 1:
-            layers.move(len(layers) - 1, position)
-        return layer
+        for layer in reversed([each for each in layers if each in self._layers.values()]):
+            if layers.index(layer) < (floor := self._floor(kinds)):
+                layers.move(layers.index(layer), floor)
+
+    def _floor(self, kinds: tuple[type, ...]) -> int:
+        others = enumerate(self._viewer.layers, 1)
+        ours = self._layers.values()
+        return max(
+            (i for i, each in others if isinstance(each, kinds) and each not in ours), default=0
+        )
+
+    def _add(self, role: str, layer: Any) -> None:
+        self.remove([role])
+        layers, rank = self._viewer.layers, self._roles.index(role)
+        below, above = (
+            [layers.index(self._layers[each]) for each in roles if each in self._layers]
+            for roles in (self._roles[:rank], self._roles[rank:])
+        )
+        position = max(below) + 1 if below else min(above, default=self._floor(OPAQUE))
+        self._layers[role] = layer
+        layers.insert(position, layer)
+        layer.events.visible.connect(self._on_visible)
+
+    def _on_visible(self, event: Any) -> None:
+        for role, layer in list(self._layers.items()):
+            if layer is event.source:
+                self._on_toggled(role, layer.visible)
 
     def _on_removed(self, event: Any) -> None:
         for role in [role for role, layer in self._layers.items() if layer is event.value]:
             del self._layers[role]
             self._deleted.add(role)
+            self._on_toggled(role, False)
 
 
-def _can_hold(before: dict[str, Any], attributes: dict[str, Any]) -> bool:
-    same = all(before.get(key) == attributes.get(key) for key in ("units", "rgb"))
-    return same and not (before.get("multiscale") or attributes.get("multiscale"))
+def set_attributes(layer: Any, attributes: dict[str, Any]) -> None:
+    for name, value in attributes.items():
+        if name == "contrast_limits":
+            layer.contrast_limits_range = value
+        setattr(layer, name, value)
+
+
+def _differs(before: Any, now: Any) -> bool:
+    if isinstance(now, dict):
+        return before.keys() != now.keys() or any(_differs(before[k], now[k]) for k in now)
+    return before is not now and not np.array_equal(before, now)

@@ -13,10 +13,13 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
 from napari_laglddmm.transforms.geometry import Space
 
-# Keys of a layer's metadata.
+# Keys of a layer's metadata. An output is redrawn by the widget, a kept layer was made by it and
+# is now the user's, and a drawn one holds landmarks or a mask that were made with its tools.
 TO_WORLD = "laglddmm_screen_to_world"
 STACK_AXES = "laglddmm_stack_axes"
 OUTPUT = "laglddmm_output"
+KEPT = "laglddmm_kept"
+DRAWN = "laglddmm_drawn"
 SAMPLE = "laglddmm_sample"
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -90,9 +93,14 @@ class Placement:
         """Return the placement of other cells in the same world."""
         return replace(self, to_screen=np.linalg.solve(self.to_world, grid.to_world))
 
-    def for_points(self) -> "Placement":
-        """Return the placement of a layer whose data are screen coordinates."""
-        return replace(self, to_screen=np.eye(len(self.to_screen)))
+    def moved_on_screen(self, motion: Array) -> "Placement":
+        """Return a placement that shows the same cells elsewhere. Their world stays as it is."""
+        return Placement(motion @ self.to_screen, self.to_world @ np.linalg.inv(motion), self.unit)
+
+    def box(self, grid: Grid) -> Array:
+        """Return the least and the greatest screen coordinates of a grid in this world."""
+        corners = Grid(grid.shape, self.for_grid(grid).to_screen).corners
+        return np.array([corners.min(0), corners.max(0)])
 
     def to_data(self, world: Array) -> Array:
         """Return world points in the layer's data coordinates."""
@@ -143,6 +151,10 @@ def look_of(layer: Any) -> dict[str, Any]:
     """Return the attributes that make another Image layer look like this one."""
     names = ["blending", "opacity", "gamma", "contrast_limits"] + ["colormap"] * (not layer.rgb)
     return {name: getattr(layer, name) for name in names}
+
+
+def grey_scale_of(layer: Any) -> dict[str, Any]:
+    return {"contrast_limits": tuple(layer.contrast_limits), "gamma": layer.gamma}
 
 
 def layer_data(

@@ -1,1 +1,1 @@
-"""The parts of the dock widgets."""
+"""Views of the state. Each has a `refresh`, and keeps no copy."""

@@ -1,177 +1,108 @@
-"""For showing how it works: demos, scrubbing, the flow in time, and the paths of points."""
+"""For showing how it works: lessons, past iterations, the flow in time, and the paths of points."""
 
 from functools import partial
-from typing import Any
 
-import dask
-import dask.array as da
-import numpy as np
 from napari.layers import Points
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QComboBox, QSlider, QWidget
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtWidgets import QSlider
+from superqt.utils import signals_blocked
 
-from napari_laglddmm.errors import InputError
-from napari_laglddmm.gui.contributions import sample_layers
-from napari_laglddmm.gui.layers.frames import Frame
-from napari_laglddmm.gui.layers.placement import SAMPLE, LayerData, Placement, layer_data
-from napari_laglddmm.gui.panels.controls import (
-    LayerChoice,
-    button,
+from napari_laglddmm.gui.actions import teaching
+from napari_laglddmm.gui.actions.controller import Controller
+from napari_laglddmm.gui.controls.basics import (
+    choices,
+    column,
     explain,
     form,
-    narrow,
     plain_label,
     row,
+    set_text,
     stack_in,
 )
-from napari_laglddmm.gui.panels.progress_panel import ProgressPanel
-from napari_laglddmm.gui.state.background import BackgroundTask
-from napari_laglddmm.gui.state.controller import RegistrationController
-from napari_laglddmm.gui.state.past_runs import PastRun
-from napari_laglddmm.images.image import with_data
-from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.compiled.threads import single_threaded
-from napari_laglddmm.numerics.grids import apply_affine
-from napari_laglddmm.samples import SAMPLES
-from napari_laglddmm.solver.models import model_of
+from napari_laglddmm.gui.controls.layer_choice import LayerChoice
+from napari_laglddmm.gui.panels.panel import Panel
+from napari_laglddmm.gui.state.lessons import LESSONS, Lesson
 from napari_laglddmm.solver.result import stage_name
 
-TIMES = np.linspace(0, 1, 21)
+_STEP_MILLISECONDS = 120
+_REST_MILLISECONDS = 900
 
 
-class TeachingPanel(QWidget):
-    def __init__(self, controller: RegistrationController, progress: ProgressPanel) -> None:
-        super().__init__()
-        self._controller, self._viewer = controller, controller.viewer
-        self.demos = explain(narrow(QComboBox()), "Sample images, each with settings that suit it.")
-        for key, sample in SAMPLES.items():
-            self.demos.addItem(sample.title, key)
-        self.load_button = button("Load", "Open this demo in place of the last one.", self._load)
+class TeachingPanel(Panel):
+    def __init__(self, controller: Controller) -> None:
+        super().__init__(controller)
+        self.demos = choices(
+            "Sample images, each with settings that show something.",
+            [(lesson.title, key) for key, lesson in LESSONS.items()],
+        )
+        self.demos.setMaxVisibleItems(len(LESSONS))
+        self.load_button = self.action(
+            "Load", "Open this demo in place of the last one.", self._load
+        )
+        self.flow_button = self.action(
+            "Play the flow", "Play the motion from t = 0 to 1, or pause it.", self._toggle_flow
+        )
+        self.end_button = self.action(
+            "End the flow", "Go back to the result.", partial(teaching.end_flow, controller)
+        )
         self.scrubber = explain(
             QSlider(Qt.Orientation.Horizontal), "Go back through the iterations and levels."
         )
+        self.scrubber.valueChanged.connect(partial(controller.attempt, teaching.scrub, controller))
         self.position = plain_label()
-        self.flow_button = button(
-            "Play the flow",
-            "Add the motion from t = 0 to 1 as a stack on napari's slider. "
-            "Click again to remove it.",
-            self._toggle_flow,
+        self.points = LayerChoice((Points,), "Points placed on the template.", is_optional=True)
+        self.paths_button = self.action(
+            "Show paths", "Draw the way that each of these points travels.", self._show_paths
         )
-        self.points = LayerChoice(
-            self._viewer, (Points,), "Points placed on the template.", optional=True
+        self._after_a_run = column(
+            row(self.flow_button, self.end_button),
+            form(
+                ("Iteration", self.scrubber),
+                ("", self.position),
+                ("Points", row(self.points, self.paths_button)),
+            ),
         )
-        self.paths_button = button(
-            "Show paths",
-            "Draw the way that each of these points travels.",
-            lambda: progress.attempt(self._show_paths),
+        self._loading = row(self.demos, self.load_button)
+        stack_in(self, self._loading, self._after_a_run, spacing=4)
+        self._lesson: Lesson | None = None
+        self._player = QTimer(self)
+        self._player.timeout.connect(partial(controller.attempt, self._advance))
+
+    def refresh(self) -> None:
+        state, is_solving = self.state, self.controller.is_solving
+        if state.lesson and state.lesson is not self._lesson:
+            self.demos.setCurrentIndex(list(LESSONS.values()).index(state.lesson))
+        self._lesson = state.lesson
+        self._loading.setEnabled(not is_solving)
+        self._after_a_run.setEnabled(state.run is not None and not is_solving)
+        self.points.offer(self.controller.viewer, self.points.layer)
+        with signals_blocked(self.scrubber):
+            self.scrubber.setMaximum(max(len(state.timeline) - 1, 0))
+            self.scrubber.setValue(state.iteration)
+        set_text(
+            self.position, stage_name(state.timeline[state.iteration]) if state.timeline else ""
         )
-        self._after_a_run = form(
-            ("Iteration", self.scrubber),
-            ("", self.position),
-            ("Points", row(self.points, self.paths_button)),
-            ("", self.flow_button),
-        )
-        self._after_a_run.setEnabled(False)
-        stack_in(self, row(self.demos, self.load_button), self._after_a_run)
-        self.scrubber.valueChanged.connect(self._scrub)
-        controller.run_shown.connect(self._on_shown)
-        controller.frame_drawn.connect(self._on_framed)
+        self.end_button.setVisible(bool(state.scene.flow))
+        if is_solving or not (state.scene.flow or self.controller.runner.task):
+            self._player.stop()
+        self.flow_button.setText("Pause the flow" if self._player.isActive() else "Play the flow")
 
     def _load(self) -> None:
-        key = self.demos.currentData()
-
-        def fetch(task: BackgroundTask) -> None:
-            task.status = "Loading the demo"
-            task.deliver(self._replace_demo, sample_layers(key))
-
-        self._controller.runner.start(fetch)
-
-    def _replace_demo(self, layers: list[LayerData]) -> None:
-        self._controller.live.clear()
-        self._after_a_run.setEnabled(False)
-        for layer in [layer for layer in self._viewer.layers if SAMPLE in layer.metadata]:
-            self._viewer.layers.remove(layer)
-        for data, attributes, _ in layers:
-            self._viewer.add_image(data, **attributes)
-        self._viewer.reset_view()
-
-    def _on_framed(self, _: Any) -> None:
-        self._after_a_run.setEnabled(False)
-        for role in ("flow", "paths"):
-            self._controller.live.outputs.remove(role)
-
-    def _on_shown(self, _: PastRun) -> None:
-        last = len(self._controller.timeline) - 1
-        self.scrubber.blockSignals(True)
-        self.scrubber.setRange(0, last)
-        self.scrubber.setValue(last)
-        self.scrubber.blockSignals(False)
-        self._name_position(last)
-        self._after_a_run.setEnabled(True)
-
-    def _scrub(self, index: int) -> None:
-        self._name_position(index)
-        self._controller.scrub(index)
-
-    def _name_position(self, index: int) -> None:
-        result = self._controller.timeline[index]
-        self.position.setText(stage_name(result))
+        teaching.load_lesson(self.controller, LESSONS[self.demos.currentData()])
 
     def _toggle_flow(self) -> None:
-        live = self._controller.live
-        was_shown = live.outputs.get("flow") is not None
-        live.outputs.remove("flow")
-        if was_shown or live.frame is None:
-            return
-        frame = live.frame
-        first = _at_time(frame, 0.0)
-        pictures = [dask.delayed(partial(_at_time, frame, float(t)), pure=False)() for t in TIMES]
-        steps = [da.from_delayed(picture, first.shape, first.dtype) for picture in pictures]
-        stack = with_data(
-            frame.small, da.stack(steps), affine=frame.previews.grid.to_world, stack_axes="t"
-        )
-        warped = live.outputs.get("warped")
-        limits = tuple(warped.contrast_limits) if warped else frame.previews.template_limits
-        style = {"contrast_limits": limits, "blending": "translucent_no_depth"}
-        live.outputs.put("flow", layer_data(stack, "flow, t = 0 to 1", live.placement), style)
-        axis = self._viewer.dims.ndim - frame.previews.grid.ndim - 1
-        self._viewer.dims.set_point(axis, 0)
+        if self._player.isActive():
+            self._player.stop()
+        else:
+            if not self.state.scene.flow:
+                teaching.begin_flow(self.controller)
+            self._player.start(_STEP_MILLISECONDS)
+        self.refresh()
+
+    def _advance(self) -> None:
+        if self.state.scene.flow and not self.controller.runner.task:
+            is_at_an_end = teaching.advance_flow(self.controller) in (0, 1)
+            self._player.setInterval(_REST_MILLISECONDS if is_at_an_end else _STEP_MILLISECONDS)
 
     def _show_paths(self) -> None:
-        layer, entry, live = self.points.layer, self._controller.entry, self._controller.live
-        if entry is None or live.frame is None:
-            return
-        ndim = live.frame.previews.grid.ndim
-        if layer is None or not len(layer.data) or layer.ndim < ndim:
-            raise InputError(
-                "Add a Points layer, click some points on the template, and choose that layer here."
-            )
-        starts = apply_affine(
-            Placement.of(layer, ndim, entry.request.template_placement).affine,
-            layer.data[:, -ndim:],
-        )
-        transform, placement = live.frame.result.transform, live.placement.for_points()
-        width = float(live.frame.previews.grid.extent.max()) / 200
-
-        def trace(task: BackgroundTask) -> None:
-            path = placement.to_data(
-                np.stack([transform.at(t).apply_points(starts) for t in TIMES])
-            )
-            segments = np.stack([path[:-1], np.diff(path, axis=0)], -2).reshape(-1, 2, ndim)
-            style = {
-                "edge_color": "#ff3df2",
-                "edge_width": width,
-                "vector_style": "line",
-                "opacity": 1.0,
-            }
-            live.outputs.renew()
-            paths = (segments, {**placement.attributes(), "name": "paths"}, "vectors")
-            task.deliver(live.outputs.put, "paths", paths, style)
-
-        self._controller.runner.start(trace)
-
-
-def _at_time(frame: Frame, time: float) -> Array:
-    with single_threaded():
-        geometry = frame.result.transform.at(time).geometry
-        return np.asarray(frame.previews.warp(geometry, model_of(frame.result.settings))[0].data)
+        teaching.show_paths(self.controller, self.points.layer)

@@ -1,53 +1,34 @@
-"""Tuning by eye: live updates, the table of runs, and the alpha sweep."""
+"""Tuning by eye: the alpha sweep, and the table of this pair's runs."""
 
-from collections.abc import Callable
+from functools import partial
 
-from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import (
-    QAbstractItemView,
-    QCheckBox,
-    QHeaderView,
-    QTableWidget,
-    QTableWidgetItem,
-    QWidget,
-)
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QSlider, QTableWidget, QTableWidgetItem
+from superqt.utils import signals_blocked
 
-from napari_laglddmm.gui.panels.controls import button, explain, row, stack_in
-from napari_laglddmm.gui.panels.plots import SweepPlot
-from napari_laglddmm.gui.panels.progress_panel import ProgressPanel
-from napari_laglddmm.gui.panels.settings_form import SettingsForm
-from napari_laglddmm.gui.state.controller import RegistrationController
-from napari_laglddmm.gui.state.past_runs import PastRun, RegistrationRequest
-from napari_laglddmm.settings import Settings
+from napari_laglddmm.gui.actions.controller import Controller
+from napari_laglddmm.gui.actions.sweep import sweep
+from napari_laglddmm.gui.controls.basics import column, explain, form, stack_in
+from napari_laglddmm.gui.controls.plots import SweepPlot
+from napari_laglddmm.gui.panels.panel import Panel
+from napari_laglddmm.gui.state.past_runs import PastRun
+from napari_laglddmm.gui.state.settings_choice import differences
 
-_COLUMNS = ("Run", "Alpha", "Removed", "Jacobian", "Folds", "Time", "Settings")
-_SWEEP_FACTORS = (100, 30, 10, 3, 1, 0.3, 0.1)
-# Long enough to take a dragged slider's ticks as one change.
-_SETTLE_MILLISECONDS = 40
+_COLUMNS = ("Run", "Verdict", "Alpha", "Removed", "Jacobian", "Folds", "Time", "Settings")
 
 
-class TuningPanel(QWidget):
-    def __init__(
-        self,
-        controller: RegistrationController,
-        form: SettingsForm,
-        progress: ProgressPanel,
-        request: Callable[[], RegistrationRequest],
-    ) -> None:
-        super().__init__()
-        self._controller, self._form = controller, form
-        self._progress, self._request = progress, request
-        self.follow = explain(
-            QCheckBox("Update as I change"),
-            "Restart from the current result whenever a setting changes. Such warm "
-            "results depend on the way there; Register always starts afresh.",
-        )
-        self.sweep_button = button(
+class TuningPanel(Panel):
+    def __init__(self, controller: Controller) -> None:
+        super().__init__(controller)
+        self.sweep_button = self.action(
             "Sweep alpha",
             "Try alphas around the current one, and plot match against distortion.",
-            lambda: progress.attempt(self._sweep),
+            partial(sweep, controller),
         )
-        self.sweep_plot = SweepPlot()
+        self.slider = explain(QSlider(Qt.Orientation.Horizontal), "Show each run of the sweep.")
+        self.slider.setPageStep(1)
+        self.plot = SweepPlot()
+        self._sweep = column(form(("Soft to stiff", self.slider)), self.plot)
         self.table = QTableWidget(0, len(_COLUMNS))
         explain(self.table, "Select a run to bring back its layers and its settings.")
         self.table.setHorizontalHeaderLabels(_COLUMNS)
@@ -58,74 +39,58 @@ class TuningPanel(QWidget):
         self.table.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
         self.table.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         self.table.setFixedHeight(130)
-        stack_in(self, row(self.follow, self.sweep_button), self.sweep_plot, self.table)
-        self.sweep_plot.hide()
+        self._listed: list[int] = []
+        stack_in(self, self.sweep_button, self._sweep, self.table, spacing=4)
+        self.table.itemSelectionChanged.connect(self._on_row)
+        self.slider.valueChanged.connect(self._on_sweep)
+        self.plot.clicked.connect(self._on_sweep)
 
-        self._settle = QTimer(self)
-        self._settle.setSingleShot(True)
-        self._settle.setInterval(_SETTLE_MILLISECONDS)
-        self._settle.timeout.connect(self._restart)
-        form.changed.connect(self._on_change)
-        controller.run_shown.connect(self._fill_table)
-        self.table.itemSelectionChanged.connect(self._restore)
-        self.sweep_plot.adopted.connect(form.alpha.set_value)
+    def refresh(self) -> None:
+        state, runs, swept = self.state, self.state.runs[::-1], self.state.sweep
+        self.setEnabled(not self.controller.is_solving)
+        current = swept.index(state.run) if state.run in swept else None
+        self._sweep.setVisible(bool(swept))
+        self.plot.show_runs([run.figures for run in swept], current)
+        with signals_blocked(self.slider):
+            self.slider.setMaximum(max(len(swept) - 1, 0))
+            if current is not None and not self.controller.runner.task:
+                self.slider.setValue(current)
+        self.table.setVisible(bool(runs))
+        with signals_blocked(self.table):
+            if self._listed != (numbers := [run.number for run in runs]):
+                self._listed = numbers
+                self._fill_table(runs)
+            if state.run not in runs:
+                self.table.clearSelection()
+            elif not self.controller.runner.task:
+                self.table.selectRow(runs.index(state.run))
 
-    def _on_change(self) -> None:
-        if self.follow.isChecked():
-            self._settle.start()
+    def _fill_table(self, runs: list[PastRun]) -> None:
+        self.table.setRowCount(0)
+        self.table.setRowCount(len(runs))
+        for line, run in enumerate(runs):
+            for place, text in enumerate(_cells(run)):
+                self.table.setItem(line, place, QTableWidgetItem(text))
 
-    def _restart(self) -> None:
-        self._progress.attempt(lambda: self._controller.register(self._request(), warm=True))
-
-    def _sweep(self) -> None:
-        request, number = self._request(), self._form.alpha.number
-        alphas = [
-            min(max(float(f"{number.value() * factor:.2g}"), number.minimum()), number.maximum())
-            for factor in _SWEEP_FACTORS
-        ]
-        self.sweep_plot.reset()
-        self.sweep_plot.show()
-        self._controller.sweep(
-            request, list(map(self._form.with_alpha, alphas)), self.sweep_plot.add
-        )
-
-    def _fill_table(self, shown: PastRun) -> None:
-        self.table.blockSignals(True)
-        self.table.setRowCount(len(self._controller.runs))
-        for line, entry in enumerate(reversed(self._controller.runs)):
-            for column, text in enumerate(_cells(entry)):
-                self.table.setItem(line, column, QTableWidgetItem(text))
-            if entry is shown:
-                self.table.selectRow(line)
-        self.table.blockSignals(False)
-
-    def _restore(self) -> None:
+    def _on_row(self) -> None:
         for index in self.table.selectionModel().selectedRows():
-            entry = self._controller.runs[-1 - index.row()]
-            self._form.load(entry.request.settings, entry.request.preset)
-            self._controller.restore(entry)
+            self.controller.attempt(self.controller.restore, self.state.runs[-1 - index.row()])
+
+    def _on_sweep(self, index: int) -> None:
+        self.controller.attempt(self.controller.restore, self.state.sweep[index])
 
 
-def changed_settings(request: RegistrationRequest) -> dict[str, object]:
-    """Return the settings that differ from the request's preset."""
-    preset = Settings.from_preset(request.preset).model_dump()
-    return {name: value for name, value in request.settings if value != preset[name]}
-
-
-def _cells(entry: PastRun) -> list[str]:
-    figures, request = entry.figures, entry.request
-    changes = [
-        f"{name}={value}" for name, value in changed_settings(request).items() if name != "alpha"
-    ]
+def _cells(run: PastRun) -> list[str]:
+    figures, request = run.figures, run.request
+    changed = differences(dict(request.settings), request.preset)
+    changes = [f"{name}={value}" for name, value in changed.items() if name != "alpha"]
     return [
-        f"{entry.number}{' warm' * entry.warm}{' stopped' * (entry.result.progress < 1)}",
+        f"{run.number}{' warm' * run.is_warm}{' stopped' * (run.result.progress < 1)}",
+        figures.grade,
         f"{figures.alpha:.3g}",
         f"{figures.mismatch_removed:.1%}",
         f"{figures.jacobian_min:.2g} to {figures.jacobian_max:.3g}",
         str(figures.folds),
         f"{figures.seconds:.1f} s",
-        (
-            f"{', '.join([request.preset, *changes])}; "
-            f"{request.template_name} to {request.reference_name}"
-        ),
+        ", ".join([request.preset, *changes]),
     ]

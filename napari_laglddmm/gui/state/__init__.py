@@ -1,1 +1,1 @@
-"""What the Registration widget is doing, and what it remembers."""
+"""Which pair, settings and result are current. No Qt here."""

@@ -1,21 +1,22 @@
-"""Background work for a widget: one task at a time, and only the newest may draw.
+"""Background work: one task at a time, and only the newest may draw.
 
 A task never touches Qt. It leaves one action in a slot, which a timer in the GUI thread empties.
 So nothing can queue up, and nothing arrives after the window has gone.
 """
 
+import gc
 import logging
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 from numba.core import event as numba_event
-from qtpy.QtCore import QEvent, QObject, QTimer, Signal
-from qtpy.QtWidgets import QWidget
+from psygnal import Signal
 
 from napari_laglddmm.errors import Cancelled, InputError
 from napari_laglddmm.io.files import one_line
@@ -23,7 +24,6 @@ from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.numerics.compiled.threads import private_pool, single_threaded
 
 Action = Callable[[], object]
-_POLL_MILLISECONDS = 10
 _JOIN_SECONDS = 2.0
 _SWITCH_SECONDS = 1e-4
 # Any change repaints the whole window, so progress is shown with a frame, or else this often.
@@ -35,11 +35,14 @@ class BackgroundTask(numba_event.Listener):
     """A function on a thread of its own. It starts once `previous` has ended."""
 
     def __init__(
-        self, function: Callable[["BackgroundTask"], None], previous: "BackgroundTask | None"
+        self,
+        function: Callable[["BackgroundTask"], None],
+        kind: str,
+        previous: "BackgroundTask | None",
     ) -> None:
-        self.status, self.progress = "Starting", 0.0
+        self.kind, self.status, self.progress = kind, "Starting", 0.0
         self.error: str | None = None
-        self.compiling = 0
+        self._compilations = 0
         self.drawing_seconds = 0.0
         self.abandoned = self.stopped = self.paused = False
         self._steps = 0
@@ -54,6 +57,11 @@ class BackgroundTask(numba_event.Listener):
         return JobContext(self.checkpoint, self._count)
 
     @property
+    def is_compiling(self) -> bool:
+        previous = self._previous
+        return self._compilations > 0 or (previous is not None and previous.is_compiling)
+
+    @property
     def ready(self) -> bool:
         """Whether the GUI has carried out the last action."""
         return self._slot is None
@@ -63,7 +71,7 @@ class BackgroundTask(numba_event.Listener):
             raise Cancelled
 
     def deliver(self, action: Callable[..., object], *arguments: Any) -> None:
-        """Wait until the GUI is ready, and leave it an action."""
+        """Wait until the GUI is ready, and leave it an action, to repeat while it returns True."""
         with self._changed:
             self._changed.wait_for(lambda: self.ready or self.abandoned)
             if self.abandoned:
@@ -77,6 +85,10 @@ class BackgroundTask(numba_event.Listener):
             )
             self._steps = max(self._steps - 1, 0)
 
+    def pausing_checkpoint(self) -> None:
+        self.wait_while_paused()
+        self.checkpoint()
+
     def signal(self, steps: int = 0, **flags: bool) -> None:
         """From the GUI: set `paused`, `stopped` or `abandoned`, or allow `steps` while paused."""
         with self._changed:
@@ -89,22 +101,23 @@ class BackgroundTask(numba_event.Listener):
         """From the GUI: run the waiting action, if there is one."""
         if self._slot is None:
             return
-        began = time.perf_counter()
+        began, has_more = time.perf_counter(), False
         try:
             with single_threaded():
-                self._slot()
+                has_more = self._slot() is True
         finally:
-            self._slot, self.drawing_seconds = None, time.perf_counter() - began
+            self._slot = self._slot if has_more else None
+            self.drawing_seconds = time.perf_counter() - began
             self.signal()
 
     def on_start(self, event: Any) -> None:
-        self.compiling += 1
+        self._compilations += 1
 
     def on_end(self, event: Any) -> None:
-        self.compiling -= 1
+        self._compilations -= 1
 
     def _count(self, done: int, total: int) -> None:
-        self.status, self.progress = f"Part {done} of {total}", done / max(total, 1)
+        self.status, self.progress = f"{done} of {total} done", done / max(total, 1)
 
     def _run(self) -> None:
         function, self._function = self._function, None
@@ -113,7 +126,7 @@ class BackgroundTask(numba_event.Listener):
             self._previous = None
         try:
             with (
-                _quick_handover(),
+                _interpreter.shared(),
                 private_pool(),
                 numba_event.install_listener("numba:compile", self),
             ):
@@ -126,86 +139,96 @@ class BackgroundTask(numba_event.Listener):
             self.error = describe(error)
 
 
-@contextmanager
-def _quick_handover() -> Iterator[None]:
-    """Shorten the wait for the GIL, which the solver needs after each of many short kernels."""
-    before = sys.getswitchinterval()
-    sys.setswitchinterval(min(before, _SWITCH_SECONDS))
-    try:
-        yield
-    finally:
-        sys.setswitchinterval(max(before, sys.getswitchinterval()))
+class _Interpreter:
+    """Two settings of Python's own, changed while any task runs.
+
+    The solver needs the GIL after each of many short kernels, so the wait for it is shortened. And
+    a full garbage collection stalls the window, so it leaves out the objects that exist already.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._tasks = threading.Lock(), 0
+        self._interval, self._may_freeze = 0.0, False
+
+    @contextmanager
+    def shared(self) -> Iterator[None]:
+        with self._lock:
+            self._tasks += 1
+            if self._tasks == 1:
+                self._interval, self._may_freeze = (
+                    sys.getswitchinterval(),
+                    not gc.get_freeze_count(),
+                )
+                sys.setswitchinterval(min(self._interval, _SWITCH_SECONDS))
+                if self._may_freeze:
+                    gc.freeze()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._tasks -= 1
+                if not self._tasks:
+                    sys.setswitchinterval(self._interval)
+                    if self._may_freeze:
+                        gc.unfreeze()
+
+
+_interpreter = _Interpreter()
 
 
 def describe(error: Exception) -> str:
     """Return what to tell the user. A fault of ours is also logged with its traceback."""
     if isinstance(error, MemoryError):
-        return "Out of memory. Lower the memory budget under Solver, or close other programs."
+        return (
+            "Out of memory. Lower the memory budget under More settings, or close other programs."
+        )
     if isinstance(error, InputError | OSError):
         return one_line(error)
     _log.error("The task failed", exc_info=error)
     return f"{type(error).__name__}: {one_line(error)}"
 
 
-class _Current:
-    """The newest task. It is not a Qt object, so it can still be reached as the widget dies."""
-
-    task: BackgroundTask | None = None
-
-    def abandon(self, *_: object) -> None:
-        if self.task:
-            self.task.signal(abandoned=True)
-            self.task.thread.join(_JOIN_SECONDS)
-
-
-class TaskRunner(QObject):
-    """Runs a widget's tasks, and ends them when its dock is removed or its window closes."""
+class TaskRunner:
+    """Runs tasks in turn. The GUI thread calls `poll` for as long as there is one."""
 
     ticked = Signal()
-    failed = Signal(str)
+    ended = Signal(BackgroundTask)
 
-    def __init__(self, widget: QWidget) -> None:
-        super().__init__(widget)
-        self._current = _Current()
-        self._timer = QTimer(self)
-        self._timer.setInterval(_POLL_MILLISECONDS)
-        self._timer.timeout.connect(self._poll)
+    def __init__(self) -> None:
+        self.task: BackgroundTask | None = None
+        self._waiting: deque[Callable[[BackgroundTask], None]] = deque()
         self._drawing, self._next_tick = False, 0.0
-        widget.installEventFilter(self)
-        widget.destroyed.connect(self._current.abandon)
 
-    @property
-    def task(self) -> BackgroundTask | None:
-        return self._current.task
-
-    def start(self, function: Callable[[BackgroundTask], None]) -> None:
+    def start(self, function: Callable[[BackgroundTask], None], kind: str = "") -> None:
         """Abandon the task that runs, if any, and start another."""
         if self.task:
             self.task.signal(abandoned=True)
-        self._current.task = task = BackgroundTask(function, self.task)
-        self.parent().window().installEventFilter(self)
-        task.thread.start()
-        self._timer.start()
+        self.task = BackgroundTask(function, kind, self.task)
+        self.task.thread.start()
         self.ticked.emit()
 
-    def eventFilter(self, watched: Any, event: Any) -> bool:
-        if event.type() == QEvent.Type.Close or (
-            event.type() == QEvent.Type.ParentChange and watched.parent() is None
-        ):
-            self._current.abandon()
-        return False
+    def add(self, function: Callable[[BackgroundTask], None]) -> None:
+        """Start a task once the others have ended."""
+        if self.task:
+            self._waiting.append(function)
+        else:
+            self.start(function)
 
-    def _poll(self) -> None:
+    def abandon(self, wait: bool = True) -> None:
+        self._waiting.clear()
+        if self.task:
+            self.task.signal(abandoned=True)
+            self.task.thread.join(_JOIN_SECONDS if wait else 0)
+
+    def poll(self) -> None:
         task = self.task
         # napari may process events while it adds a layer.
         if task is None or self._drawing:
             return
-        ended = not task.thread.is_alive()
-        now = time.perf_counter()
-        if task.ready and not ended and now < self._next_tick:
+        has_ended, now = not task.thread.is_alive(), time.perf_counter()
+        if task.ready and not has_ended and now < self._next_tick:
             return
-        self._next_tick = now + _TICK_SECONDS
-        self._drawing = True
+        self._next_tick, self._drawing = now + _TICK_SECONDS, True
         try:
             if not task.abandoned:
                 task.carry_out()
@@ -214,9 +237,9 @@ class TaskRunner(QObject):
             task.signal(abandoned=True)
         finally:
             self._drawing = False
-        if ended and task is self.task:
-            self._current.task = None
-            self._timer.stop()
-            if task.error:
-                self.failed.emit(task.error)
+        if has_ended and (task.ready or task.abandoned) and task is self.task:
+            self.task = None
+            self.ended.emit(task)
+            if self._waiting:
+                self.start(self._waiting.popleft())
         self.ticked.emit()

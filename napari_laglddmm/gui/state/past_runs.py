@@ -1,46 +1,32 @@
 """What is kept of past runs and iterations, within a bounded amount of memory."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from napari_laglddmm.gui.layers.placement import Placement
+from napari_laglddmm.gui.canvas.frames import Frame
+from napari_laglddmm.gui.state.request import Request
 from napari_laglddmm.quality.figures import Figures
-from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.solver.result import Result
 from napari_laglddmm.transforms.maps import FlowMap
 
 MOST_RUNS = 20
-_MOST_BYTES = 2**28
+_MOST_BYTES = 2**29
+_MOST_TIMELINE_BYTES = 2**28
 
 
-@dataclass(frozen=True)
-class RegistrationRequest:
-    """What the widget asked for. `key` is equal for requests on the same layers, placed alike."""
-
-    inputs: Inputs
-    settings: Settings
-    preset: str
-    template_name: str
-    reference_name: str
-    template_placement: Placement
-    reference_placement: Placement
-    key: tuple[Any, ...]
-    sources: dict[str, str]
-    """For each image among the inputs, the Python that fetches its array from the viewer."""
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PastRun:
-    """A finished or stopped run, without its pictures."""
+    """A finished or stopped run. Only one of a sweep keeps its pictures, to be shown at once."""
 
-    number: int
-    request: RegistrationRequest
+    request: Request
     result: Result
     figures: Figures
-    warm: bool
+    curve: tuple[tuple[int, int, float], ...]
+    is_warm: bool = False
+    number: int = 0
+    sweep: int = 0
+    frame: Frame | None = None
 
 
 def without_pictures(result: Result) -> Result:
@@ -54,10 +40,17 @@ def _bytes(result: Result) -> int:
     return sum(3 * velocity.nbytes for velocity in flows if isinstance(velocity, np.ndarray))
 
 
-def with_run(runs: list[PastRun], entry: PastRun) -> list[PastRun]:
+def _run_bytes(run: PastRun) -> int:
+    frame = run.frame
+    # As much again for a comparison and the drawings.
+    pictures = 0 if frame is None else 2 * (frame.small.data.nbytes + 4 * frame.small.data.size)
+    return _bytes(run.result) + int(pictures)
+
+
+def with_run(runs: list[PastRun], run: PastRun) -> list[PastRun]:
     """Add a run, and drop the oldest ones that no longer fit."""
-    runs = [*runs, entry][-MOST_RUNS:]
-    while len(runs) > 1 and sum(_bytes(run.result) for run in runs) > _MOST_BYTES:
+    runs = [*runs, run][-MOST_RUNS:]
+    while len(runs) > 1 and sum(map(_run_bytes, runs)) > _MOST_BYTES:
         del runs[0]
     return runs
 
@@ -72,7 +65,7 @@ class Timeline:
     def add(self, result: Result) -> None:
         self.results.append(without_pictures(result))
         self._bytes += _bytes(result)
-        if self._bytes > _MOST_BYTES:
+        if self._bytes > _MOST_TIMELINE_BYTES:
             *earlier, newest = self.results
             self.results = [
                 *(kept for i, kept in enumerate(earlier) if i % 2 or kept.stop_reason),

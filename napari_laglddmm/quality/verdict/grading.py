@@ -32,6 +32,7 @@ def graded(result: Result, evidence: Evidence) -> Result:
         result.transform.geometry.target,
         doubt,
         to_cells @ plane.projection if plane else to_cells,
+        tuple(remedy for finding in found for remedy in finding.remedies),
     )
     return replace(result, verdict=verdict, notes=result.notes + verdict.reasons)
 

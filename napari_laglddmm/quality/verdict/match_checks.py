@@ -7,10 +7,18 @@ import numpy as np
 from napari_laglddmm.numerics.distances import distance_class
 from napari_laglddmm.quality.verdict.doubt import EXACT
 from napari_laglddmm.quality.verdict.evidence import Evidence
-from napari_laglddmm.quality.verdict.finding import Finding, beyond
+from napari_laglddmm.quality.verdict.finding import (
+    ADD_LANDMARKS,
+    EDIT_LANDMARKS,
+    PAINT_MASK,
+    Finding,
+    beyond,
+)
 from napari_laglddmm.quality.verdict.landmarks import are_consistent, stray_pair
 from napari_laglddmm.quality.verdict.place_checks import is_fluke
+from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.models import model_of
+from napari_laglddmm.transforms.verdict import Remedy
 
 # Each pair of limits is for "check", and then for "failed".
 # Chance's score over the result's.
@@ -51,15 +59,17 @@ def stray_landmark(evidence: Evidence) -> Iterator[Finding]:
     if index is not None:
         yield Finding(
             f"Landmark {index + 1} of {len(pairs[0])} disagrees with {against}. "
-            "Check that pair, and correct or remove it."
+            "Check that pair, and correct or remove it.",
+            remedies=(EDIT_LANDMARKS,),
         )
 
 
 def no_match(evidence: Evidence) -> Iterator[Finding]:
     if evidence.is_plain:
         dice = evidence.silhouette_dice
-        reason = f"The two shapes overlap by only {dice:.0%} (Dice). {_remedy(evidence)}"
-        yield from beyond(1 - dice, _UNCOVERED, reason)
+        advice, remedies = _cure(evidence)
+        reason = f"The two shapes overlap by only {dice:.0%} (Dice). {advice}"
+        yield from beyond(1 - dice, _UNCOVERED, Finding(reason, remedies=remedies))
         return
     reverse, pairs = evidence.reverse, evidence.landmarks
     is_borne_out = (
@@ -73,7 +83,8 @@ def no_match(evidence: Evidence) -> Iterator[Finding]:
     if pairs and are_consistent(*pairs):
         yield Finding(
             "The map follows the landmarks, but the images do not confirm it. Look at the overlay "
-            "between the landmarks, and add more where it is off."
+            "between the landmarks, and add more where it is off.",
+            remedies=(EDIT_LANDMARKS,),
         )
         return
     remedy = "check the landmarks' order" if pairs else "give three or four landmark pairs"
@@ -83,37 +94,45 @@ def no_match(evidence: Evidence) -> Iterator[Finding]:
         is_fluke(evidence)
         or shortfall > _UNPROVEN[1]
         or any(each.is_fatal for each in disagreement(evidence)),
+        (EDIT_LANDMARKS if pairs else ADD_LANDMARKS,),
     )
 
 
 def disagreement(evidence: Evidence) -> Iterator[Finding]:
     misses, limits = evidence.round_trip_misses(evidence.shared_points), ROUND_TRIP[evidence.ndim]
     if not misses.size:
-        yield Finding("The result leaves the images apart. Give a few landmark pairs.", True)
+        reason = "The result leaves the images apart. Give a few landmark pairs."
+        yield Finding(reason, True, (ADD_LANDMARKS,))
     elif np.median(misses) > limits[0] or (misses > limits[1]).mean() > _STRAYING_SHARE:
+        advice, remedies = _cure(evidence)
         yield Finding(
             f"A second run, from the other image, disagrees over {(misses > limits[0]).mean():.0%} "
-            f"of the structure. {_remedy(evidence)}",
+            f"of the structure. {advice}",
             # Where most of the detail agrees this closely, it is the coarse run that lost its way.
             bool(np.median(misses) > limits[1]) and evidence.local.agreement < EXACT,
+            remedies,
         )
 
 
-def _remedy(evidence: Evidence) -> str:
+def _cure(evidence: Evidence) -> tuple[str, tuple[Remedy, ...]]:
     """Name the likeliest cure for a poor match between images that belong together."""
     settings, kind = evidence.settings, evidence.survey.kind
     if settings.distance != "auto" and kind == "different contrasts":
         if not distance_class(settings.distance).across_contrasts:
-            return "The contrasts differ, so set the distance to mi."
+            advice = "The contrasts differ, so set the distance to mi."
+            return advice, (Remedy("Use mutual information", {"distance": "mi"}),)
     elif settings.distance not in ("auto", model_of(settings).distances[kind]):
-        return "Leave the distance on auto."
+        remedy = Remedy("Use the automatic distance", {"distance": "auto"})
+        return "Leave the distance on auto.", (remedy,)
     if settings.max_iterations < _FEW_ITERATIONS:
-        return "Allow more iterations."
+        usual = {"max_iterations": Settings().max_iterations}
+        return "Allow more iterations.", (Remedy("Allow more iterations", usual),)
     if settings.alpha != "auto":
-        return "Leave alpha on auto."
+        return "Leave alpha on auto.", (Remedy("Use automatic alpha", {"alpha": "auto"}),)
     if evidence.landmarks:
-        return "Check the landmarks where the doubt is high."
-    return "Where the doubt is high, add landmarks, or mask what is in one image only."
+        return "Check the landmarks where the doubt is high.", (EDIT_LANDMARKS,)
+    advice = "Where the doubt is high, add landmarks, or mask what is in one image only."
+    return advice, (ADD_LANDMARKS, PAINT_MASK)
 
 
 def unmatched_region(evidence: Evidence) -> Iterator[Finding]:
@@ -124,7 +143,8 @@ def unmatched_region(evidence: Evidence) -> Iterator[Finding]:
         yield Finding(
             f"{share:.0%} of the structure does not match, though the rest does. The largest part "
             f"is around ({place}) in the reference. If it is in one image only, mask that region. "
-            "If it has moved far, add a landmark pair there."
+            "If it has moved far, add a landmark pair there.",
+            remedies=(PAINT_MASK, ADD_LANDMARKS),
         )
 
 
@@ -134,4 +154,5 @@ def folding(folds: int, voxels: int) -> Iterator[Finding]:
             f"The map folds at {folds:,} voxels: there it turns space inside out and cannot be "
             "undone. Raise alpha or the time steps, or leave both on auto.",
             folds > _FOLDED_SHARE * voxels,
+            (Remedy("Use automatic alpha and steps", {"alpha": "auto", "time_steps": "auto"}),),
         )

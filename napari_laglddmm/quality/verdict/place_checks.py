@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from napari_laglddmm.quality.verdict.evidence import Evidence
-from napari_laglddmm.quality.verdict.finding import Finding, beyond
+from napari_laglddmm.quality.verdict.finding import ADD_LANDMARKS, EDIT_LANDMARKS, Finding, beyond
 from napari_laglddmm.quality.verdict.placement import Placement
 from napari_laglddmm.solver.survey.search import CLOSE_MATCH, POOR_MATCH
+from napari_laglddmm.transforms.verdict import Remedy
 
 # A rival's score over the result's, for "check" and for "failed".
 _LEAD = (1.12, 1.6)
@@ -29,18 +30,24 @@ def better_place(evidence: Evidence) -> Iterator[Finding]:
     was_searched = evidence.survey.motion is not None and settings.prealign in ("auto", "affine")
     is_flipped, landmarks = np.linalg.det(evidence.state.matrix) < 0, evidence.landmarks
     if landmarks:
-        remedy = "Check that the landmarks are in the same order on both, or leave them out."
+        advice = "Check that the landmarks are in the same order on both, or leave them out."
+        remedy = EDIT_LANDMARKS
     elif was_searched:
-        remedy = "Give three or four landmark pairs."
+        advice, remedy = "Give three or four landmark pairs.", ADD_LANDMARKS
     else:
-        remedy = "Set the pre-alignment to affine."
-    elsewhere = f"The images match better at another turn or place. {remedy}"
-    mirror = (
+        advice = "Set the pre-alignment to affine."
+        remedy = Remedy("Pre-align", {"prealign": "affine"})
+    elsewhere = Finding(
+        f"The images match better at another turn or place. {advice}", remedies=(remedy,)
+    )
+    searching = {} if was_searched else {"prealign": "affine"}
+    mirror = Finding(
         "The template may be a mirror image: it matches better flipped. If a flip is possible "
         'for this specimen, set mirror=True ("May be mirrored")'
-        + ("." if was_searched else ", and the pre-alignment to affine.")
+        + ("." if was_searched else ", and the pre-alignment to affine."),
+        remedies=(Remedy("Allow a mirror image", {"mirror": True, **searching}),),
     )
-    rescaled = (
+    rescaled = Finding(
         "The spacings look wrong: the images match better when scaled to the same size. Check "
         "each image's spacing and unit."
     )
@@ -51,14 +58,15 @@ def better_place(evidence: Evidence) -> Iterator[Finding]:
     if landmarks or not (was_searched and settings.mirror):
         rivals.append((placement.mirrored, elsewhere if landmarks or is_flipped else mirror))
     leads = [
-        # A symmetric object that is turned matches as well when it is flipped.
-        (placement.advantage_of(rival) / (_LEAD[0] if reason == mirror else 1), rival, reason)
-        for rival, reason in rivals
+        (placement.advantage_of(rival), finding)
+        for rival, finding in rivals
         if rival and placement.is_credible(rival)
         if rival.correlation > _correlation_to_beat(evidence)
     ]
-    for _, rival, reason in sorted(leads, key=lambda lead: -lead[0]):
-        yield from beyond(placement.advantage_of(rival), _LEAD, reason)
+    # A symmetric object that is turned matches as well when it is flipped.
+    leads.sort(key=lambda lead: -lead[0] / (_LEAD[0] if lead[1] is mirror else 1))
+    for advantage, finding in leads:
+        yield from beyond(advantage, _LEAD, finding)
 
 
 def _correlation_to_beat(evidence: Evidence) -> float:
@@ -83,14 +91,15 @@ def implausible_affine(evidence: Evidence) -> Iterator[Finding]:
     elif evidence.overlap < _LEAST_OVERLAP:
         yield Finding(
             f"Only {evidence.overlap:.0%} of the smaller image lies on the other. If more should, "
-            "give three or four landmark pairs."
+            "give three or four landmark pairs.",
+            remedies=(ADD_LANDMARKS,),
         )
 
 
 def _is_guess(evidence: Evidence) -> bool:
     """Tell whether the place rests on the search alone."""
-    was_searched = evidence.survey.motion is not None and not evidence.landmarks
-    return was_searched and evidence.placement.has_moved and not evidence.is_plain
+    is_unguided = evidence.survey.motion is not None and not evidence.landmarks
+    return is_unguided and evidence.placement.has_moved and not evidence.is_plain
 
 
 def is_fluke(evidence: Evidence) -> bool:
@@ -109,12 +118,14 @@ def ambiguity(evidence: Evidence) -> Iterator[Finding]:
     if _is_guess(evidence) and measure(placement.turned) > _TWIN:
         yield Finding(
             "The images match as well at another turn or place, so this one may be wrong. Place "
-            "the template roughly, or give a few landmark pairs."
+            "the template roughly, or give a few landmark pairs.",
+            remedies=(ADD_LANDMARKS,),
         )
     elif _is_guess(evidence) and _is_weak(placement):
         yield Finding(
             "The template was moved far, on weak evidence. If it was given roughly in place, set "
-            "the pre-alignment to none. Otherwise give a few landmark pairs."
+            "the pre-alignment to none. Otherwise give a few landmark pairs.",
+            remedies=(Remedy("Start as given", {"prealign": "none"}), ADD_LANDMARKS),
         )
 
 

@@ -1,13 +1,11 @@
 """Small pieces that the widgets are built from."""
 
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import (
     QComboBox,
-    QFileDialog,
     QFormLayout,
     QHBoxLayout,
     QLabel,
@@ -16,13 +14,9 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
     QWidget,
 )
+from superqt.utils import signals_blocked
 
-from napari_laglddmm.gui.layers.placement import OUTPUT
-
-
-def unwrapped(viewer: Any) -> Any:
-    """Return the viewer behind napari's proxy, whose layers can be told apart with `is`."""
-    return getattr(viewer, "__wrapped__", viewer)
+RED = "#e5484d"
 
 
 def explain(widget: Any, text: str) -> Any:
@@ -31,8 +25,11 @@ def explain(widget: Any, text: str) -> Any:
     return widget
 
 
-def button(text: str, tip: str, action: Callable[[], object]) -> QPushButton:
+def button(
+    text: str, tip: str, action: Callable[[], object], is_toggle: bool = False
+) -> QPushButton:
     made = explain(QPushButton(text), tip)
+    made.setCheckable(is_toggle)
     made.clicked.connect(lambda *_: action())
     return made
 
@@ -45,6 +42,27 @@ def plain_label(text: str = "") -> QLabel:
     label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
     label.setMinimumWidth(1)
     return label
+
+
+def set_text(label: QLabel, text: str, style: str = "") -> None:
+    """Show a label only if it has text. Restyling is slow, so it is done only when needed."""
+    label.setText(text)
+    label.setVisible(bool(text))
+    if label.styleSheet() != style:
+        label.setStyleSheet(style)
+
+
+def set_quietly(control: Any, value: Any) -> None:
+    """Show a value of the state in a tick box, button, number box or slider."""
+    with signals_blocked(control):
+        (control.setChecked if isinstance(value, bool) else control.setValue)(value)
+
+
+def choices(tip: str, items: Sequence[tuple[str, object]]) -> QComboBox:
+    combo = explain(narrow(QComboBox()), tip)
+    for text, value in items:
+        combo.addItem(text, value)
+    return combo
 
 
 def narrow(combo: Any) -> Any:
@@ -95,6 +113,8 @@ def form(*rows: tuple[str, QWidget]) -> QWidget:
 class Section(QWidget):
     """A titled part of a dock that starts collapsed. Its arrow is text, so it follows the theme."""
 
+    opened = Signal(object)
+
     def __init__(self, title: str, content: QWidget) -> None:
         super().__init__()
         self._title, self._content = title, content
@@ -108,68 +128,5 @@ class Section(QWidget):
     def _show(self, expanded: bool) -> None:
         self.header.setText(f"{'▾' if expanded else '▸'} {self._title}")
         self._content.setVisible(expanded)
-
-
-def ask_to_open(parent: QWidget, title: str, pattern: str) -> Path | None:
-    name, _ = QFileDialog.getOpenFileName(parent, title, "", f"{pattern};;All files (*)")
-    return Path(name) if name else None
-
-
-def ask_to_save(parent: QWidget, title: str, suggestion: str) -> Path | None:
-    name, _ = QFileDialog.getSaveFileName(parent, title, suggestion)
-    return Path(name) if name else None
-
-
-class LayerChoice(QComboBox):
-    """Chooses one of the viewer's layers of some kinds, and follows their names."""
-
-    changed = Signal()
-
-    def __init__(
-        self,
-        viewer: Any,
-        kinds: tuple[type, ...],
-        tip: str,
-        optional: bool = False,
-        outputs: bool = False,
-    ) -> None:
-        super().__init__()
-        self._viewer, self._kinds, self._optional, self._outputs = viewer, kinds, optional, outputs
-        self._items: list[Any] = []
-        explain(narrow(self), tip)
-        self.currentIndexChanged.connect(self._on_index)
-        events = viewer.layers.events
-        for emitter in (events.inserted, events.removed, events.renamed):
-            emitter.connect(self._refresh)
-        self._refresh()
-
-    @property
-    def layers(self) -> list[Any]:
-        return [layer for layer in self._items if layer is not None]
-
-    @property
-    def layer(self) -> Any:
-        return self._items[self.currentIndex()] if self.currentIndex() >= 0 else None
-
-    @layer.setter
-    def layer(self, layer: Any) -> None:
-        self.setCurrentIndex(self._items.index(layer) if layer in self._items else -1)
-
-    def _on_index(self, _: int) -> None:
-        self.changed.emit()
-
-    def _refresh(self) -> None:
-        chosen = self.layer
-        items: list[Any] = [None] if self._optional else []
-        offered = [
-            layer for layer in self._viewer.layers if self._outputs or OUTPUT not in layer.metadata
-        ]
-        items += [layer for layer in offered if isinstance(layer, self._kinds)]
-        self.blockSignals(True)
-        self.clear()
-        self._items = items
-        self.addItems(["none" if layer is None else layer.name for layer in items])
-        self.layer = chosen if chosen in items else None
-        self.blockSignals(False)
-        if self.layer is not chosen:
-            self.changed.emit()
+        if expanded:
+            self.opened.emit(self)

@@ -1,0 +1,108 @@
+"""Opening inputs, and taking results out of the viewer."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from napari_laglddmm.gui.actions.controller import Controller
+from napari_laglddmm.gui.contributions import read_layer
+from napari_laglddmm.gui.layers.placement import KEPT, LayerData
+from napari_laglddmm.gui.state.background import BackgroundTask
+from napari_laglddmm.gui.state.pair import ROLES, Pair
+from napari_laglddmm.gui.state.request import Request
+from napari_laglddmm.gui.state.settings_choice import differences
+from napari_laglddmm.job_context import JobContext
+from napari_laglddmm.solver.inputs import at_start
+
+ZARR_FILES = ("zarr.json", ".zattrs")
+
+
+def open_file(
+    controller: Controller, path: Path, kind: str | None, then: Callable[[Any], None]
+) -> None:
+    """Add a file as a layer. `then` is given the layer."""
+    source = path.parent if path.name in ZARR_FILES else path
+
+    def add(opened: LayerData) -> None:
+        data, attributes, kind = opened
+        if attributes["name"] in controller.viewer.layers:
+            attributes["name"] = f"{source.absolute().parent.name} {attributes['name']}"
+        attributes["metadata"][KEPT] = "opened"  # For the moment, so that it is not chosen unasked.
+        layer = getattr(controller.viewer, f"add_{kind}")(data, **attributes)
+        del layer.metadata[KEPT]
+        then(layer)
+
+    def read(task: BackgroundTask) -> None:
+        task.status = f"Reading {source.name}"
+        task.deliver(add, read_layer(source, kind))
+
+    controller.say("")
+    controller.chores.add(read)
+
+
+def open_image(controller: Controller, role: str, path: Path) -> None:
+    def take(layer: Any) -> None:
+        controller.choose(controller.state.pair.with_image(role, layer))
+
+    open_file(controller, path, "image", take)
+
+
+def open_mask(controller: Controller, role: str, path: Path) -> None:
+    def take(layer: Any) -> None:
+        controller.choose(
+            controller.state.pair.with_choice(role, mask=layer, mask_leaves_out=False)
+        )
+
+    open_file(controller, path, "labels", take)
+
+
+def add_kept(viewer: Any, made: LayerData, look: dict[str, Any]) -> Any:
+    """Add a layer that is the user's from now on."""
+    data, attributes, kind = made
+    attributes["metadata"][KEPT] = "made"
+    return getattr(viewer, f"add_{kind}")(data, **{**attributes, **look})
+
+
+def save(controller: Controller, path: Path, write: Callable[[JobContext], object]) -> None:
+    def run(task: BackgroundTask) -> None:
+        task.status = f"Writing {path.name}"
+        write(task.context)
+        task.deliver(controller.say, f"Saved {path}")
+
+    controller.chores.add(run)
+
+
+def python_call(request: Request) -> str:
+    """Return code that repeats the request in napari's console."""
+    arguments = [f"preset={request.preset!r}"] * (request.preset != "default")
+    changed = differences(dict(request.settings), request.preset)
+    arguments += [f"{name}={value!r}" for name, value in changed.items()]
+    lines, sources = ["from napari_laglddmm import Image, register", ""], _sources(request.pair)
+    for name, value in vars(at_start(request.inputs)).items():
+        if value is None:
+            continue
+        if name.endswith("landmarks"):
+            lines.append(f"{name} = {value.tolist()!r}")
+        else:
+            geometry = f"affine={value.affine.tolist()!r}, unit={value.unit!r}, rgb={value.rgb}"
+            lines.append(f"{name} = Image({sources[name]}, {geometry})")
+        if "_" in name:
+            arguments.append(f"{name}={name}")
+    return "\n".join(
+        [*lines, f"result = register({', '.join(['template', 'reference', *arguments])})", ""]
+    )
+
+
+def _sources(pair: Pair) -> dict[str, str]:
+    """Return the Python that fetches each image's array, and each mask's."""
+    found = {}
+    for role, choice in zip(ROLES, pair.choices, strict=True):
+        test = " == 0" if choice.mask_leaves_out else " != 0"
+        for name, layer, ending in ((role, choice.image, ""), (f"{role}_mask", choice.mask, test)):
+            if layer is not None:
+                data = f"viewer.layers[{layer.name!r}].data"
+                index = "".join(f"[{i}]" for i in choice.frames[: layer.ndim - pair.ndim]) + ending
+                found[name] = (
+                    f"[level{index} for level in {data}]" if layer.multiscale else data + index
+                )
+    return found

@@ -1,0 +1,69 @@
+"""Choosing what the canvas shows, and turning the template before a run."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_laglddmm.gui.actions.controller import Controller
+from napari_laglddmm.gui.canvas.frames import PreviewImages
+from napari_laglddmm.gui.canvas.scene import Shown, Tile
+from napari_laglddmm.gui.state.background import BackgroundTask
+from napari_laglddmm.gui.state.request import read_images, target_of
+from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.models import model_of
+
+
+def show(controller: Controller, shown: Shown) -> None:
+    """Show what the user chose. Before a run, that is the template as it is placed."""
+    state, scene = controller.state, controller.state.scene
+    is_other_picture = shown.picture != scene.shown.picture
+    if shown.picture and is_other_picture:
+        controller.viewer.dims.ndisplay = 2
+    changes: dict[str, Any] = {"shown": shown, "is_before": False}
+    if is_other_picture and state.tool != "landmarks":
+        state.tool = None
+        changes.update(tiles=(), flow=())
+    if state.run or controller.is_solving:
+        state.is_view_chosen = True
+        controller.begin_drawing(None)
+        controller.draw(**changes)
+    else:
+        show_start(controller, shown, changes.get("tiles", scene.tiles))
+
+
+def show_start(controller: Controller, shown: Shown, tiles: tuple[Tile, ...] = ()) -> None:
+    """Compare the template, where a run would start, with the reference."""
+    pair = controller.state.pair
+    if shown.picture is None and not tiles and pair.turn is None:
+        controller.put_away()
+        return
+    inputs, target = read_images(pair), target_of(pair)
+    controller.begin_drawing(pair)
+
+    def compare(task: BackgroundTask) -> None:
+        task.status = "Reading the images"
+        frame = PreviewImages(inputs).at_start(model_of(Settings()))
+        controller.send(
+            task, target=target, frame=frame, shown=shown, tiles=tiles, flow=(), paths=None
+        )
+
+    controller.runner.start(compare)
+
+
+def blink(controller: Controller) -> None:
+    controller.draw(is_before=not controller.state.scene.is_before)
+
+
+def turn(controller: Controller, is_flip: bool) -> None:
+    """Start from the template turned clockwise by a quarter on the screen, or flipped."""
+    state = controller.state
+    read_images(state.pair)
+    ndim, dims = state.pair.ndim, controller.viewer.dims
+    down, across = (max(axis - dims.ndim, -ndim) for axis in dims.displayed[-2:])
+    step = np.eye(ndim)
+    plane = np.ix_([down, across], [down, across])
+    step[plane] = [[1, 0], [0, -1]] if is_flip else [[0, 1], [-1, 0]]
+    controller.update(pair=state.pair.turned(step), run=None, timeline=[], curve=(), tool=None)
+    picture = state.scene.shown.picture or "Overlay"
+    show_start(controller, replace(state.scene.shown, picture=picture, marks=frozenset()))

@@ -1,0 +1,1 @@
+"""Draws a scene as layers of our own, above the user's."""

@@ -1,0 +1,105 @@
+"""Which part of an image is on the screen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_laglddmm.gui.layers.placement import Placement, unit_name
+from napari_laglddmm.images.units import unit_factor
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import Grid, apply_affine
+
+
+@dataclass(frozen=True)
+class View:
+    """An image's slice that is on the screen. `axis` is None for a 2D image.
+
+    A volume in the 3D view is drawn on in its middle slice.
+    """
+
+    axis: int | None = None
+    index: int = 0
+    down: int = -2
+    across: int = -1
+    is_volume: bool = False
+
+
+def current_view(viewer: Any, placement: Placement, grid: Grid) -> View:
+    """Return what the viewer shows of a grid."""
+    dims, extra = viewer.dims, viewer.dims.ndim - grid.ndim
+    shown = [axis - extra for axis in dims.displayed if axis >= extra]
+    if extra < 0 or len(shown) < 2:
+        return View()
+    hidden = [axis for axis in range(grid.ndim) if axis not in shown]
+    if len(shown) == 3:
+        return View(0, (grid.shape[0] - 1) // 2, is_volume=True)
+    if not hidden:
+        return View(None, 0, *shown)
+    index = round(index_at(viewer, dims.point, placement)[hidden[0]])
+    return View(hidden[0], min(max(index, 0), grid.shape[hidden[0]] - 1), *shown)
+
+
+def index_at(viewer: Any, position: Sequence[float], placement: Placement) -> Array:
+    """Return the array index at a position in the viewer."""
+    point = np.array(position[1 - len(placement.to_screen) :]) * viewer_unit(viewer, placement)
+    return apply_affine(np.linalg.inv(placement.to_screen), point)
+
+
+def viewer_unit(viewer: Any, placement: Placement) -> float:
+    """Return the length of the viewer's unit in the placement's."""
+    units = viewer.layers.units
+    return unit_factor(unit_name(units[-1]) if units else None, placement.unit)
+
+
+def set_point(viewer: Any, point: Sequence[float] | Array) -> None:
+    """Move the last axes' sliders."""
+    dims = viewer.dims
+    wanted = tuple(point)[-dims.ndim :]
+    dims.point = (*dims.point[: dims.ndim - len(wanted)], *wanted)
+
+
+class SliceKeeper:
+    """Undoes napari's jump to the last slice, made when a slider comes to have fewer steps."""
+
+    def __init__(self, viewer: Any) -> None:
+        self._viewer, self._point = viewer, viewer.dims.point
+        # The jump is made during the range's event, and its own event comes after that.
+        viewer.dims.events.point.connect(self._note)
+        viewer.dims.events.range.connect(self._restore, position="last")
+
+    def _note(self) -> None:
+        self._point = self._viewer.dims.point
+
+    def _restore(self) -> None:
+        set_point(self._viewer, self._point)
+
+
+def bring_into_view(viewer: Any, layer: Any, ndim: int, to_middle: bool) -> None:
+    """Fit the camera to a layer, on its middle slice if asked or if none of its slices shows."""
+    dims = viewer.dims
+    if any(axis < dims.ndim - ndim for axis in dims.displayed):
+        dims.ndisplay, dims.order = 2, tuple(range(dims.ndim))
+    placement, shape = (
+        Placement.of(layer, ndim),
+        np.array(layer.level_shapes[0][: layer.ndim][-ndim:]),
+    )
+    index = index_at(viewer, dims.point, placement)
+    index = np.where(to_middle | (index < -0.5) | (index > shape - 0.5), (shape - 1) // 2, index)
+    set_point(viewer, apply_affine(placement.to_screen, index) / viewer_unit(viewer, placement))
+    fit_camera(viewer, layer)
+
+
+def fit_camera(viewer: Any, layer: Any, margin: float = 0.05) -> None:
+    """napari's own fails for a layer with fewer axes than the viewer."""
+    dims, camera, extent = viewer.dims, viewer.scene.camera, viewer.layers.get_extent([layer])
+    axes = [axis - dims.ndim for axis in dims.displayed]
+    if layer.ndim == dims.ndim:
+        viewer.fit_to_view(layers=[layer], margin=margin)
+        if dims.ndisplay == 3:  # Back in 2D, napari shows the slice at the camera's depth.
+            camera.center = (dims.point[axes[0]], *camera.center[1:])
+    elif dims.ndisplay == 2 and min(axes) >= -layer.ndim:
+        low, high = extent.world[:, axes] / viewer_unit(viewer, Placement.of(layer, 2))
+        camera.center = (0, *(low + high) / 2)
+        camera.zoom = (1 - margin) * (viewer.canvas.size / (high - low + extent.step[axes])).min()

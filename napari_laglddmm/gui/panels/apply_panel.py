@@ -1,0 +1,103 @@
+"""Carrying any layer through the result, or through a saved transform."""
+
+from pathlib import Path
+from typing import Any
+
+from napari.layers import Image as ImageLayer
+from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox
+
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.gui.actions import files
+from napari_laglddmm.gui.actions.apply import apply_to_layer, seems_to_hold_labels
+from napari_laglddmm.gui.actions.controller import Controller
+from napari_laglddmm.gui.controls import dialogs
+from napari_laglddmm.gui.controls.basics import choices, explain, form, row, stack_in
+from napari_laglddmm.gui.controls.layer_choice import LayerChoice
+from napari_laglddmm.gui.layers.moving import KINDS
+from napari_laglddmm.gui.panels.panel import Panel
+from napari_laglddmm.transforms.transform import Transform, load_transform
+
+
+class ApplyPanel(Panel):
+    def __init__(self, controller: Controller) -> None:
+        super().__init__(controller)
+        self._files: list[Transform] = []
+        self.source = choices("The result that is shown, or a file.", [("The result", None)])
+        self.layer = LayerChoice(KINDS, "The layer to move. It stays as it is; a copy is added.")
+        self.layer.chosen.connect(self._on_layer)
+        self.as_labels = explain(
+            QCheckBox("Treat as labels"), "Keep the layer's values as ids, and mix none of them."
+        )
+        self.inverse = explain(
+            QCheckBox("Inverse: reference to template"), "For a layer that lies on the reference."
+        )
+        self.interpolation = choices(
+            "For images. Cubic is sharper.", [("linear", "linear"), ("cubic", "cubic")]
+        )
+        self.model = choices(
+            "For images: keep the values, or the total.",
+            [("as registered", None), ("intensity", "intensity"), ("mass", "mass")],
+        )
+        self.time = explain(QDoubleSpinBox(), "How far to go: 0 is the start, 1 the whole way.")
+        self.time.setRange(0, 1)
+        self.time.setSingleStep(0.1)
+        self.time.setValue(1)
+        self.apply_button = self.action("Apply", "Add the moved layer.", self._apply)
+        self.open_button = self.action("Open…", "Open an image, labels or a mask.", self._open)
+        browse = self.action("Open…", "Load a .laglddmm file.", self._browse)
+        fields = form(
+            ("Layer", row(self.layer, self.open_button)),
+            ("", self.as_labels),
+            ("Transform", row(self.source, browse)),
+            ("", self.inverse),
+            ("Interpolation", self.interpolation),
+            ("Keep", self.model),
+            ("Time", self.time),
+        )
+        stack_in(self, fields, self.apply_button, spacing=4)
+
+    def refresh(self) -> None:
+        self.layer.offer(self.controller.viewer, self.layer.layer)
+        self.as_labels.setEnabled(isinstance(self.layer.layer, ImageLayer))
+
+    def load(self, path: Path) -> None:
+        """Add a saved transform to the choices, and choose it."""
+        self._files.append(load_transform(path))
+        self.source.addItem(path.name)
+        self.source.setCurrentIndex(len(self._files))
+
+    def _browse(self) -> None:
+        if path := dialogs.ask_to_open(self, "Open a transform", "Transforms (*.laglddmm)"):
+            self.load(path)
+
+    def _open(self) -> None:
+        if path := dialogs.ask_to_open(self, "Open a file to move"):
+            files.open_file(self.controller, path, None, self._take)
+
+    def _take(self, layer: Any) -> None:
+        self.layer.offer(self.controller.viewer, layer)
+        self._on_layer(layer)
+
+    def _on_layer(self, layer: Any) -> None:
+        self.as_labels.setChecked(seems_to_hold_labels(layer))
+        self.refresh()
+
+    def _apply(self) -> None:
+        if self.source.currentIndex():
+            transform = self._files[self.source.currentIndex() - 1]
+        elif self.state.run:
+            transform = self.state.run.result.transform
+        else:
+            raise InputError(
+                "There is no result yet. Register two images, or open a transform file."
+            )
+        if self.layer.layer is None:
+            raise InputError("Choose a layer to move.")
+        transform = transform.inverse if self.inverse.isChecked() else transform
+        transform = transform.at(self.time.value()) if self.time.value() < 1 else transform
+        ways = (
+            self.interpolation.currentData(),
+            self.model.currentData(),
+            self.as_labels.isChecked(),
+        )
+        apply_to_layer(self.controller, transform, self.layer.layer, *ways)

@@ -1,0 +1,122 @@
+"""The layers that are chosen, and what belongs to them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_laglddmm.gui.layers.placement import spatial_axes
+from napari_laglddmm.numerics.compiled.kernels import Array
+
+ROLES = ("template", "reference")
+MOST_STACK_AXES = 3
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One image's layer, its index along each leading axis, and its mask and Points layers."""
+
+    image: Any = None
+    frames: tuple[int, ...] = (0,) * MOST_STACK_AXES
+    mask: Any = None
+    mask_leaves_out: bool = False
+    landmarks: Any = None
+
+    @property
+    def layers(self) -> list[Any]:
+        return [layer for layer in (self.image, self.mask, self.landmarks) if layer is not None]
+
+
+@dataclass(frozen=True)
+class Pair:
+    template: Choice = Choice()
+    reference: Choice = Choice()
+    is_2d: bool = False
+    """Whether the first axis of a 3D layer holds frames."""
+    turn: tuple[tuple[int, ...], ...] | None = None
+    """The template's quarter turns and flips at the start, as a matrix on the screen."""
+    edits: int = 0
+    """How often one of its layers was painted, moved or given other data."""
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """Equal for pairs of the same images, whatever guides their registration."""
+        return (*((each.image, each.frames) for each in self.choices), self.is_2d)
+
+    @property
+    def choices(self) -> tuple[Choice, Choice]:
+        return self.template, self.reference
+
+    @property
+    def layers(self) -> list[Any]:
+        return [*self.template.layers, *self.reference.layers]
+
+    @property
+    def is_complete(self) -> bool:
+        return all(each.image is not None for each in self.choices)
+
+    @property
+    def ndim(self) -> int:
+        """How many axes are space."""
+        layers = [each.image for each in self.choices if each.image is not None]
+        counts = [spatial_axes(layer.ndim, layer.metadata) for layer in layers]
+        return 2 if self.is_2d else min(counts, default=2)
+
+    def choice(self, role: str) -> Choice:
+        return self.choices[ROLES.index(role)]
+
+    def with_choice(self, role: str, **changes: Any) -> "Pair":
+        changed: dict[str, Any] = {role: replace(self.choice(role), **changes)}
+        return replace(self, **changed)
+
+    def with_image(self, role: str, layer: Any) -> "Pair":
+        """Choose another image. What was made for the one before goes with it."""
+        if layer is self.choice(role).image:
+            return self
+        choices = [replace(each, landmarks=None) for each in self.choices]
+        choices[ROLES.index(role)] = Choice(layer)
+        return Pair(choices[0], choices[1])
+
+    def without(self, layer: Any) -> "Pair":
+        """Return the pair once a layer is deleted."""
+        pair = self
+        for role in ROLES:
+            for name in ("mask", "landmarks"):
+                if getattr(pair.choice(role), name) is layer:
+                    pair = pair.with_choice(role, **{name: None})
+            pair = pair.with_image(role, None) if pair.choice(role).image is layer else pair
+        return pair
+
+    def is_part_of(self, other: "Pair") -> bool:
+        """Tell whether this is the other pair, or what is left when one image is deleted."""
+        if self.is_complete:
+            return self.key == other.key
+        left = [
+            a.image is b.image for a, b in zip(self.choices, other.choices, strict=True) if a.image
+        ]
+        return left == [True]
+
+    def in_effect(self) -> "Pair":
+        """Return the pair without Points layers that are still empty."""
+        pair = self
+        for role, choice in zip(ROLES, self.choices, strict=True):
+            if choice.landmarks and not len(choice.landmarks.data):
+                pair = pair.with_choice(role, landmarks=None)
+        return pair
+
+    def swapped(self) -> "Pair":
+        return replace(self, template=self.reference, reference=self.template, turn=None)
+
+    def turned(self, step: Array) -> "Pair":
+        """Return the pair with a further turn or flip of the template."""
+        whole = step if self.turn is None else step @ np.array(self.turn)
+        is_none = np.array_equal(whole, np.eye(len(step)))
+        return replace(
+            self, turn=None if is_none else tuple(map(tuple, whole.astype(int).tolist()))
+        )
+
+    def frame_counts(self, role: str) -> list[int]:
+        """Return the length of each of an image's axes that is not space."""
+        layer = self.choice(role).image
+        shape = [] if layer is None else layer.level_shapes[0][: max(layer.ndim - self.ndim, 0)]
+        return [int(n) for n in shape]

@@ -1,0 +1,116 @@
+"""Reads the chosen layers into what a registration takes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.gui.canvas.scene import Target
+from napari_laglddmm.gui.layers.placement import DRAWN, Placement, image_of
+from napari_laglddmm.gui.state.pair import ROLES, Pair
+from napari_laglddmm.images.image import Image, grid_of, with_data
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
+from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.inputs import Inputs
+
+
+@dataclass(frozen=True)
+class Request:
+    """A pair as it was when a run was asked for."""
+
+    pair: Pair
+    inputs: Inputs
+    settings: Settings
+    preset: str
+    target: Target
+    template_placement: Placement
+    title: str
+
+
+def read_request(pair: Pair, settings: Settings, preset: str) -> Request:
+    """Read the layers as they are now, or say what is missing."""
+    inputs = read_images(pair)
+    if pair.key[0] == pair.key[1]:
+        raise InputError(
+            "The template and the reference are the same image. Choose another for one."
+        )
+    masks, points = [_mask(pair, role) for role in ROLES], landmark_pairs(pair)
+    guides = [*masks, *(each if any(map(len, points)) else None for each in points)]
+    inputs = Inputs(inputs.template, inputs.reference, *guides, start=inputs.start)
+    title = " to ".join(each.image.name for each in pair.choices)
+    return Request(
+        pair, inputs, settings, preset, target_of(pair), placement_of(pair, "template"), title
+    )
+
+
+def read_images(pair: Pair) -> Inputs:
+    """Return the two images and the start, without masks or landmarks."""
+    if not pair.is_complete:
+        raise InputError(
+            "Choose a template and a reference. Open your own images, or load a demo below."
+        )
+    start = None
+    if pair.turn is not None:
+        to_world = placement_of(pair, "template").to_world
+        start = to_world @ turn_on_screen(pair) @ np.linalg.inv(to_world)
+    return Inputs(image_in(pair, "template"), image_in(pair, "reference"), start=start)
+
+
+def placement_of(pair: Pair, role: str) -> Placement:
+    return Placement.of(pair.choice(role).image, pair.ndim)
+
+
+def image_in(pair: Pair, role: str) -> Image:
+    """Return the chosen frame of one of the images."""
+    return _frame(pair, role, image_of(pair.choice(role).image, placement_of(pair, role)))
+
+
+def target_of(pair: Pair) -> Target:
+    grid = grid_of(image_in(pair, "reference"))
+    return Target(placement_of(pair, "reference"), grid, f"{pair.template.image.name} warped")
+
+
+def turn_on_screen(pair: Pair) -> Array:
+    """Return the template's turn about its own middle."""
+    turn = np.eye(pair.ndim) if pair.turn is None else np.array(pair.turn)
+    middle = placement_of(pair, "template").box(grid_of(image_in(pair, "template"))).mean(0)
+    return affine_matrix(turn, middle - turn @ middle)
+
+
+def landmark_pairs(pair: Pair) -> list[Array]:
+    """Return both images' landmarks, without one that is waiting for its partner's click."""
+    points = [landmarks_of(pair, role) for role in ROLES]
+    are_drawn = all(each.landmarks and DRAWN in each.landmarks.metadata for each in pair.choices)
+    fewer, more = sorted(map(len, points))
+    return [each[:fewer] for each in points] if are_drawn and more == fewer + 1 else points
+
+
+def landmarks_of(pair: Pair, role: str) -> Array:
+    """Return an image's landmarks in its world."""
+    layer = pair.choice(role).landmarks
+    if layer is None or not len(layer.data):
+        return np.zeros((0, pair.ndim))
+    return apply_affine(_drawn_on(pair, role, layer).affine, layer.data[:, -pair.ndim :])
+
+
+def _mask(pair: Pair, role: str) -> Image | None:
+    if (layer := pair.choice(role).mask) is None:
+        return None
+    mask = _frame(pair, role, image_of(layer, _drawn_on(pair, role, layer)))
+    # A copy, since the user may go on painting.
+    leaves_out = pair.choice(role).mask_leaves_out
+    return with_data(mask, [level == 0 if leaves_out else level != 0 for level in mask.pyramid])
+
+
+def _drawn_on(pair: Pair, role: str, layer: Any) -> Placement:
+    if layer.ndim < pair.ndim:
+        raise InputError(
+            f"The layer {layer.name!r} is {layer.ndim}D, but the {role} is {pair.ndim}D."
+        )
+    return Placement.of(layer, pair.ndim, drawn_on=placement_of(pair, role))
+
+
+def _frame(pair: Pair, role: str, image: Image) -> Image:
+    return image.frame(*pair.choice(role).frames[: len(image.stack_axes)])
