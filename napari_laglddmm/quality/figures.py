@@ -141,8 +141,6 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
     """Measure the delivered image and map, where the images overlap within their masks."""
     pictures = pictures or compare(result)
     settings, last, model = result.settings, result.history[-1], model_of(result.settings)
-    before, after = _mismatches(pictures, settings.distance, model)
-    removed = 1 - max(after, 0) / before if before > _NO_MISMATCH else 0.0
     low, high, folds = last.jacobian_min, last.jacobian_max, last.folds
     if pictures.grid.size >= np.prod(last.shape):
         jacobian = pictures.jacobian
@@ -161,7 +159,7 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
         grade=result.verdict.grade,
         reasons=result.verdict.reasons,
         distance=settings.distance,
-        mismatch_removed=float(removed),
+        mismatch_removed=mismatch_removed(result, pictures),
         jacobian_min=float(low),
         jacobian_max=float(high),
         folds=int(folds),
@@ -174,6 +172,12 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
         stop_reason=last.stop_reason or "stopped",
         notes=tuple(notes),
     )
+
+
+def mismatch_removed(result: Result, pictures: Comparison) -> float:
+    """Return the share of the distance that registration took away."""
+    before, after = _mismatches(pictures, result.settings.distance, model_of(result.settings))
+    return float(1 - max(after, 0) / before) if before > _NO_MISMATCH else 0.0
 
 
 def _are_densities(pictures: Comparison) -> bool:

@@ -35,11 +35,17 @@ def grid_lines(geometry: Geometry, canvas: Grid, width: float = 1.0, draft: bool
         affine_matrix(np.ones(target.ndim), -(np.array(target.shape) - 1) / 2) @ target.to_index
     )
     in_squares = affine_matrix(target.spacing / side) @ centred
-    traced = canvas.resized(-(-np.array(canvas.shape) // 2)) if draft else canvas
+    traced = (
+        canvas.resized(np.maximum(np.array(canvas.shape) // 2, np.minimum(canvas.shape, 2)))
+        if draft
+        else canvas
+    )
     places = trace_cells(geometry.maps, traced, in_squares).reshape(*traced.shape, -1)
     families = []
     for axis in axes:
-        place = interpolate(np.ascontiguousarray(places[..., axis]), canvas.shape)
-        per_pixel = np.sqrt(sum(slope**2 for slope in np.gradient(place, axis=axes))) + 1e-9
-        families.append(np.clip(1.1 - np.abs(place - np.round(place)) / (width * per_pixel), 0, 1))
+        place = np.ascontiguousarray(places[..., axis])
+        slope = np.sqrt(sum(part**2 for part in np.gradient(place, axis=axes)))
+        reach = interpolate(slope * (width / (1 + draft)) + 1e-9, canvas.shape)
+        place = interpolate(place, canvas.shape)
+        families.append(np.clip(1.1 - np.abs(place - np.rint(place)) / reach, 0, 1))
     return np.maximum(*families)

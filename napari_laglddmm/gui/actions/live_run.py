@@ -1,6 +1,8 @@
 """One registration, drawn as it goes."""
 
+import math
 import time
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,6 +18,7 @@ from napari_laglddmm.gui.state.past_runs import PastRun, Timeline, without_pictu
 from napari_laglddmm.gui.state.request import Request
 from napari_laglddmm.gui.state.store import Message
 from napari_laglddmm.jobs.registration import Registration
+from napari_laglddmm.numerics.compiled.threads import single_threaded
 from napari_laglddmm.quality.figures import measure
 from napari_laglddmm.quality.gauge import MismatchGauge
 from napari_laglddmm.solver.multilevel import SolverState
@@ -25,9 +28,9 @@ from napari_laglddmm.transforms.maps import FlowMap
 
 # On large images the solver gets this many seconds for each one spent on a frame.
 _SOLVING_PER_DRAWING = 20.0
-_SOLVING_PER_GAUGING = 30.0
+_SOLVING_PER_GAUGING = 20.0
 _REPAINT_SECONDS = 0.05
-_FRAME_SECONDS = 0.14
+_FRAME_SECONDS = 0.15
 _EXACT_STEPS = 64
 # A change of these makes an earlier velocity meaningless.
 _COLD_SETTINGS = ("model", "prealign", "mirror", "scheme", "padding", "memory_gb")
@@ -91,8 +94,9 @@ class _LiveRun:
         elif not (self._keeps_view or state.is_view_chosen):
             self._changes["shown"] = Shown(None, LIVE_MARKS) if state.lesson else _IN_MOTION
         self._timeline, self._curve = Timeline(), list[tuple[int, int, float]]()
+        self._is_large = request.target.grid.size > LIVE_CELLS
         self._gauge: MismatchGauge | None = None
-        self._next_frame = self._next_gauging = 0.0
+        self._next_frame, self._next_gauging = 0.0, math.inf if self._is_large else 0.0
 
     def solve(self, task: BackgroundTask) -> None:
         request, previews = self._request, None
@@ -108,10 +112,16 @@ class _LiveRun:
                 previews = previews or PreviewImages(request.inputs)
                 is_due = task.ready and time.perf_counter() >= self._next_frame
                 is_drawn = bool(result.stop_reason or task.paused or is_due)
-                if is_drawn or time.perf_counter() >= self._next_gauging:
-                    self._measure(result)
-                if is_drawn and result.progress < 1:
-                    self._preview(task, previews, result)
+                # Handing small pieces to other threads takes longer than doing them.
+                with nullcontext() if self._is_large else single_threaded():
+                    if (
+                        result.stop_reason
+                        or task.paused
+                        or (is_due and time.perf_counter() >= self._next_gauging)
+                    ):
+                        self._measure(result)
+                    if is_drawn and result.progress < 1:
+                        self._preview(task, previews, result)
                 task.wait_while_paused()
         except Cancelled:
             if task.abandoned or previews is None:
@@ -124,7 +134,8 @@ class _LiveRun:
             self._gauge, self._curve = MismatchGauge(result), [(0, result.level, 1.0)]
         began = time.perf_counter()
         self._curve.append((len(result.history), result.level, self._gauge.share_left(result)))
-        self._next_gauging = began + _SOLVING_PER_GAUGING * (time.perf_counter() - began)
+        if not self._is_large:
+            self._next_gauging = began + _SOLVING_PER_GAUGING * (time.perf_counter() - began)
 
     def _preview(self, task: BackgroundTask, previews: PreviewImages, result: Result) -> None:
         began = time.perf_counter()
@@ -133,9 +144,13 @@ class _LiveRun:
             replace(self._controller.state.scene, frame=frame, **self._changes)
         )
         cost = time.perf_counter() - began + task.drawing_seconds + _REPAINT_SECONDS
+        is_first = self._next_frame == 0
         task.deliver(self._draw, frame, tuple(self._curve))
-        is_large = self._request.target.grid.size > LIVE_CELLS
-        self._next_frame = began + (_SOLVING_PER_DRAWING * cost if is_large else _FRAME_SECONDS)
+        if is_first:  # With the solver at work beside it, adding a layer would stall the window.
+            task.deliver(lambda: None)
+        self._next_frame = began + (
+            _SOLVING_PER_DRAWING * cost if self._is_large else _FRAME_SECONDS
+        )
 
     def _draw(self, frame: Frame, curve: tuple[tuple[int, int, float], ...]) -> bool:
         controller, changes, self._changes = self._controller, self._changes, {}

@@ -2,6 +2,7 @@
 
 import threading
 
+import dask.array as da
 import numpy as np
 from napari.layers import Vectors
 
@@ -27,7 +28,9 @@ def warm_up(controller: Controller) -> None:
 
 
 def _rehearse(task: BackgroundTask, first: int) -> None:
-    Vectors(np.ones((1, 2, 2)))  # The first one imports much.
+    # The first of each of these imports much.
+    Vectors(np.ones((1, 2, 2)))
+    da.zeros(1).compute()
     for ndim in sorted(_SIDES, key=lambda ndim: ndim != first):
         places = np.indices((_SIDES[ndim],) * ndim, np.float32)
         inputs = Inputs(*(Image(np.sin(places / 2 + shift).prod(0)) for shift in (0, 0.3)))

@@ -78,7 +78,9 @@ class ResultCanvas:
             **STYLES[wanted.role],
             "visible": wanted.visible,
         }
-        self.outputs.put(wanted.role, (data, {**attributes, **look}, kind))
+        frame = self.scene.frame
+        is_passing = bool(frame and frame.result and not frame.is_final)
+        self.outputs.put(wanted.role, (data, {**attributes, **look}, kind), is_passing)
         self._keys[wanted.role] = wanted.key
 
     def _draw(self, deadline: float) -> bool:
@@ -90,13 +92,18 @@ class ResultCanvas:
         roles -= {e.role for e in wanted if e.key and not e.make and self._is_across(e.role)}
         self.outputs.remove(STYLES.keys() - roles)
         self._keys = {role: key for role, key in self._keys.items() if self.outputs.get(role)}
+        has_drawn = False
         for each in wanted:
             role, key, make, visible = each
             if make and self._keys.get(role) != key and not self.outputs.is_deleted(role):
-                if time.perf_counter() > deadline:
+                # Adding a layer takes a whole turn.
+                is_new = deadline < np.inf and not self.outputs.get(role)
+                if time.perf_counter() > deadline or (is_new and has_drawn):
                     return True
-                deadline = deadline if self.outputs.get(role) or deadline == np.inf else 0
                 self._put(each)
+                if is_new:
+                    return True
+                has_drawn = True
             self.outputs.set_visible(role, visible)
         self._fit_camera()
         return False

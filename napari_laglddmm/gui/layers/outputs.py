@@ -1,6 +1,7 @@
 """The layers that the widget owns. It never touches any other."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -45,8 +46,11 @@ class OutputLayers:
     def renew(self) -> None:
         self._deleted.clear()
 
-    def put(self, role: str, layer_data: LayerData) -> None:
-        """Show the data. Only attributes that differ from last time are set, so the user's last."""
+    def put(self, role: str, layer_data: LayerData, is_passing: bool = False) -> None:
+        """Show the data. Only attributes that differ from last time are set, so the user's last.
+
+        Passing data, which others will soon replace, leave the layer list and the sliders alone.
+        """
         data, attributes, kind = layer_data
         attributes = {**attributes, "metadata": {**attributes["metadata"], OUTPUT: role}}
         layer, before = self._layers.get(role), self._given.get(role, {})
@@ -58,7 +62,12 @@ class OutputLayers:
         ):
             self._add(role, Layer.create(data, attributes, kind))
         else:
-            layer.data = data
+            with ExitStack() as blocked:
+                if is_passing and np.shape(data)[1:] == np.shape(layer.data)[1:]:
+                    blocked.enter_context(self._viewer.layers.events.blocker())
+                    if update_sliders := getattr(self._viewer, "_on_layers_change", None):
+                        blocked.enter_context(layer.events.data.blocker(update_sliders))
+                layer.data = data
             set_attributes(
                 layer, {n: v for n, v in attributes.items() if _differs(before.get(n), v)}
             )
