@@ -1,16 +1,14 @@
-"""Long jobs as dask tasks: on dask's threads, or on the active distributed client."""
+"""Long jobs: on threads, or on the active dask.distributed client."""
 
 import sys
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
-
-import dask.threaded
 
 from napari_laglddmm.errors import Cancelled
 from napari_laglddmm.numerics.compiled.threads import in_task, single_threaded, thread_count
@@ -42,7 +40,7 @@ class JobContext:
         most_at_once: int | None = None,
         keep: Callable[[int, T], None] = _carry_on,
     ) -> list[T]:
-        """Run jobs, each on one thread, so that a result does not depend on where it was made.
+        """Run jobs in order, each on one thread, so that no result depends on where it was made.
 
         `keep` is given each job's index and result as it ends.
         """
@@ -60,24 +58,23 @@ class JobContext:
         threads: int,
         keep: Callable[[int, T], None],
     ) -> list[T]:
-        over, finished = threading.Event(), iter(range(1, len(jobs) + 1))
+        over = threading.Event()
 
         def checkpoint() -> None:
             if over.is_set():
                 raise Cancelled
             self.checkpoint()
 
-        def after_each(key: tuple[str, int], result: T, *_: Any) -> None:
-            keep(key[1], result)
-            self.progress(next(finished), len(jobs))
-
-        graph = {("job", i): (partial(_alone, job, checkpoint),) for i, job in enumerate(jobs)}
-        callbacks = [(None, None, None, after_each, None)]
         with ThreadPoolExecutor(threads, thread_name_prefix="laglddmm") as pool:
+            futures = {pool.submit(_alone, job, checkpoint): i for i, job in enumerate(jobs)}
             try:
-                return list(dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks))
+                for done, future in enumerate(as_completed(futures), 1):
+                    keep(futures[future], future.result())
+                    self.progress(done, len(jobs))
+                return [future.result() for future in futures]
             finally:
                 over.set()
+                pool.shutdown(cancel_futures=True)
 
     def _on_cluster(
         self, jobs: Sequence[Callable[[Checkpoint], T]], client: Any, keep: Callable[[int, T], None]

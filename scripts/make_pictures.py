@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image as Picture
+from PIL import ImageOps
 from qtpy.QtCore import QCoreApplication
 
 from napari_laglddmm import register
 from napari_laglddmm.gui.demo import open_demo
-from napari_laglddmm.samples import SAMPLES
+from napari_laglddmm.gui.state.lessons import LESSONS
 
 FOLDER = Path(__file__).parents[1] / "docs" / "images"
 
@@ -22,10 +23,9 @@ class Studio:
 
     def __init__(self) -> None:
         self.viewer = open_demo("c_shape")
-        self.viewer.window.resize(1366, 768)
+        self.viewer.window.set_geometry(0, 0, 1366, 768)
         (self.widget,) = self.viewer.window.dock_widgets.values()
         self.settle()
-        self.viewer.reset_view()
 
     def until(self, condition: Callable[[], object]) -> None:
         while not condition():
@@ -33,29 +33,28 @@ class Studio:
             time.sleep(0.005)
 
     def settle(self) -> None:
-        self.until(lambda: self.widget.controller.runner.task is None)
+        self.until(lambda: not self.widget.controller.is_busy)
         end = time.monotonic() + 0.3
         self.until(lambda: time.monotonic() > end)
 
-    def load(self, key: str) -> None:
-        self.widget.teaching.demos.setCurrentIndex(list(SAMPLES).index(key))
-        self.widget.teaching.load_button.click()
+    def click(self, button: Any) -> None:
+        button.click()
         self.settle()
 
-    def register(self, key: str, **changes: Any) -> None:
-        form = self.widget.form
-        form.load(form.settings().from_preset(**{**SAMPLES[key].settings, **changes}))
-        self.widget.register_button.click()
-        self.settle()
-        print(key, changes, self.widget.progress.message.text(), sep="\n")
+    def load(self, lesson: str) -> None:
+        self.widget.teaching.demos.setCurrentIndex(list(LESSONS).index(lesson))
+        self.click(self.widget.teaching.load_button)
 
-    def canvas(self, side: int = 360) -> Picture.Image:
+    def register(self, lesson: str, **changes: Any) -> None:
+        self.load(lesson)
+        self.widget.controller.state.settings.values.update(changes)
+        self.click(self.widget.run_bar.register_button)
+
+    def canvas(self, height: int = 360, aspect: float = 1.0) -> Picture.Image:
+        """Return the middle of the canvas, `aspect` times as wide as it is high."""
         self.settle()
         picture = Picture.fromarray(self.viewer.screenshot(flash=False)).convert("RGB")
-        margin = (picture.height - picture.width) // 2
-        return picture.crop((0, margin, picture.width, margin + picture.width)).resize(
-            (side, side), Picture.Resampling.LANCZOS
-        )
+        return ImageOps.fit(picture, (round(height * aspect), height), Picture.Resampling.LANCZOS)
 
     def save_window(self, name: str) -> None:
         self.settle()
@@ -79,49 +78,33 @@ def c_shape(studio: Studio) -> None:
     frames[0].save(
         FOLDER / "c_shape.gif", save_all=True, append_images=frames[1:], duration=durations, loop=0
     )
-    lessons = []
-    for changes in (
-        {"time_intervals": 0},
-        {"time_steps": 1, "time_intervals": 0, "alpha": 0.001},
-        {"alpha": 1e-7, "time_intervals": 0, "time_steps": 8},
-    ):
-        studio.register("c_shape", **changes)
-        lessons.append(studio.canvas())
-    save_strip("lesson_time", [lessons[0], changing])
-    save_strip("lesson_faults", lessons[1:])
+    studio.register("c_shape", time_intervals=0)
+    save_strip("lesson_time", [studio.canvas(), changing])
+    studio.register("few_steps")
+    few_steps = studio.canvas(aspect=1.7)
+    studio.register("small_alpha")
+    save_strip("lesson_faults", [few_steps, studio.canvas()])
 
 
 def pet(studio: Studio) -> None:
-    studio.load("cardiac_pet")
-    pictures, layers = [], studio.viewer.layers
-    for model in ("intensity", "mass"):
-        studio.register("cardiac_pet", model=model, distance="ssd", prealign="none")
-        layers[2].contrast_limits = layers[2].contrast_limits_range = layers[0].contrast_limits
-        for layer in layers[3:]:
-            layer.visible = False
-        pictures.append(studio.canvas(240))
-    layers[0].visible, layers[2].visible, layers[1].colormap = False, False, "gray"
-    save_strip("lesson_pet", [*pictures, studio.canvas(240)])
-    for layer in layers[2:]:
-        layer.visible = True
-    layers[2].reset_contrast_limits()
-    studio.viewer.dims.ndisplay = 3
-    studio.viewer.scene.camera.angles = (20, 30, 40)
-    studio.viewer.scene.camera.zoom *= 0.7
-    studio.save_window("volume")
-    studio.viewer.dims.ndisplay = 2
+    pictures = []
+    for lesson in ("intensity_pet", "cardiac_pet"):
+        studio.register(lesson)
+        pictures.append(studio.canvas(260, 1.7))
+    save_strip("lesson_pet", pictures)
+    studio.load("gated_pet")
+    studio.click(studio.widget.series.start_button)
+    save_strip("lesson_gates", [studio.canvas(480, 0.9)])
 
 
 def tuning(studio: Studio) -> None:
-    studio.load("gaussian")
     studio.viewer.theme = "light"
     studio.register("gaussian", alpha=0.01)
     widget = studio.widget
-    widget.groups["Tune"].header.click()
-    widget.tuning.sweep_button.click()
-    widget.views["Checker"].click()
-    studio.settle()
-    widget.scroller.ensureWidgetVisible(widget.tuning.table)
+    studio.click(widget.tuning.sweep_button)
+    studio.click(widget.views.buttons["All four"])
+    widget.tuning.slider.setValue(3)
+    studio.click(widget.sections["Tune"].header)
     studio.save_window("tuning")
 
 

@@ -91,9 +91,9 @@ class RegistrationWidget(QWidget):
         set_text(self.run_bar.headline, headline.text() * is_due, headline.styleSheet())
 
     def _on_run_shown(self, run: PastRun) -> None:
-        if run.figures.grade != "good" and not (
-            run.is_warm or run.sweep or self.controller.state.tool
-        ):
+        if self.controller.state.tool == "landmarks":
+            self.scroller.reveal(self.steering.pairs)
+        elif run.figures.grade != "good" and not (run.is_warm or run.sweep):
             self.scroller.reveal(self.verdict.verdict)
 
     def _take_up(self, tool: str) -> None:

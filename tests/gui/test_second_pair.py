@@ -112,6 +112,7 @@ def test_a_result_says_when_it_is_out_of_date(app, change):
 
 def test_a_2d_pair_is_brought_into_view_after_a_volume(app):
     app.add_pair((12, 14, 16), translate=(0, 500, 500))
-    app.add_pair(names="cd")
     app.register()
+    app.add_pair(names="cd")
+    assert app.register().result.progress == 1
     np.testing.assert_allclose(app.viewer.scene.camera.center[1:], (23.5, 27.5), atol=0.1)

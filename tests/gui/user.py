@@ -14,7 +14,7 @@ class User:
     def __init__(self, viewer, widget, pictures):
         self.viewer, self.widget, self._pictures = viewer, widget, pictures
         self.controller, self.state = widget.controller, widget.controller.state
-        self.window, self._count = widget.window(), 0
+        self._count = 0
         self.pause(0.5)
         self.wait()
 
@@ -80,7 +80,7 @@ class User:
         assert combo.currentText() == text
 
     def type_in(self, box, text):
-        self.window.activateWindow()
+        self.widget.activateWindow()
         self.click(box)
         self.do("key", "ctrl+a", "type", text)
         self.do("key", "Return")

@@ -12,8 +12,19 @@ from distributed import Client, LocalCluster
 from helpers import smooth_field, texture, tissue, warped_pair
 from scipy import ndimage
 
-from napari_laglddmm import Image, InputError, read_image, register, register_series, write_image
+from napari_laglddmm import (
+    Image,
+    InputError,
+    Settings,
+    read_image,
+    register,
+    register_series,
+    write_image,
+)
 from napari_laglddmm.cli import main
+from napari_laglddmm.errors import Cancelled
+from napari_laglddmm.job_context import JobContext
+from napari_laglddmm.jobs.series import finished_frames, register_frames
 
 INNER = (..., slice(10, -10), slice(10, -10))
 
@@ -138,3 +149,23 @@ def test_the_scheduler_flag(cluster, tmp_path, monkeypatch):
             for where in ("threads", "cluster")
         )
     )
+
+
+@pytest.mark.parametrize("mode", ["fixed", "chain"])
+def test_a_stopped_series_keeps_the_frames_that_are_finished(mode):
+    frames, finished = drifting(8, (40, 40)), [0]
+
+    def checkpoint():
+        if finished[-1] >= 2:
+            raise Cancelled
+
+    context = JobContext(checkpoint, lambda done, _: finished.append(done))
+    stack = Image(frames, stack_axes="t")
+    series = register_frames(stack, 0, mode, None, Settings(), context, keep_if_stopped=True)
+    kept = finished_frames(series)
+    assert kept[:2] == [0, 1]
+    assert len(kept) < 8
+    assert np.abs(series.warped.data[kept] - frames[0])[INNER].mean() < 0.01
+    left = [i for i in range(8) if i not in kept]
+    np.testing.assert_allclose(series.warped.data[left], frames[left], atol=1e-6)
+    assert {series.verdicts[i].grade for i in left} == {"check"}

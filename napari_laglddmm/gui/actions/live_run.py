@@ -67,6 +67,7 @@ def clear_for_run(controller: Controller, request: Request) -> dict[str, Any]:
     """Put our layers on top, and return the scene's changes that remove the last run's extras."""
     state = controller.state
     controller.begin_drawing(request.pair, OPAQUE)
+    controller.canvas.aim(request.target)
     state.message, state.tool = Message(), "landmarks" if state.tool == "landmarks" else None
     tiles = state.scene.tiles if state.tool else ()
     return {"target": request.target, "tiles": tiles, "flow": (), "paths": None}

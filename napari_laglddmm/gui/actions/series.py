@@ -14,6 +14,8 @@ from napari_laglddmm.gui.layers.outputs import OPAQUE
 from napari_laglddmm.gui.layers.placement import (
     KEPT,
     OUTPUT,
+    SAMPLE,
+    LayerData,
     Placement,
     image_of,
     layer_data,
@@ -40,6 +42,11 @@ def register_series(controller: Controller, reference: int, mode: Mode, carry: b
     stack = sources[0][1]
     channel = pair.template.frames[1] if len(stack.stack_axes) > 1 else None
 
+    def add(made: LayerData, look: dict[str, Any]) -> None:
+        added = add_kept(controller.viewer, made, look)
+        if SAMPLE in layer.metadata:  # So that it goes with its demo.
+            added.metadata[SAMPLE] = layer.metadata[SAMPLE]
+
     def finish(series: SeriesResult, tiles: tuple[Tile, ...]) -> None:
         if state.pair.template.image is layer:
             controller.put_away()
@@ -58,11 +65,11 @@ def register_series(controller: Controller, reference: int, mode: Mode, carry: b
         for name, image, look in sources:
             series = SeriesResult(registered.transforms, image)
             moved = layer_data(series.warped, f"{name} registered", placement)
-            task.deliver(add_kept, controller.viewer, moved, look)
+            task.deliver(add, moved, look)
             if has_sum:
                 summed = layer_data(series.sum, f"{name} corrected sum", placement)
                 look = {key: value for key, value in look.items() if key != "contrast_limits"}
-                task.deliver(add_kept, controller.viewer, summed, look)
+                task.deliver(add, summed, look)
                 tiles = tiles or _what_is_gained(series, reference)
         task.deliver(finish, registered, tiles)
 

@@ -15,6 +15,7 @@ from napari_laglddmm.numerics.interpolation.resampling import coarsen, interpola
 Limits = tuple[float, float]
 _SQUARES = 8
 _HISTOGRAM_SAMPLES = 2**18
+_CLEARLY_NEARER = 0.85
 # On a scale this many times too wide, an image would be unreadable.
 _WIDEST_SCALE = 4.0
 
@@ -83,14 +84,13 @@ def one_scale(first: Limits, second: Limits) -> list[Limits]:
 
 
 def _with_tones_of(values: Array, other: Array) -> Array:
-    """Match the histograms: a distance that ignores brightness leaves two stains unlike."""
-    counts = [
-        np.bincount(each.ravel()[:: each.size // _HISTOGRAM_SAMPLES | 1], minlength=256)
-        for each in (values, other)
-    ]
-    middles = np.cumsum(counts[0]) - counts[0] / 2
-    tones = np.searchsorted(np.cumsum(counts[1]), middles, "right").clip(max=other.max())
-    return tones.astype(np.uint8)[values]
+    """Match the histograms, as two stains need, unless the images are more alike as they are."""
+    own, others = (each.ravel()[:: each.size // _HISTOGRAM_SAMPLES | 1] for each in (values, other))
+    counts = np.bincount(own, minlength=256)
+    ranks = np.cumsum(np.bincount(others)).searchsorted(np.cumsum(counts) - counts / 2, "right")
+    tones = ranks.clip(max=others.max())
+    misses = [np.abs(each - others).mean() for each in (tones[own], own.astype(int))]
+    return tones.astype(np.uint8)[values] if misses[0] < _CLEARLY_NEARER * misses[1] else values
 
 
 def _bytes(image: Image, limits: Limits, grid: Grid, in_colour: bool) -> Array:

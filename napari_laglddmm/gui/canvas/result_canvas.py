@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_laglddmm.gui.canvas.backdrop import backdrop
 from napari_laglddmm.gui.canvas.comparisons import one_scale
-from napari_laglddmm.gui.canvas.scene import Scene
+from napari_laglddmm.gui.canvas.scene import Scene, Target
 from napari_laglddmm.gui.canvas.styles import STYLES
 from napari_laglddmm.gui.canvas.wanted_layers import Wanted, tiles_of, wanted_layers
 from napari_laglddmm.gui.layers.outputs import OutputLayers
@@ -56,6 +56,10 @@ class ResultCanvas:
                 layers.selection.active = selected if is_kept else warped
         return is_unfinished
 
+    def aim(self, target: Target | None) -> None:
+        """Note which of its slices is shown."""
+        self.view = current_view(self._viewer, target.placement, target.grid) if target else View()
+
     def prepare(self, scene: Scene) -> None:
         """From a task's thread: compute the scene's pictures, which its frame then remembers."""
         for wanted in wanted_layers(scene, self.view, 0):
@@ -84,8 +88,7 @@ class ResultCanvas:
         self._keys[wanted.role] = wanted.key
 
     def _draw(self, deadline: float) -> bool:
-        if target := self.scene.target:
-            self.view = current_view(self._viewer, target.placement, target.grid)
+        self.aim(self.scene.target)
         wanted = list(self._wanted())
         roles = {each.role for each in wanted}
         # A hidden drawing's fine cells would become a slider's steps once the axes are turned.
