@@ -1,11 +1,13 @@
 """The Registration dock widget: it lays out the panels, and refreshes them."""
 
+from functools import partial
 from typing import Any
 
 from qtpy.QtCore import QSize, QTimer
 from qtpy.QtWidgets import QWidget
 
 from napari_laglddmm.gui.actions.controller import controller_of
+from napari_laglddmm.gui.actions.views import uncover_pair
 from napari_laglddmm.gui.actions.warm_up import warm_up
 from napari_laglddmm.gui.controls.basics import Section, column, set_text, stack_in
 from napari_laglddmm.gui.controls.dock_link import DockLink
@@ -67,6 +69,7 @@ class RegistrationWidget(QWidget):
         link.changed.connect(self._refresh)
         link.ticked.connect(self._refresh_progress)
         link.run_shown.connect(self._on_run_shown)
+        link.pair_taken.connect(partial(controller.attempt, uncover_pair, controller))
         link.removed.connect(self._on_removed)
         self._refresh()
         warm_up(controller)

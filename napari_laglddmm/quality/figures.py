@@ -124,9 +124,10 @@ class Figures:
         folds = f"{self.folds:,} folded voxels" if self.folds else "no folds"
         change = self.mass_change if self.total_matters else None
         mass = "" if change is None else f" Total changed by {round(change, 4) + 0:+.2%}."
+        removed = self.mismatch_removed
+        gain = f"Removed {abs(removed):.1%} of" if removed > -5e-4 else f"Added {-removed:.1%} to"
         return [
-            f"Removed {self.mismatch_removed:.1%} of the mismatch "
-            f"({DISTANCES[self.distance][1]}) in {self.seconds:.1f} s.{mass}",
+            f"{gain} the mismatch ({DISTANCES[self.distance][1]}) in {self.seconds:.1f} s.{mass}",
             f"Jacobian {self.jacobian_min:.3g} to {self.jacobian_max:.3g} "
             f"(above 1: template compressed), {folds}.",
             *(note for note in self.notes if note not in self.reasons),
@@ -169,7 +170,7 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
         velocity_shrink=settings.velocity_shrink,
         time_steps=last.time_steps,
         seconds=last.seconds,
-        stop_reason=last.stop_reason or "stopped",
+        stop_reason=(result.progress == 1 and last.stop_reason) or "stopped",
         notes=tuple(notes),
     )
 

@@ -50,6 +50,7 @@ def test_nothing_outlives_its_pair_and_all_comes_back_with_it(app):
     first = app.add_pair()
     mask = app.viewer.add_labels(np.ones((48, 56), int))
     app.widget.steering.masks["reference"].layer = mask
+    first[0].data = first[0].data.copy()
     run = app.register()
     app.add_pair((40, 40), "cd")
     assert (app.verdict, app.widget.steering.masks["reference"].layer) == ("", None)
@@ -74,7 +75,12 @@ def test_a_second_result_lies_on_top_and_the_first_is_kept_once(app):
     np.testing.assert_array_equal(warped.data, values)
     for pair in (first, second, first, second):
         app.choose(*pair)
-    assert sum("a warped" in layer.name for layer in app.viewer.layers) == 1
+        assert sorted(each.name for each in app.viewer.layers if "warped" in each.name) == [
+            "a warped",
+            "c warped",
+        ]
+    app.choose(*first[::-1])
+    assert app.viewer.layers[-1].name == "overlay"
 
 
 def test_reopening_the_dock_finds_its_work(app):

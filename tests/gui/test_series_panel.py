@@ -27,6 +27,9 @@ def test_a_series_with_another_channel_is_shown_and_saved(app, tmp_path):
     )
     assert len({tuple(tile.contrast_limits) for tile in tiles}) == 1
 
+    app.set(alpha=5.0)
+    app.choose(app.viewer.layers["gates"], app.viewer.layers["gates"])
+    assert "have changed" in app.verdict
     app.will_answer(tmp_path)
     app.click("Save transforms…")
     moved = load_transform(tmp_path / "frame_0002.laglddmm").apply(frames[2])

@@ -7,7 +7,7 @@ import pytest
 from helpers import tissue
 from qtpy.QtWidgets import QApplication
 
-from napari_laglddmm.gui.state.request import landmark_pairs
+from napari_laglddmm.gui.state.request import landmark_pairs, landmarks_of
 
 
 def mouse(app, role, *indices, button=1):
@@ -117,3 +117,38 @@ def test_turning_and_flipping_change_the_start_and_not_the_layer(app, text, chan
     scope = {"viewer": app.viewer}
     exec(QApplication.clipboard().text(), scope)
     np.testing.assert_allclose(scope["result"].warped.data, image, atol=1e-3)
+
+
+def test_painting_out_keeps_what_a_mask_means_and_the_brush_is_put_down(app):
+    app.add_pair()
+    app.click("Paint a mask")
+    app.register()
+    assert ("still empty" in app.message, app.viewer.layers[-1].mode) == (True, "paint")
+    own = app.viewer.add_labels(np.tri(48, 56, 20, int), name="own")
+    app.widget.steering.masks["reference"].layer = own
+    app.widget.steering.take_up("mask")
+    mask = app.viewer.layers.selection.active
+    assert (mask is own, mask.mode) == (False, "erase")
+    np.testing.assert_array_equal(app.register().request.inputs.reference_mask.data, own.data)
+    assert mask.mode == "pan_zoom"
+
+
+def test_the_camera_finds_a_mask_in_another_unit(app):
+    image = tissue((64, 64))
+    app.viewer.add_image(image, name="b fixed", scale=(0.5, 0.5), units="um")
+    app.viewer.add_image(image, name="a", scale=(5e-4, 5e-4), units="mm")
+    app.click("Overlay")
+    camera = app.viewer.scene.camera
+    before = *camera.center, camera.zoom
+    app.widget.steering.paint_on.setCurrentText("on the template")
+    app.click("Paint a mask")
+    assert (*camera.center, camera.zoom) == pytest.approx(before)
+
+
+def test_landmarks_can_be_clicked_after_the_axes_are_rolled(app):
+    app.add_pair((16, 20, 24))
+    app.click("Add landmark pairs")
+    app.viewer.dims.order = (1, 0, 2)
+    app.wait()
+    mouse(app, "template", (5, 6, 7))
+    np.testing.assert_allclose(landmarks_of(app.state.pair, "template"), [(5, 6, 7)], atol=1e-4)

@@ -14,7 +14,7 @@ from napari_laglddmm.gui.canvas.comparisons import COMPARISONS
 from napari_laglddmm.gui.canvas.frames import PreviewImages
 from napari_laglddmm.gui.canvas.result_canvas import ResultCanvas
 from napari_laglddmm.gui.canvas.scene import BLINK, CALM, MARKS, THE_MATCH, Scene, Shown
-from napari_laglddmm.gui.layers.placement import OUTPUT
+from napari_laglddmm.gui.layers.placement import DRAWN, KEPT, OUTPUT
 from napari_laglddmm.gui.layers.slices import bring_into_view
 from napari_laglddmm.gui.state.background import BackgroundTask, TaskRunner, describe
 from napari_laglddmm.gui.state.default_pair import from_present, sample_of, with_new_layer
@@ -44,6 +44,8 @@ class Controller:
     frame_drawn = Signal(object)
     """A result of the running registration was drawn."""
     run_shown = Signal(PastRun)
+    pair_taken = Signal()
+    """A pair without a run was chosen, and the canvas is clear."""
 
     def __init__(self, viewer: Any) -> None:
         self.viewer, self.state = viewer, WidgetState()
@@ -90,7 +92,9 @@ class Controller:
     def request(self) -> Request:
         """Return what the form asks for now."""
         settings = self.state.settings
-        return read_request(self.state.pair, settings.checked(), settings.preset)
+        return read_request(
+            self.state.pair, settings.checked(), settings.preset, self.state.fingerprint
+        )
 
     def update(self, **changes: Any) -> None:
         """Change the state, and tell the panels."""
@@ -151,6 +155,7 @@ class Controller:
                 self.viewer, pair.reference.image or pair.template.image, pair.ndim, False
             )
         self._drawn_pair = pair
+        self._put_down_brush()
         self.canvas.outputs.renew()
         self.canvas.outputs.raise_above(kinds)
 
@@ -160,6 +165,7 @@ class Controller:
             self.canvas.keep_warped(*self._finished)
         self._finished, self._drawn_pair, self.shown_in_2d = None, Pair(), None
         self.state.scene = Scene()
+        self._put_down_brush()
         self.draw()
 
     def add_run(self, run: PastRun, **changes: Any) -> None:
@@ -182,8 +188,7 @@ class Controller:
         state, request = self.state, run.request
         state.settings.load(request.settings, request.preset)
         if all(layer in self.viewer.layers for layer in request.pair.layers) and not state.tool:
-            is_same = state.pair.layers == request.pair.layers
-            state.pair = replace(request.pair, edits=(state if is_same else request).pair.edits)
+            state.pair = request.pair
         self._redraw(run)
 
     def _redraw(self, run: PastRun) -> None:
@@ -211,6 +216,7 @@ class Controller:
 
     def _adopt(self, run: PastRun, timeline: list[Any]) -> None:
         self._note_finished(run)
+        self._drop_kept_copy(run)
         self.update(
             run=run,
             curve=run.curve,
@@ -220,8 +226,24 @@ class Controller:
         )
         self.run_shown.emit(run)
 
+    def _drop_kept_copy(self, run: PastRun) -> None:
+        """A run that is back needs no second warped layer, unless that was renamed or used."""
+        layers, name = self.viewer.layers, run.request.target.name
+        used = [layer for each in self.state.all_runs for layer in each.request.pair.layers]
+        kept = next((layer for layer in layers if layer.name == name), None)
+        warped = self.canvas.outputs.get("warped")
+        if kept and warped and kept.metadata.get(KEPT) == run.number and kept not in used:
+            layers.remove(kept)
+            warped.name = name
+
     def _note_finished(self, run: PastRun) -> None:
         self._finished = Scene(run.request.target, self.state.scene.frame), run.number
+
+    def _put_down_brush(self) -> None:
+        """Under the result, a drag that is meant to pan would paint unseen."""
+        for layer in self.viewer.layers:
+            if DRAWN in layer.metadata and layer.mode != "pan_zoom":
+                layer.mode = "pan_zoom"
 
     def _follow_pair(self) -> None:
         """Clear what another pair left on the canvas, and bring back this one's last run."""
@@ -235,6 +257,8 @@ class Controller:
             self.warm_start = None
         if state.pair.is_complete and state.runs:
             self.restore(state.runs[-1])
+        elif state.pair.is_complete:
+            self.pair_taken.emit()
 
     def look_at_reference(self) -> None:
         pair = self.state.pair
@@ -263,6 +287,8 @@ class Controller:
         if self.is_solving and not len(self.viewer.layers):
             self.runner.abandon(wait=False)
         if OUTPUT not in layer.metadata:
+            if state.last_series and state.last_series.layer is layer:
+                state.last_series = None
             self.choose(state.pair.without(layer))
             state.all_runs = [
                 run
@@ -274,9 +300,8 @@ class Controller:
         self.changed.emit()
 
     def _on_edited(self, event: Any) -> None:
-        pair = self.state.pair
-        if event.source in pair.layers:
-            self.update(pair=replace(pair, edits=pair.edits + 1))
+        self.state.edits[event.source] = self.state.edits.get(event.source, 0) + 1
+        self.changed.emit()
 
     def _on_ndisplay(self) -> None:
         """The canvas redraws after this."""

@@ -54,6 +54,7 @@ class LandmarkTool:
         self._homes: dict[str, Placement] = {}
         self._tiles: dict[str, tuple[Placement, tuple[int, ...]]] = {}
         controller.changed.connect(self._follow_state)
+        self._viewer.dims.events.order.connect(self._follow_axes)
 
     def open(self) -> None:
         controller, viewer, pair = self._controller, self._viewer, self._controller.state.pair
@@ -92,17 +93,18 @@ class LandmarkTool:
         if not self._layers:
             return
         controller, state, layers = self._controller, self._controller.state, self._layers
-        self._layers, pair = {}, state.pair
+        self._layers = {}
         self._viewer.mouse_drag_callbacks.remove(self._on_mouse)
         for role, layer in layers.items():
             layer.events.data.disconnect(self._on_points)
             points = apply_affine(Placement.of(layer, layer.ndim).affine, layer.data)
             _place(layer, self._homes[role], points)
-            layer.visible = role == "reference" and layer in pair.layers
-        controller.update(pair=pair, tool=None if state.tool == "landmarks" else state.tool)
+            layer.visible = False
+        controller.update(tool=None if state.tool == "landmarks" else state.tool)
         if any(tile.cell == _CELLS["template"] for tile in state.scene.tiles):
             controller.draw(tiles=())
-            controller.say("")
+            is_paired = len({len(layer.data) for layer in layers.values()}) == 1
+            controller.say("" if is_paired else "The last point has no partner, so it is not used.")
 
     def remove(self, index: int) -> None:
         for layer in self._layers.values():
@@ -125,6 +127,10 @@ class LandmarkTool:
         layers.move(layers.index(layer), len(layers))
         layer.visible = True
         return layer
+
+    def _follow_axes(self) -> None:
+        if self._layers:
+            self._controller.later(self.open)
 
     def _follow_state(self) -> None:
         state = self._controller.state

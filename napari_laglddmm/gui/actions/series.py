@@ -22,7 +22,7 @@ from napari_laglddmm.gui.layers.placement import (
     look_of,
 )
 from napari_laglddmm.gui.state.background import BackgroundTask
-from napari_laglddmm.gui.state.store import Message
+from napari_laglddmm.gui.state.store import Message, PastSeries
 from napari_laglddmm.images.image import computed, grid_of, with_data
 from napari_laglddmm.images.intensities import robust_range
 from napari_laglddmm.job_context import JobContext
@@ -48,13 +48,14 @@ def register_series(controller: Controller, reference: int, mode: Mode, carry: b
             added.metadata[SAMPLE] = layer.metadata[SAMPLE]
 
     def finish(series: SeriesResult, tiles: tuple[Tile, ...]) -> None:
+        state.last_series = PastSeries(layer, settings, series)
         if state.pair.template.image is layer:
             controller.put_away()
             controller.begin_drawing(state.pair, OPAQUE)
             controller.draw(
                 target=Target(placement, grid_of(stack), "") if tiles else None, tiles=tiles
             )
-            controller.update(series=series, run=None, timeline=[], curve=())
+            controller.update(run=None, timeline=[], curve=())
 
     def run(task: BackgroundTask) -> None:
         context = JobContext(task.pausing_checkpoint, task.context.progress)

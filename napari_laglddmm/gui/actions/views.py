@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from napari.layers import Image as ImageLayer
 
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.canvas.frames import PreviewImages
-from napari_laglddmm.gui.canvas.scene import Shown, Tile
+from napari_laglddmm.gui.canvas.scene import THE_MATCH, Shown, Tile
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.request import read_images, target_of
 from napari_laglddmm.settings import Settings
@@ -17,7 +18,7 @@ from napari_laglddmm.solver.models import model_of
 def show(controller: Controller, shown: Shown) -> None:
     """Show what the user chose. Before a run, that is the template as it is placed."""
     state, scene = controller.state, controller.state.scene
-    is_other_picture = shown.picture != scene.shown.picture
+    is_other_picture = shown.picture != scene.shown.picture or state.tool == "mask"
     if shown.picture and is_other_picture:
         controller.viewer.dims.ndisplay = 2
     changes: dict[str, Any] = {"shown": shown, "is_before": False}
@@ -49,6 +50,16 @@ def show_start(controller: Controller, shown: Shown, tiles: tuple[Tile, ...] = (
         )
 
     controller.runner.start(compare)
+
+
+def uncover_pair(controller: Controller) -> None:
+    """Show a pair that lies under another image, which would be taken for it."""
+    state, layers = controller.state, controller.viewer.layers
+    images = [each.image for each in state.pair.choices]
+    above = list(layers)[max(map(layers.index, images)) + 1 :]
+    is_covered = any(layer.visible and isinstance(layer, ImageLayer) for layer in above)
+    if is_covered and images[0].ndim == images[1].ndim and state.scene.target is None:
+        show_start(controller, THE_MATCH)
 
 
 def blink(controller: Controller) -> None:

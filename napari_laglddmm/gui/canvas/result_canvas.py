@@ -31,9 +31,9 @@ class ResultCanvas:
         self.scene, self._drawing = Scene(), False
         self._keys: dict[str, tuple[Any, ...]] = {}
         self._backdrop: tuple[object, LayerData | None] = None, None
-        self._cells: list[Any] = []
+        self._layout: object = None
         self._slice_keeper, events = SliceKeeper(viewer), viewer.dims.events
-        for changed in (events.point, events.order, events.ndisplay):
+        for changed in (events.point, events.order, events.ndisplay, viewer.events.theme):
             changed.connect(self._follow_view, position="last")
 
     def draw(self, scene: Scene, in_turns: bool = False) -> bool:
@@ -119,15 +119,12 @@ class ResultCanvas:
         )
         if scene.flow:
             wanted.append(Wanted("flow", (scene.flow,), self._flow_stack, True))
-        if scene.target is not self._backdrop[0]:
-            self._backdrop = (
-                scene.target,
-                backdrop(self._viewer, scene.target) if scene.target else None,
-            )
+        if (key := (scene.target, self._viewer.theme)) != self._backdrop[0]:
+            self._backdrop = (key, backdrop(self._viewer, scene.target) if scene.target else None)
         if cover := self._backdrop[1]:
             # It goes with the pictures, so hiding those uncovers the user's layers.
             is_needed = any(self._will_show(each) for each in wanted if each.role in _PICTURES)
-            yield Wanted("backdrop", (scene.target,), lambda: cover, is_needed)
+            yield Wanted("backdrop", key, lambda: cover, is_needed)
         yield from wanted
 
     def _will_show(self, wanted: Wanted) -> bool:
@@ -165,13 +162,16 @@ class ResultCanvas:
         cells = [
             tile.cell for tile in tiles_of(self.scene) if tile.cell and not self.view.is_volume
         ]
-        before, self._cells = self._cells, cells
+        before, self._layout = (
+            self._layout,
+            (cells, self.view.down, self.view.across) if cells else None,
+        )
         layer = (
             self.outputs.get("captions")
             or self.outputs.get("comparison")
             or self.outputs.get("warped")
         )
-        if cells != before and layer:
+        if self._layout != before and layer:
             fit_camera(self._viewer, layer, 0.02 if cells else 0.05)
 
     def _on_layer_toggled(self, role: str, visible: bool) -> None:

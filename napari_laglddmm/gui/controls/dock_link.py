@@ -19,6 +19,7 @@ class DockLink(QObject):
     changed = Signal()
     ticked = Signal()
     run_shown = Signal(object)
+    pair_taken = Signal()
     removed = Signal()
     """The dock was taken out of the window."""
 
@@ -34,6 +35,7 @@ class DockLink(QObject):
             (controller.runner.ticked, self._on_ticked),
             (controller.chores.ticked, self._on_ticked),
             (controller.run_shown, self._on_run_shown),
+            (controller.pair_taken, self._on_pair_taken),
         ]
         for signal, slot in links:
             signal.connect(slot)
@@ -76,6 +78,9 @@ class DockLink(QObject):
     def _on_ticked(self) -> None:
         self._wake()
         self.ticked.emit()
+
+    def _on_pair_taken(self) -> None:
+        self.pair_taken.emit()
 
     def _on_run_shown(self, run: object) -> None:
         self.run_shown.emit(run)

@@ -94,7 +94,9 @@ class SweepPlot(_Plot):
             colour, size = RED if figures.folds else _LINE, 17 if index == current else 9
             self.points.addPoints([{"pos": (x, y), "data": index, "brush": colour, "size": size}])
             if index in (0, current, len(runs) - 1):
-                label = pyqtgraph.TextItem(f"{figures.alpha:.2g}", _INK, anchor=(0.2, 1.2))
+                label = pyqtgraph.TextItem(
+                    f"{float(f'{figures.alpha:.2g}'):g}", _INK, anchor=(0.2, 1.2)
+                )
                 label.setPos(x, y)
                 self.addItem(label, ignoreBounds=True)
 

@@ -92,14 +92,16 @@ def bring_into_view(viewer: Any, layer: Any, ndim: int, to_middle: bool) -> None
 
 
 def fit_camera(viewer: Any, layer: Any, margin: float = 0.05) -> None:
-    """napari's own fails for a layer with fewer axes than the viewer."""
-    dims, camera, extent = viewer.dims, viewer.scene.camera, viewer.layers.get_extent([layer])
+    """napari's own fails for a layer with fewer axes than the viewer, or with another unit."""
+    dims, camera, ndim = viewer.dims, viewer.scene.camera, min(layer.ndim, 3)
     axes = [axis - dims.ndim for axis in dims.displayed]
-    if layer.ndim == dims.ndim:
-        viewer.fit_to_view(layers=[layer], margin=margin)
-        if dims.ndisplay == 3:  # Back in 2D, napari shows the slice at the camera's depth.
-            camera.center = (dims.point[axes[0]], *camera.center[1:])
-    elif dims.ndisplay == 2 and min(axes) >= -layer.ndim:
-        low, high = extent.world[:, axes] / viewer_unit(viewer, Placement.of(layer, 2))
-        camera.center = (0, *(low + high) / 2)
-        camera.zoom = (1 - margin) * (viewer.canvas.size / (high - low + extent.step[axes])).min()
+    if min(axes) < -ndim:
+        return
+    placement = Placement.of(layer, ndim)
+    corners = Grid(tuple(layer.level_shapes[0][: layer.ndim][-ndim:]), placement.to_screen).corners
+    corners = corners[:, axes] / viewer_unit(viewer, placement)
+    middle, size = corners.mean(0), np.ptp(corners, axis=0)
+    # Back in 2D, napari shows the slice at the camera's depth.
+    camera.center = (dims.point[axes[0]] if len(axes) == 3 else 0, *middle[-2:])
+    size = np.linalg.norm(size) if len(axes) == 3 else size
+    camera.zoom = (1 - margin) * np.min(np.array(viewer.canvas.size) / size)

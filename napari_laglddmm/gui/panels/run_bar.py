@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QPushButton
 from napari_laglddmm.gui.actions import views
 from napari_laglddmm.gui.actions.controller import REGISTERING, Controller
 from napari_laglddmm.gui.actions.live_run import register
-from napari_laglddmm.gui.canvas.scene import ALL_FOUR, BLINK, MARKS, SIDE_BY_SIDE
+from napari_laglddmm.gui.canvas.scene import ALL_FOUR, BLINK, MARKS, SIDE_BY_SIDE, Shown
 from napari_laglddmm.gui.canvas.styles import DOUBT_COLOURS, JACOBIAN_COLOURS, STRONGEST_JACOBIAN
 from napari_laglddmm.gui.controls.basics import explain, plain_label, row, set_text, stack_in
 from napari_laglddmm.gui.controls.legend import ColourBar
@@ -55,12 +55,14 @@ class ViewBar(Panel):
 
     def refresh(self) -> None:
         state, scene = self.state, self.state.scene
-        picture, marks = scene.shown.picture, scene.shown.marks
+        shown = Shown() if state.tool == "mask" else scene.shown
+        picture, marks = shown.picture, shown.marks
         has_map = bool(state.run or (self.controller.is_solving and scene.target))
         for name, each in self.buttons.items():
             each.setChecked(name == picture or name in marks)
             needs_map = name in (*MARKS, BLINK, ALL_FOUR)
-            each.setEnabled(has_map or (state.pair.is_complete and not needs_map))
+            has_room = state.tool != "landmarks" or name not in (SIDE_BY_SIDE, ALL_FOUR)
+            each.setEnabled(has_room and (has_map or (state.pair.is_complete and not needs_map)))
         is_examined = state.run is not None and state.run.result.progress == 1
         self.buttons["Doubt"].setEnabled(is_examined)
         self.jacobian_bar.setVisible("Jacobian" in marks)

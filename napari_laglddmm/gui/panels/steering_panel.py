@@ -81,8 +81,8 @@ class SteeringPanel(Panel):
             self.points[role].offer(viewer, choice.landmarks)
             set_quietly(self.leave_out[role], choice.mask_leaves_out)
             self.leave_out[role].setVisible(choice.mask is not None)
-        if self._listed != (state.run, state.pair):
-            self._listed = state.run, state.pair
+        if self._listed != (listed := (state.run, state.fingerprint)):
+            self._listed = listed
             self._list_pairs()
 
     def take_up(self, tool: str) -> None:
@@ -90,7 +90,7 @@ class SteeringPanel(Panel):
         if tool == "landmarks":
             self.tool.open()
         else:
-            paint_mask(self.controller, self.paint_on.currentData(), leaves_out=True)
+            paint_mask(self.controller, self.paint_on.currentData(), to_leave_out=True)
 
     def _list_pairs(self) -> None:
         run, pair = self.state.run, self.state.pair
@@ -112,8 +112,7 @@ class SteeringPanel(Panel):
         (self.tool.close if self.state.tool == "landmarks" else self.tool.open)()
 
     def _paint(self) -> None:
-        role = self.paint_on.currentData()
-        paint_mask(self.controller, role, self.state.pair.choice(role).mask_leaves_out)
+        paint_mask(self.controller, self.paint_on.currentData())
 
     def _open(self, role: str) -> None:
         if path := dialogs.ask_to_open(self, f"Open the {role}'s mask"):

@@ -23,9 +23,7 @@ _STYLES = {
 }
 _MOST_REMEDIES = 4
 _WARM = "Warm start: click Register for a result that repeats exactly."
-_OUTDATED = (
-    "The settings or inputs have changed since this result. Register to bring it up to date."
-)
+_OUTDATED = "The settings or inputs have changed since this result. Register again to renew it."
 
 
 class VerdictPanel(Panel):
@@ -58,9 +56,7 @@ class VerdictPanel(Panel):
         elif grade:
             set_text(self.headline, HEADLINES[grade], _STYLES[grade])
         set_text(
-            self.outdated,
-            _OUTDATED * (state.is_run_outdated and not is_solving),
-            "font-weight: bold;",
+            self.outdated, _OUTDATED * (state.is_outdated and not is_solving), "font-weight: bold;"
         )
         set_text(self.reasons, "\n".join(reasons))
         set_text(self.figures, "\n".join(figures))

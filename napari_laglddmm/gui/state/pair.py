@@ -35,8 +35,6 @@ class Pair:
     """Whether the first axis of a 3D layer holds frames."""
     turn: tuple[tuple[int, ...], ...] | None = None
     """The template's quarter turns and flips at the start, as a matrix on the screen."""
-    edits: int = 0
-    """How often one of its layers was painted, moved or given other data."""
 
     @property
     def key(self) -> tuple[Any, ...]:
@@ -95,14 +93,6 @@ class Pair:
             a.image is b.image for a, b in zip(self.choices, other.choices, strict=True) if a.image
         ]
         return left == [True]
-
-    def in_effect(self) -> "Pair":
-        """Return the pair without Points layers that are still empty."""
-        pair = self
-        for role, choice in zip(ROLES, self.choices, strict=True):
-            if choice.landmarks and not len(choice.landmarks.data):
-                pair = pair.with_choice(role, landmarks=None)
-        return pair
 
     def swapped(self) -> "Pair":
         return replace(self, template=self.reference, reference=self.template, turn=None)

@@ -27,21 +27,29 @@ class Request:
     target: Target
     template_placement: Placement
     title: str
+    fingerprint: object
 
 
-def read_request(pair: Pair, settings: Settings, preset: str) -> Request:
+def read_request(pair: Pair, settings: Settings, preset: str, fingerprint: object) -> Request:
     """Read the layers as they are now, or say what is missing."""
     inputs = read_images(pair)
     if pair.key[0] == pair.key[1]:
         raise InputError(
             "The template and the reference are the same image. Choose another for one."
         )
-    masks, points = [_mask(pair, role) for role in ROLES], landmark_pairs(pair)
+    masks, points = [mask_of(pair, role) for role in ROLES], landmark_pairs(pair)
     guides = [*masks, *(each if any(map(len, points)) else None for each in points)]
     inputs = Inputs(inputs.template, inputs.reference, *guides, start=inputs.start)
     title = " to ".join(each.image.name for each in pair.choices)
     return Request(
-        pair, inputs, settings, preset, target_of(pair), placement_of(pair, "template"), title
+        pair,
+        inputs,
+        settings,
+        preset,
+        target_of(pair),
+        placement_of(pair, "template"),
+        title,
+        fingerprint,
     )
 
 
@@ -95,11 +103,16 @@ def landmarks_of(pair: Pair, role: str) -> Array:
     return apply_affine(_drawn_on(pair, role, layer).affine, layer.data[:, -pair.ndim :])
 
 
-def _mask(pair: Pair, role: str) -> Image | None:
+def mask_of(pair: Pair, role: str) -> Image | None:
+    """Return what is to be matched."""
     if (layer := pair.choice(role).mask) is None:
         return None
     mask = _frame(pair, role, image_of(layer, _drawn_on(pair, role, layer)))
     # A copy, since the user may go on painting.
+    if DRAWN in layer.metadata and not (layer.data.any() or pair.choice(role).mask_leaves_out):
+        raise InputError(
+            f"The {role}'s mask is still empty. Paint the part to match, or choose no mask."
+        )
     leaves_out = pair.choice(role).mask_leaves_out
     return with_data(mask, [level == 0 if leaves_out else level != 0 for level in mask.pyramid])
 

@@ -1,12 +1,16 @@
 """The one state that every panel shows."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
+from weakref import WeakKeyDictionary
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.canvas.scene import Scene
 from napari_laglddmm.gui.state.lessons import Lesson
-from napari_laglddmm.gui.state.pair import Pair
+from napari_laglddmm.gui.state.pair import ROLES, Pair
 from napari_laglddmm.gui.state.past_runs import PastRun
+from napari_laglddmm.gui.state.request import landmark_pairs
 from napari_laglddmm.gui.state.settings_choice import SettingsChoice
 from napari_laglddmm.jobs.series import SeriesResult
 from napari_laglddmm.settings import Settings
@@ -18,9 +22,17 @@ class Message(NamedTuple):
     is_error: bool = False
 
 
+class PastSeries(NamedTuple):
+    layer: Any
+    settings: Settings
+    result: SeriesResult
+
+
 @dataclass(eq=False)
 class WidgetState:
     pair: Pair = field(default_factory=Pair)
+    edits: "WeakKeyDictionary[Any, int]" = field(default_factory=WeakKeyDictionary)
+    """How often each layer was painted, moved or given other data."""
     settings: SettingsChoice = field(default_factory=SettingsChoice)
     follows_changes: bool = False
     lesson: Lesson | None = None
@@ -34,7 +46,7 @@ class WidgetState:
     """Which of those is drawn."""
     chosen: Settings | None = None
     """What the solver last took in place of "auto"."""
-    series: SeriesResult | None = None
+    last_series: PastSeries | None = None
     curve: tuple[tuple[int, int, float], ...] = ()
     """The iteration, the level and the share of the mismatch that was left."""
     scene: Scene = field(default_factory=Scene)
@@ -61,13 +73,34 @@ class WidgetState:
         return float(alpha if alpha != "auto" else self.chosen.alpha if self.chosen else 0.1)
 
     @property
-    def is_run_outdated(self) -> bool:
-        """Whether Register would now do something else than what gave the result."""
-        if self.run is None or not self.pair.is_complete:
-            return False
+    def series(self) -> SeriesResult | None:
+        """The last series, for as long as its layer is the template."""
+        last = self.last_series
+        return last.result if last and last.layer is self.pair.template.image else None
+
+    @property
+    def fingerprint(self) -> object:
+        """Equal for as long as a run would be given the same images, masks and landmarks."""
+        pair, points = self.pair, []
+        with suppress(InputError):
+            points = (
+                [each.round(4).tolist() for each in landmark_pairs(pair)]
+                if pair.is_complete
+                else []
+            )
+        for role in ROLES:
+            pair = pair.with_choice(role, landmarks=None)
+        return pair, [self.edits.get(layer, 0) for layer in pair.layers], points
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether the same click would now do something else than what gave the result."""
+        if self.run is None:
+            last = self.last_series
+            return bool(last and self.series and dict(last.settings) != self.settings.values)
         request = self.run.request
-        return (
-            request.pair.in_effect() != self.pair.in_effect()
+        return self.pair.is_complete and (
+            request.fingerprint != self.fingerprint
             or dict(request.settings) != self.settings.values
         )
 
@@ -76,6 +109,6 @@ class WidgetState:
         before, self.pair = self.run.request.pair if self.run else self.pair, pair
         if pair.is_part_of(before):
             return False
-        self.run = self.series = self.chosen = self.tool = None
+        self.run = self.chosen = self.tool = None
         self.timeline, self.curve, self.message, self.is_view_chosen = [], (), Message(), False
         return True
