@@ -1,3 +1,4 @@
+import gc
 import threading
 
 import pytest
@@ -109,6 +110,14 @@ class Driver:
     @staticmethod
     def threads():
         return [thread for thread in threading.enumerate() if thread.name.startswith("laglddmm")]
+
+
+@pytest.fixture(autouse=True)
+def quick_collections():
+    """napari collects garbage several times in each test, which need not visit older objects."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture

@@ -211,3 +211,11 @@ def test_unrelated_thin_slabs_get_a_verdict_and_no_error(seed):
     for slab, rng in zip(slabs, map(np.random.default_rng, (seed, seed + 1)), strict=True):
         slab[tuple(rng.integers(0, n, 60) for n in slab.shape)] = 1
     assert register(*ndimage.gaussian_filter(slabs, (0, 3, 3, 3))).verdict.grade != "good"
+
+
+def test_a_stiff_alpha_is_doubted_only_where_it_leaves_a_mismatch():
+    scene = tissue(SHAPE)
+    verdict = register(bent(scene), scene, alpha=100.0).verdict
+    assert (verdict.grade, "Lower it" in verdict.reasons[0]) == ("check", True)
+    assert register(bent(scene), scene, alpha=0.5).verdict.grade == "good"
+    assert register(np.roll(scene, 3, 0), scene, alpha=100.0).verdict.grade == "good"

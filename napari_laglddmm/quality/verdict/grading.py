@@ -12,6 +12,7 @@ from napari_laglddmm.quality.verdict.match_checks import (
     folding,
     no_match,
     stray_landmark,
+    too_stiff,
     unmatched_region,
 )
 from napari_laglddmm.quality.verdict.place_checks import ambiguity, better_place, implausible_affine
@@ -46,7 +47,12 @@ def findings(evidence: Evidence) -> list[Finding]:
         return [causes[0]._replace(is_fatal=is_fatal)]
     if not any(finding.is_fatal for finding in symptoms):
         symptoms += implausible_affine(evidence)
-    return symptoms or [*ambiguity(evidence)] or [*unmatched_region(evidence)]
+    return (
+        symptoms
+        or [*ambiguity(evidence)]
+        or [*too_stiff(evidence)]
+        or [*unmatched_region(evidence)]
+    )
 
 
 def _grade(found: list[Finding]) -> str:

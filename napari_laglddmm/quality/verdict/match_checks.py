@@ -18,6 +18,7 @@ from napari_laglddmm.quality.verdict.landmarks import are_consistent, stray_pair
 from napari_laglddmm.quality.verdict.place_checks import is_fluke
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.models import model_of
+from napari_laglddmm.solver.plan import make_plan
 from napari_laglddmm.transforms.verdict import Remedy
 
 # Each pair of limits is for "check", and then for "failed".
@@ -38,6 +39,8 @@ _FOLDED_SHARE = 0.02
 _LANDMARK_MISS = 2.0
 _CONFIRMING_MISMATCH = 0.15
 _FEW_ITERATIONS = 20
+_TOO_STIFF = 20.0
+_AUTOMATIC_ALPHA = Remedy("Use automatic alpha", {"alpha": "auto"})
 
 
 def stray_landmark(evidence: Evidence) -> Iterator[Finding]:
@@ -128,11 +131,27 @@ def _cure(evidence: Evidence) -> tuple[str, tuple[Remedy, ...]]:
         usual = {"max_iterations": Settings().max_iterations}
         return "Allow more iterations.", (Remedy("Allow more iterations", usual),)
     if settings.alpha != "auto":
-        return "Leave alpha on auto.", (Remedy("Use automatic alpha", {"alpha": "auto"}),)
+        return "Leave alpha on auto.", (_AUTOMATIC_ALPHA,)
     if evidence.landmarks:
         return "Check the landmarks where the doubt is high.", (EDIT_LANDMARKS,)
     advice = "Where the doubt is high, add landmarks, or mask what is in one image only."
     return advice, (ADD_LANDMARKS, PAINT_MASK)
+
+
+def too_stiff(evidence: Evidence) -> Iterator[Finding]:
+    """A map that may hardly bend misses by less than the second run can see."""
+    settings = evidence.settings
+    if settings.alpha == "auto" or settings.scheme == "paper" or evidence.is_plain:
+        return
+    plan = make_plan(evidence.pair, settings, evidence.survey)
+    # Under squared differences, automatic alpha starts far below where it may end.
+    is_stiff = plan.distance != "ssd" and plan.alpha > _TOO_STIFF * plan.weakest_alpha
+    if is_stiff and evidence.local.agreement < EXACT:
+        yield Finding(
+            f"Alpha is {plan.alpha / plan.weakest_alpha:,.0f} times what auto starts from, and the "
+            "detail still differs. Lower it, unless you want the map this stiff.",
+            remedies=(_AUTOMATIC_ALPHA,),
+        )
 
 
 def unmatched_region(evidence: Evidence) -> Iterator[Finding]:
