@@ -53,7 +53,7 @@ class RegistrationWidget(QWidget):
             }.items()
         }
         self.scroller = Scroller(self.inputs, self.settings, self.verdict, *self.sections.values())
-        pinned = column(self.views, self.run_bar)
+        pinned = column(self.run_bar.headline, self.run_bar.progress, self.views, self.run_bar)
         pinned.layout().setContentsMargins(4, 0, 4, 2)
         stack_in(self, self.scroller, pinned, spacing=4)
         self.setMinimumWidth(360)

@@ -61,7 +61,7 @@ class LandmarkTool:
         read_images(pair)
         self.close()
         viewer.dims.ndisplay = 2
-        controller.begin_drawing(pair, OPAQUE)
+        controller.stage.begin(pair, OPAQUE)
         target, tiles = target_of(pair), {role: _tile(pair, role) for role in ROLES}
         layout = Layout(target, current_view(viewer, target.placement, target.grid))
         # Cells like the reference's, so that the points leave the sliders' steps as they are.
@@ -84,7 +84,7 @@ class LandmarkTool:
         if scene.frame is None:
             show_start(controller, THE_MATCH, shown)
         else:
-            controller.draw(shown=THE_MATCH, tiles=shown, flow=())
+            controller.stage.draw(shown=THE_MATCH, tiles=shown, flow=())
         viewer.mouse_drag_callbacks.append(self._on_mouse)
         self._prompt()
 
@@ -102,7 +102,7 @@ class LandmarkTool:
             layer.visible = False
         controller.update(tool=None if state.tool == "landmarks" else state.tool)
         if any(tile.cell == _CELLS["template"] for tile in state.scene.tiles):
-            controller.draw(tiles=())
+            controller.stage.draw(tiles=())
             is_paired = len({len(layer.data) for layer in layers.values()}) == 1
             controller.say("" if is_paired else "The last point has no partner, so it is not used.")
 

@@ -66,8 +66,8 @@ def register(controller: Controller, warm: bool = False) -> None:
 def clear_for_run(controller: Controller, request: Request) -> dict[str, Any]:
     """Put our layers on top, and return the scene's changes that remove the last run's extras."""
     state = controller.state
-    controller.begin_drawing(request.pair, OPAQUE)
-    controller.canvas.aim(request.target)
+    controller.stage.begin(request.pair, OPAQUE)
+    controller.stage.canvas.aim(request.target)
     state.message, state.tool = Message(), "landmarks" if state.tool == "landmarks" else None
     tiles = state.scene.tiles if state.tool else ()
     return {"target": request.target, "tiles": tiles, "flow": (), "paths": None}
@@ -91,7 +91,7 @@ class _LiveRun:
         self._lesson, self._final_view = state.lesson, final_view(controller)
         self._keeps_view = bool(state.tool or (warm and state.run))
         if controller.viewer.dims.ndisplay == 3:
-            self._changes["shown"], controller.shown_in_2d = CALM, self._final_view
+            self._changes["shown"], controller.stage.shown_in_2d = CALM, self._final_view
         elif not (self._keeps_view or state.is_view_chosen):
             self._changes["shown"] = Shown(None, LIVE_MARKS) if state.lesson else _IN_MOTION
         self._timeline, self._curve = Timeline(), list[tuple[int, int, float]]()
@@ -141,7 +141,7 @@ class _LiveRun:
     def _preview(self, task: BackgroundTask, previews: PreviewImages, result: Result) -> None:
         began = time.perf_counter()
         frame = previews.preview(result)
-        self._controller.canvas.prepare(
+        self._controller.stage.canvas.prepare(
             replace(self._controller.state.scene, frame=frame, **self._changes)
         )
         cost = time.perf_counter() - began + task.drawing_seconds + _REPAINT_SECONDS
@@ -155,7 +155,7 @@ class _LiveRun:
 
     def _draw(self, frame: Frame, curve: tuple[tuple[int, int, float], ...]) -> bool:
         controller, changes, self._changes = self._controller, self._changes, {}
-        if controller.draw(True, frame=frame, **changes):
+        if controller.stage.draw(True, frame=frame, **changes):
             return True
         assert frame.result is not None
         if controller.state.pair.is_part_of(self._request.pair):
@@ -169,11 +169,13 @@ class _LiveRun:
         result = without_pictures(self._timeline.results[-1])
         frame, figures = previews.final(result), measure(result)
         changes: dict[str, Any] = {}
-        if not (self._keeps_view or controller.state.is_view_chosen or controller.shown_in_2d):
+        if not (
+            self._keeps_view or controller.state.is_view_chosen or controller.stage.shown_in_2d
+        ):
             changes["shown"] = self._final_view
         if self._lesson and self._lesson.ends_on == "exact flow" and not controller.state.tool:
             changes["tiles"] = _beside_exact_flow(frame, result)
-        controller.canvas.prepare(
+        controller.stage.canvas.prepare(
             replace(controller.state.scene, frame=frame, **{**self._changes, **changes})
         )
         task.deliver(lambda: self._changes.update(changes))

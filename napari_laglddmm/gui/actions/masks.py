@@ -32,10 +32,12 @@ def paint_mask(controller: Controller, role: str, to_leave_out: bool = False) ->
     read_images(pair)
     image, placement, given = image_in(pair, role), placement_of(pair, role), pair.choice(role)
     viewer.dims.ndisplay = 2
-    controller.begin_drawing(pair)
+    controller.stage.begin(pair)
     tile = Tile(role, None, image, placement, grey_scale_of(given.image))
     controller.update(tool="mask")
-    controller.draw(target=controller.state.scene.target or target_of(pair), tiles=(tile,), flow=())
+    controller.stage.draw(
+        target=controller.state.scene.target or target_of(pair), tiles=(tile,), flow=()
+    )
 
     mask, leaves_out = given.mask, given.mask_leaves_out
     if mask is None or DRAWN not in mask.metadata:

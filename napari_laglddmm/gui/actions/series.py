@@ -50,9 +50,9 @@ def register_series(controller: Controller, reference: int, mode: Mode, carry: b
     def finish(series: SeriesResult, tiles: tuple[Tile, ...]) -> None:
         state.last_series = PastSeries(layer, settings, series)
         if state.pair.template.image is layer:
-            controller.put_away()
-            controller.begin_drawing(state.pair, OPAQUE)
-            controller.draw(
+            controller.stage.put_away()
+            controller.stage.begin(state.pair, OPAQUE)
+            controller.stage.draw(
                 target=Target(placement, grid_of(stack), "") if tiles else None, tiles=tiles
             )
             controller.update(run=None, timeline=[], curve=())

@@ -38,7 +38,7 @@ def sweep(controller: Controller) -> None:
                 task.progress = (done + result.progress) / len(trials)
                 task.wait_while_paused()
             frame, figures = previews.final(result), measure(result)
-            controller.send(task, frame=frame, **{} if done else changes)
+            controller.stage.send(task, frame=frame, **{} if done else changes)
             number = next(controller.run_numbers)
             first = first or number
             run = PastRun(

@@ -30,7 +30,7 @@ def load_lesson(controller: Controller, lesson: Lesson) -> None:
 
     def replace_sample(made: list[LayerData]) -> None:
         old = [layer for layer in viewer.layers if SAMPLE in layer.metadata]
-        controller.put_away(keep=state.lesson is None)
+        controller.stage.put_away(keep=state.lesson is None)
         with viewer.layers.batched_update():
             for layer in old:
                 viewer.layers.remove(layer)
@@ -55,7 +55,7 @@ def scrub(controller: Controller, iteration: int) -> None:
     result = without_pictures(state.timeline[iteration])
     make = previews.final if iteration == len(state.timeline) - 1 else previews.preview
     controller.update(iteration=iteration)
-    controller.runner.start(lambda task: controller.send(task, frame=make(result), flow=()))
+    controller.runner.start(lambda task: controller.stage.send(task, frame=make(result), flow=()))
 
 
 def begin_flow(controller: Controller) -> None:
@@ -63,7 +63,7 @@ def begin_flow(controller: Controller) -> None:
     frame, result = _shown(controller)
     shown = controller.state.scene.shown
     marks = (shown.marks_put_aside if shown.picture else shown.marks) & {"Arrows"}
-    controller.begin_drawing(None)
+    controller.stage.begin(None)
     controller.state.tool = None
 
     def compute(task: BackgroundTask) -> None:
@@ -73,7 +73,9 @@ def begin_flow(controller: Controller) -> None:
             task.progress = float(time)
             geometry = result.transform.at(float(time)).geometry
             flow.append(frame.previews.quick(geometry, frame.model, result))
-        controller.send(task, flow=tuple(flow), tiles=(), shown=Shown(None, _FLOW_MARKS | marks))
+        controller.stage.send(
+            task, flow=tuple(flow), tiles=(), shown=Shown(None, _FLOW_MARKS | marks)
+        )
         task.deliver(controller.viewer.dims.set_point, 0, 0)
 
     controller.runner.start(compute)
@@ -89,7 +91,7 @@ def advance_flow(controller: Controller) -> float:
 
 
 def end_flow(controller: Controller) -> None:
-    controller.draw(flow=())
+    controller.stage.draw(flow=())
 
 
 def show_paths(controller: Controller, points: Any) -> None:
@@ -104,13 +106,13 @@ def show_paths(controller: Controller, points: Any) -> None:
     starts = apply_affine(drawn.affine, points.data[:, -ndim:])
     placement = run.request.target.placement
     width = max(frame.geometry.target.grid.shape) / 200
-    controller.begin_drawing(None)
+    controller.stage.begin(None)
 
     def trace(task: BackgroundTask) -> None:
         places = [result.transform.at(time).apply_points(starts) for time in TIMES]
         path = placement.to_data(np.stack(places))
         segments = np.stack([path[:-1], np.diff(path, axis=0)], -2).reshape(-1, 2, ndim)
-        controller.send(
+        controller.stage.send(
             task, paths=(segments, {**placement.attributes(), "edge_width": width}, "vectors")
         )
 

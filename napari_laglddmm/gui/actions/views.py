@@ -27,8 +27,8 @@ def show(controller: Controller, shown: Shown) -> None:
         changes.update(tiles=(), flow=())
     if state.run or controller.is_solving:
         state.is_view_chosen = True
-        controller.begin_drawing(None)
-        controller.draw(**changes)
+        controller.stage.begin(None)
+        controller.stage.draw(**changes)
     else:
         show_start(controller, shown, changes.get("tiles", scene.tiles))
 
@@ -37,15 +37,15 @@ def show_start(controller: Controller, shown: Shown, tiles: tuple[Tile, ...] = (
     """Compare the template, where a run would start, with the reference."""
     pair = controller.state.pair
     if shown.picture is None and not tiles and pair.turn is None:
-        controller.put_away()
+        controller.stage.put_away()
         return
     inputs, target = read_images(pair), target_of(pair)
-    controller.begin_drawing(pair)
+    controller.stage.begin(pair)
 
     def compare(task: BackgroundTask) -> None:
         task.status = "Reading the images"
         frame = PreviewImages(inputs).at_start(model_of(Settings()))
-        controller.send(
+        controller.stage.send(
             task, target=target, frame=frame, shown=shown, tiles=tiles, flow=(), paths=None
         )
 
@@ -63,7 +63,7 @@ def uncover_pair(controller: Controller) -> None:
 
 
 def blink(controller: Controller) -> None:
-    controller.draw(is_before=not controller.state.scene.is_before)
+    controller.stage.draw(is_before=not controller.state.scene.is_before)
 
 
 def turn(controller: Controller, is_flip: bool) -> None:

@@ -88,7 +88,7 @@ def bring_into_view(viewer: Any, layer: Any, ndim: int, to_middle: bool) -> None
     index = index_at(viewer, dims.point, placement)
     index = np.where(to_middle | (index < -0.5) | (index > shape - 0.5), (shape - 1) // 2, index)
     set_point(viewer, apply_affine(placement.to_screen, index) / viewer_unit(viewer, placement))
-    fit_camera(viewer, layer)
+    fit_camera(viewer, layer, 0.12)  # A longer layer list will narrow the canvas.
 
 
 def fit_camera(viewer: Any, layer: Any, margin: float = 0.05) -> None:

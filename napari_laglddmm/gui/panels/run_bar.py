@@ -88,6 +88,8 @@ class ViewBar(Panel):
 
 
 class RunBar(Panel):
+    """The widget places `headline` and `progress` above all buttons, so that those never move."""
+
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         self.register_button = self.action(
@@ -106,8 +108,9 @@ class RunBar(Panel):
         self.progress = TaskProgress(controller)
         self.headline = explain(plain_label(), "The verdict. Scroll up for its reasons.")
         self.headline.hide()
-        buttons = row(self.register_button, self.pause_button, self.step_button, self.stop_button)
-        stack_in(self, self.headline, self.progress, buttons, spacing=3)
+        stack_in(
+            self, row(self.register_button, self.pause_button, self.step_button, self.stop_button)
+        )
 
     def refresh(self) -> None:
         task = self.controller.runner.task if self.controller.is_solving else None
