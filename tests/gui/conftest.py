@@ -3,6 +3,7 @@ import threading
 
 import pytest
 from helpers import warped_pair
+from napari.components import ViewerModel
 from qtpy.QtWidgets import QFileDialog, QLabel, QPushButton
 
 from napari_laglddmm.gui.actions import warm_up
@@ -23,7 +24,10 @@ class Driver:
 
     def open_dock(self):
         self.widget = RegistrationWidget(self.viewer)
-        self.dock = self.viewer.window.add_dock_widget(self.widget)
+        if hasattr(self.viewer, "window"):
+            self.dock = self.viewer.window.add_dock_widget(self.widget)
+        else:
+            self.qtbot.addWidget(self.widget)
 
     def add_pair(self, shape=(48, 56), names="ab", seed=0, **attributes):
         layers = [
@@ -128,7 +132,10 @@ def drive(qtbot, monkeypatch):
 
 
 @pytest.fixture
-def app(drive, make_napari_viewer):
-    driver = drive(make_napari_viewer())
+def app(drive, request):
+    """The widget in a real viewer, or beside its model, where layers are added much faster."""
+    is_windowless = request.node.get_closest_marker("windowless")
+    viewer = ViewerModel() if is_windowless else request.getfixturevalue("make_napari_viewer")()
+    driver = drive(viewer)
     driver.wait()
     return driver

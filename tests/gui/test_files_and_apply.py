@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import rotation, texture, warped_pair
 from napari.layers import Labels
+from napari.utils.triangulation_backend import TriangulationBackend, set_backend
 from qtpy.QtWidgets import QMessageBox
 
 from napari_laglddmm import Image, load_transform, read_image, register, write_image
@@ -35,6 +36,7 @@ def test_oblique_files_show_in_slices_and_keep_their_true_geometry(app, tmp_path
     np.testing.assert_allclose(saved.data, expected.data, atol=5e-3)
 
 
+@pytest.mark.windowless
 def test_the_writers_keep_a_layers_whole_transform(app, tmp_path):
     layer = app.viewer.add_labels(
         np.eye(6, 7, dtype=np.uint16),
@@ -52,6 +54,7 @@ def test_the_writers_keep_a_layers_whole_transform(app, tmp_path):
     assert get_reader(str(tmp_path)) is None
 
 
+@pytest.mark.windowless
 def test_every_ordinary_file_opens_in_the_widget(app, data):
     for name in (
         "nifti/cor_asc_35sl_16.nii",
@@ -68,7 +71,7 @@ def test_every_ordinary_file_opens_in_the_widget(app, data):
 @pytest.fixture
 def apply(app):
     widget = ApplyWidget(app.viewer)
-    app.viewer.window.add_dock_widget(widget, name="apply")
+    app.qtbot.addWidget(widget)
 
     def move(layer):
         widget.panel.layer.layer = layer
@@ -85,7 +88,10 @@ def world(layer, points):
     return np.array([layer.data_to_world(point) for point in points])
 
 
-def test_every_kind_of_layer_is_carried(app, apply):
+@pytest.mark.windowless
+def test_every_kind_of_layer_is_carried(app, apply, request):
+    usual = set_backend(TriangulationBackend.pure_python)  # The other compiles for half a minute.
+    request.addfinalizer(lambda: set_backend(usual))
     template, _ = app.add_pair(scale=(2, 2), translate=(5, 9))
     transform = app.register().result.transform
     np.testing.assert_array_equal(apply(template).data, app.state.scene.frame.warped.data)
@@ -112,6 +118,7 @@ def test_every_kind_of_layer_is_carried(app, apply):
     np.testing.assert_allclose(world(moved, moved.data.sum(1)), expected[1:], atol=1e-4)
 
 
+@pytest.mark.windowless
 def test_a_file_inverted(app, apply, tmp_path):
     apply.widget.panel.apply_button.click()
     assert "no result yet" in apply.widget.progress.message.text()
@@ -146,6 +153,7 @@ def test_a_file_of_ids_opens_as_labels(tmp_path, name, values, kind):
     np.testing.assert_array_equal(data, values)
 
 
+@pytest.mark.windowless
 def test_apply_treats_any_layer_as_labels(app):
     app.add_pair()
     app.register()
@@ -160,6 +168,7 @@ def test_apply_treats_any_layer_as_labels(app):
     assert len(np.unique(app.viewer.layers[-1].data)) > 100
 
 
+@pytest.mark.windowless
 def test_saving_adds_the_extension_and_leaves_the_verdict(app, tmp_path):
     app.add_pair()
     app.set(alpha=0.7)
@@ -179,6 +188,7 @@ def test_saving_adds_the_extension_and_leaves_the_verdict(app, tmp_path):
     assert app.state.settings.checked().alpha == 0.7
 
 
+@pytest.mark.windowless
 def test_an_added_extension_replaces_no_file_unasked(app, monkeypatch, tmp_path):
     (tmp_path / "mine.json").write_text("mine")
     monkeypatch.setattr(QMessageBox, "exec", lambda _: QMessageBox.StandardButton.No)

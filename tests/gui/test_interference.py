@@ -9,7 +9,7 @@ import pytest
 from qtpy.QtWidgets import QWidget
 
 from napari_laglddmm import write_image
-from napari_laglddmm.gui.state.past_runs import MOST_RUNS
+from napari_laglddmm.gui.state import past_runs
 from napari_laglddmm.solver import descent
 
 DRAWN = 6  # The four live layers, the outline and the overlay.
@@ -59,6 +59,7 @@ def test_deleting_every_layer_ends_the_run(app):
     assert (len(app.viewer.layers), app.state.all_runs, app.verdict) == (0, [], "")
 
 
+@pytest.mark.windowless
 def test_opening_a_file_keeps_the_run(app, tmp_path):
     first = app.add_pair()
     write_image(np.eye(20), tmp_path / "c.tif")
@@ -115,6 +116,7 @@ def test_closing_the_viewer_ends_the_thread(drive, qtbot):
     ("error", "text"),
     [(RuntimeError("<b>boom"), "RuntimeError: <b>boom"), (MemoryError(), "Out of memory")],
 )
+@pytest.mark.windowless
 def test_a_fault_in_the_solver_is_shown(app, monkeypatch, error, text):
     def fail(*_):
         raise error
@@ -127,6 +129,7 @@ def test_a_fault_in_the_solver_is_shown(app, monkeypatch, error, text):
     assert app.register().result.progress == 1
 
 
+@pytest.mark.windowless
 def test_bad_input_is_shown(app):
     app.register()
     assert "Choose a template and a reference" in app.message
@@ -137,14 +140,16 @@ def test_bad_input_is_shown(app):
     assert len(app.viewer.layers) == 2
 
 
-def test_many_runs_leak_neither_layers_nor_results(app):
+@pytest.mark.windowless
+def test_many_runs_leak_neither_layers_nor_results(app, monkeypatch):
+    monkeypatch.setattr(past_runs, "MOST_RUNS", 3)
     app.add_pair((16, 18))
     app.set(prealign="none", max_iterations=1)
     transforms, pictures = [], []
-    for _ in range(MOST_RUNS + 5):
+    for _ in range(8):
         transforms.append(weakref.ref(app.register().result.transform))
         pictures.append(weakref.ref(app.layer("warped").data))
     gc.collect()
     assert len(app.viewer.layers) == 2 + DRAWN
-    assert sum(ref() is not None for ref in transforms) == MOST_RUNS
+    assert sum(ref() is not None for ref in transforms) == 3
     assert sum(ref() is not None for ref in pictures) <= 2

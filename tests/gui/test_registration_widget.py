@@ -53,6 +53,7 @@ def test_the_kernels_load_when_the_dock_opens(make_napari_viewer, qtbot, monkeyp
     assert (len(widget.controller.viewer.layers), widget.controller.state.message.text) == (0, "")
 
 
+@pytest.mark.windowless
 def test_auto_can_be_typed_as_time_steps(app):
     box = app.widget.settings.controls["time_steps"]
     for text, value in (("7", 7), ("auto", "auto"), ("12", 12), ("A", "auto")):
@@ -93,12 +94,14 @@ def test_it_fits_a_narrow_dock_and_explains_itself(app):
         assert not app.widget.scroller.isAncestorOf(pinned)
 
 
+@pytest.mark.windowless
 def test_every_preset_survives_the_form(app):
     for name in [*PRESETS, "default"]:
         app.widget.settings.preset.setCurrentText(name)
         assert app.state.settings.checked() == Settings.from_preset(name)
 
 
+@pytest.mark.windowless
 def test_the_result_is_that_of_the_copied_call_and_inputs_are_untouched(app):
     layers = app.add_pair(scale=(2, 3), units="um")
     mask = app.viewer.add_labels(np.ones((48, 56), int), scale=(2, 3), units="um")
@@ -140,6 +143,7 @@ def test_odd_shapes_with_live_preview(app, shape):
     assert app.layer("warped").data.shape == app.layer("Jacobian").data.shape == shape
 
 
+@pytest.mark.windowless
 def test_colour_and_a_chosen_frame(app):
     template, reference, _ = warped_pair()
     stack = np.stack([texture(template.shape, 5), template])[..., None] * np.array([250, 180, 90])
@@ -195,6 +199,7 @@ def test_a_large_result_is_a_lazy_multiscale_layer(app, monkeypatch):
     assert "registered at (18, 20, 22)" in app.verdict
 
 
+@pytest.mark.windowless
 def test_step_pause_resume_and_stop(app):
     app.add_pair()
     app.set(prealign="none", levels=1)
@@ -215,6 +220,7 @@ def test_step_pause_resume_and_stop(app):
     assert app.state.run.result.progress == 1
 
 
+@pytest.mark.windowless
 def test_markup_in_names_stays_text(app):
     app.add_pair()[0].name = "<b>a</b><img src=x>"
     app.register()

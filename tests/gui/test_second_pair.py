@@ -11,6 +11,7 @@ def chosen(app):
     return [choice.currentText() for choice in app.widget.inputs.images.values()]
 
 
+@pytest.mark.windowless
 def test_choices_fill_in_by_name_skip_outputs_and_swap(app):
     template, reference, _ = warped_pair()
     fixed = app.viewer.add_image(reference, name="fixed")
@@ -23,6 +24,7 @@ def test_choices_fill_in_by_name_skip_outputs_and_swap(app):
     assert chosen(app) == ["fixed", "renamed"]
 
 
+@pytest.mark.windowless
 def test_two_channels_of_one_image_are_not_paired(app):
     app.viewer.add_image(texture((2, 30, 30)), channel_axis=0, name=["red", "green"])
     assert chosen(app) == ["red", ""]
@@ -30,6 +32,7 @@ def test_two_channels_of_one_image_are_not_paired(app):
     assert chosen(app) == ["red", "other"]
 
 
+@pytest.mark.windowless
 def test_a_demos_settings_go_with_the_demo(app):
     app.set(regularizer="curvature")
     app.load("c_shape")
@@ -46,6 +49,7 @@ def test_a_demos_settings_go_with_the_demo(app):
     assert not settings.differences.isVisibleTo(settings)
 
 
+@pytest.mark.windowless
 def test_nothing_outlives_its_pair_and_all_comes_back_with_it(app):
     first = app.add_pair()
     mask = app.viewer.add_labels(np.ones((48, 56), int))
@@ -63,6 +67,7 @@ def test_nothing_outlives_its_pair_and_all_comes_back_with_it(app):
     assert "have changed" not in app.verdict
 
 
+@pytest.mark.windowless
 def test_a_second_result_lies_on_top_and_the_first_is_kept_once(app):
     first = app.add_pair()
     app.register()
@@ -105,6 +110,7 @@ def test_reopening_the_dock_finds_its_work(app):
         lambda app: app.viewer.layers["mask"].paint((9, 9), 0),
     ],
 )
+@pytest.mark.windowless
 def test_a_result_says_when_it_is_out_of_date(app, change):
     app.add_pair()
     app.widget.steering.masks["template"].layer = app.viewer.add_labels(

@@ -36,6 +36,7 @@ def test_a_series_with_another_channel_is_shown_and_saved(app, tmp_path):
     np.testing.assert_allclose(moved, app.layer("gates registered").data[2], atol=1e-5)
 
 
+@pytest.mark.windowless
 def test_pause_holds_a_series_and_stop_keeps_its_finished_frames(app, tmp_path):
     frames = moving_ball(200)
     app.viewer.add_image(frames, name="frames")

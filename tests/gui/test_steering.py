@@ -65,6 +65,7 @@ def test_pairs_are_clicked_dragged_and_removed_and_each_registers_again(app, sha
     assert not any("view" in layer.name for layer in app.viewer.layers)
 
 
+@pytest.mark.windowless
 def test_the_users_own_points_are_copied_and_counted_in_plain_words(app):
     app.add_pair()
     given = {"template": [[9, 9], [30, 30]], "reference": [[10, 10]]}
@@ -78,6 +79,7 @@ def test_the_users_own_points_are_copied_and_counted_in_plain_words(app):
     assert {role: app.viewer.layers[role].data.tolist() for role in given} == given
 
 
+@pytest.mark.windowless
 def test_another_pair_closes_the_landmark_tool(app):
     app.add_pair()
     callbacks = list(app.viewer.mouse_drag_callbacks)
@@ -102,6 +104,7 @@ def test_painting_a_mask(app):
 
 
 @pytest.mark.parametrize(("text", "change"), [("Turn 90°", np.rot90), ("Flip", np.fliplr)])
+@pytest.mark.windowless
 def test_turning_and_flipping_change_the_start_and_not_the_layer(app, text, change):
     image = tissue((64, 64))
     template = app.viewer.add_image(change(image).copy(), name="a")
@@ -119,6 +122,7 @@ def test_turning_and_flipping_change_the_start_and_not_the_layer(app, text, chan
     np.testing.assert_allclose(scope["result"].warped.data, image, atol=1e-3)
 
 
+@pytest.mark.windowless
 def test_painting_out_keeps_what_a_mask_means_and_the_brush_is_put_down(app):
     app.add_pair()
     app.click("Paint a mask")
@@ -139,10 +143,11 @@ def test_the_camera_finds_a_mask_in_another_unit(app):
     app.viewer.add_image(image, name="a", scale=(5e-4, 5e-4), units="mm")
     app.click("Overlay")
     camera = app.viewer.scene.camera
-    before = *camera.center, camera.zoom
+    centre, zoom = camera.center, camera.zoom
     app.widget.steering.paint_on.setCurrentText("on the template")
     app.click("Paint a mask")
-    assert (*camera.center, camera.zoom) == pytest.approx(before)
+    assert camera.center == pytest.approx(centre)
+    assert camera.zoom == pytest.approx(zoom * 0.95 / 0.88)  # The margins differ.
 
 
 def test_landmarks_can_be_clicked_after_the_axes_are_rolled(app):

@@ -1,6 +1,7 @@
 """Tuning by eye, and showing how it works."""
 
 import numpy as np
+import pytest
 from qtpy.QtCore import Qt
 
 from napari_laglddmm import Settings
@@ -9,6 +10,7 @@ from napari_laglddmm.gui.state import past_runs
 from napari_laglddmm.samples import SAMPLES
 
 
+@pytest.mark.windowless
 def test_a_change_restarts_warm_and_register_repeats_cold(app):
     app.add_pair()
     app.set(alpha=1.0)
@@ -26,6 +28,7 @@ def test_a_change_restarts_warm_and_register_repeats_cold(app):
     np.testing.assert_array_equal(again.result.velocity, cold.result.velocity)
 
 
+@pytest.mark.windowless
 def test_only_the_newest_run_draws(app):
     app.add_pair()
     app.start_endless()
@@ -38,6 +41,7 @@ def test_only_the_newest_run_draws(app):
     assert len(app.state.runs) == 1
 
 
+@pytest.mark.windowless
 def test_unticking_auto_pins_the_chosen_alpha(app):
     app.add_pair()
     chosen = app.register().figures.alpha
@@ -45,6 +49,7 @@ def test_unticking_auto_pins_the_chosen_alpha(app):
     assert app.state.settings.checked().alpha == chosen
 
 
+@pytest.mark.windowless
 def test_selecting_a_run_restores_its_layers_and_settings(app):
     app.add_pair()
     app.set(alpha=50.0, regularizer="curvature")
@@ -60,6 +65,7 @@ def test_selecting_a_run_restores_its_layers_and_settings(app):
     assert (settings.alpha, settings.regularizer) == (50, "curvature")
 
 
+@pytest.mark.windowless
 def test_runs_and_iterations_keep_to_their_memory(app, monkeypatch):
     for limit in ("_MOST_BYTES", "_MOST_TIMELINE_BYTES"):
         monkeypatch.setattr(past_runs, limit, 40_000)
@@ -72,6 +78,7 @@ def test_runs_and_iterations_keep_to_their_memory(app, monkeypatch):
     assert ends == list(range(history[-1].level + 1))
 
 
+@pytest.mark.windowless
 def test_the_sweep_keeps_its_runs_and_shows_each_at_once(app):
     _, reference = app.add_pair()
     app.widget.sections["Tune"].header.click()
@@ -94,6 +101,7 @@ def test_the_sweep_keeps_its_runs_and_shows_each_at_once(app):
     np.testing.assert_array_equal(app.register().result.velocity, chosen.result.velocity)
 
 
+@pytest.mark.windowless
 def test_scrubbing_and_paths(app):
     app.add_pair()
     transform = app.register().result.transform
@@ -136,6 +144,7 @@ def test_the_flow_plays_on_an_axis_named_t_with_grid_and_jacobian(app):
     assert (dims.ndim, app.layer("warped").visible) == (2, True)
 
 
+@pytest.mark.windowless
 def test_the_chooser_replaces_the_last_demo_and_brings_settings(app):
     own = app.viewer.add_image(np.eye(5))
     app.load("c_shape")

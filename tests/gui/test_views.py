@@ -33,6 +33,7 @@ def test_comparisons_work_before_a_run_which_ends_on_the_match(app):
         np.testing.assert_array_equal(app.layer("blink").data, expected)
 
 
+@pytest.mark.windowless
 def test_a_matched_pair_of_other_tones_is_grey(app):
     template, reference, _ = warped_pair()
     app.viewer.add_image(np.clip(template, 0, None) ** 2)
@@ -41,6 +42,7 @@ def test_a_matched_pair_of_other_tones_is_grey(app):
     assert colourfulness(app.layer("overlay").data) < 8
 
 
+@pytest.mark.windowless
 def test_marks_follow_their_buttons_and_the_layer_list(app):
     app.add_pair()
     app.register()
@@ -74,6 +76,7 @@ def test_all_four_lie_apart_and_come_together_again(app):
     assert {tuple(layer.extent.world.mean(0) // (48, 56)) for layer in layers} == {(0, 0)}
 
 
+@pytest.mark.windowless
 def test_side_by_side_shares_a_grey_scale_and_keeps_colour(app):
     template, reference, _ = warped_pair()
     app.viewer.add_image(2 * template, name="a")
@@ -88,6 +91,7 @@ def test_side_by_side_shares_a_grey_scale_and_keeps_colour(app):
     np.testing.assert_array_equal(app.layer("view: reference").data, colour)
 
 
+@pytest.mark.windowless
 def test_the_jacobians_colours_are_symmetric_and_its_bar_is_in_the_dock(app):
     app.add_pair()
     app.register()
@@ -102,6 +106,7 @@ def test_the_jacobians_colours_are_symmetric_and_its_bar_is_in_the_dock(app):
     assert (bar.isHidden(), layer.colorbar.visible) == (False, False)
 
 
+@pytest.mark.windowless
 def test_the_grid_reads_on_white_and_on_black(app):
     app.add_pair()
     app.register()
@@ -131,6 +136,7 @@ def test_the_slice_stays_through_3d_and_rolled_axes(app, view):
         dims.roll()
 
 
+@pytest.mark.windowless
 def test_the_curve_falls_across_levels(app):
     app.add_pair((96, 96))
     app.register()
@@ -142,6 +148,7 @@ def test_the_curve_falls_across_levels(app):
     np.testing.assert_array_equal(app.widget.verdict.plot.curve.getData()[1], shares)
 
 
+@pytest.mark.windowless
 def test_a_remedy_mends_the_result_and_goes_with_its_pair(app):
     image = tissue((128, 128))
     app.viewer.add_image(image[:, ::-1])

@@ -4,10 +4,22 @@ import subprocess
 import time
 
 import numpy as np
-from qtpy.QtCore import QCoreApplication, QEventLoop, QPoint, QTimer
+from qtpy.QtCore import QCoreApplication, QEvent, QEventLoop, QObject, QPoint, QTimer
+from qtpy.QtGui import QCursor
 from qtpy.QtWidgets import QAbstractButton, QApplication
 
-PATIENCE = 180
+PATIENCE = 120
+
+
+class _Releases(QObject):
+    def __init__(self, control):
+        super().__init__()
+        self.count = 0
+        control.installEventFilter(self)
+
+    def eventFilter(self, _, event):
+        self.count += event.type() == QEvent.Type.MouseButtonRelease
+        return False
 
 
 class User:
@@ -50,7 +62,10 @@ class User:
                 break
             self._move(port.mapToGlobal(QPoint(30, port.height() // 2)))
             self.do("click", "--repeat", 2, "--delay", 5, 4 if y < 4 else 5)
-        self._move(control.mapToGlobal(at))
+        # A panel that has just appeared may still be moving the control.
+        for _ in range(5):
+            if QCursor.pos() != (place := control.mapToGlobal(at)):
+                self._move(place)
 
     def click(self, control, at=None):
         if isinstance(control, str):
@@ -58,7 +73,11 @@ class User:
             (control,) = (b for b in buttons if b.text() == control and b.isVisible())
         assert control.isEnabled()
         self.point_at(control, at)
+        released = _Releases(control)
         self.do("click", 1)
+        # On a busy machine the click takes a while to arrive. Lists and boxes answer otherwise.
+        self.until(lambda: released.count or not isinstance(control, QAbstractButton))
+        control.removeEventFilter(released)
 
     def press(self, control):
         self.click(control)
