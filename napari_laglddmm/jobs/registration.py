@@ -83,20 +83,21 @@ class Registration:
         """Make the start a part of the map, so that the result takes the template as given."""
         if self._given.start is None:
             return result
-        template, geometry = matched_images(self._given)[0], result.transform.geometry
+        (template, mask), geometry = self._given_template, result.transform.geometry
         maps = geometry.maps + start_maps(self._given, geometry.unit)
         geometry = replace(geometry, source=Space.of(template), maps=maps)
-        mask = self._given.template_mask
         return replace(
             result,
             transform=replace(result.transform, geometry=geometry),
             template=template,
             notes=result.notes + (_FLIPPED,) * bool(np.linalg.det(self._given.start) < 0),
-            _masks=(
-                None if mask is None else placed_mask(mask, template, ROLES[0]),
-                self._masks[1],
-            ),
+            _masks=(mask, self._masks[1]),
         )
+
+    @cached_property
+    def _given_template(self) -> tuple[Image, Image | None]:
+        template, mask = matched_images(self._given)[0], self._given.template_mask
+        return template, None if mask is None else placed_mask(mask, template, ROLES[0])
 
     def _checked_on_every_voxel(
         self, pair: PreparedPair, plan: Plan, state: SolverState

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import texture, warped_pair
+from napari.layers._source import layer_source
 
 from napari_laglddmm import Settings
 
@@ -30,6 +31,11 @@ def test_two_channels_of_one_image_are_not_paired(app):
     assert chosen(app) == ["red", ""]
     app.viewer.add_image(texture((30, 30)), name="other")
     assert chosen(app) == ["red", "other"]
+    app.viewer.layers.clear()
+    with layer_source(path="one_file.tif"):
+        for seed, name in enumerate(("first", "second")):
+            app.viewer.add_image(texture((30, 30), seed), name=name)
+    assert chosen(app) == ["first", ""]
 
 
 @pytest.mark.windowless

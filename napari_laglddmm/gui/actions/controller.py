@@ -20,6 +20,7 @@ from napari_laglddmm.gui.state.pair import Pair
 from napari_laglddmm.gui.state.past_runs import PastRun, with_run, without_pictures
 from napari_laglddmm.gui.state.request import Request, read_request
 from napari_laglddmm.gui.state.store import Message, WidgetState
+from napari_laglddmm.solver.result import Result
 
 REGISTERING, SWEEPING, SERIES = SOLVING = ("register", "sweep", "series")
 _EDITS = ("data", "paint", "affine", "translate", "scale", "rotate")
@@ -90,6 +91,11 @@ class Controller:
             self.state.pair, settings.checked(), settings.preset, self.state.fingerprint
         )
 
+    def solve(self, function: Callable[[BackgroundTask], None], kind: str) -> None:
+        """Start a task of one of the `SOLVING` kinds, in place of any other."""
+        self.runner.start(function, kind)
+        self.changed.emit()
+
     def update(self, **changes: Any) -> None:
         """Change the state, and tell the panels."""
         for name, value in changes.items():
@@ -126,12 +132,12 @@ class Controller:
             self._due[self.look_at_reference] = None
         self.changed.emit()
 
-    def add_run(self, run: PastRun, **changes: Any) -> None:
+    def add_run(self, run: PastRun, timeline: list[Result]) -> None:
         """Take a run that was just drawn. If another pair was chosen meanwhile, only keep it."""
         state, request = self.state, run.request
         if state.pair.is_part_of(request.pair):
             state.all_runs = with_run(state.all_runs, run)
-            self._adopt(run, **changes)
+            self._adopt(run, timeline)
             return
         self.stage.note_finished(run)
         can_return = all(each.image in self.viewer.layers for each in request.pair.choices)
@@ -172,7 +178,7 @@ class Controller:
 
         self.runner.start(redraw)
 
-    def _adopt(self, run: PastRun, timeline: list[Any]) -> None:
+    def _adopt(self, run: PastRun, timeline: list[Result]) -> None:
         self.stage.note_finished(run)
         self.stage.drop_kept_copy(run)
         self.update(

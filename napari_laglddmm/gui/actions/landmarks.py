@@ -21,7 +21,7 @@ from napari_laglddmm.gui.state.request import (
     landmark_pairs,
     landmarks_of,
     placement_of,
-    read_images,
+    require_images,
     target_of,
     turn_on_screen,
 )
@@ -58,7 +58,7 @@ class LandmarkTool:
 
     def open(self) -> None:
         controller, viewer, pair = self._controller, self._viewer, self._controller.state.pair
-        read_images(pair)
+        require_images(pair)
         self.close()
         viewer.dims.ndisplay = 2
         controller.stage.begin(pair, OPAQUE)

@@ -1,6 +1,5 @@
 """One registration, drawn as it goes."""
 
-import math
 import time
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -59,8 +58,7 @@ class _WarmStart:
 def register(controller: Controller, warm: bool = False) -> None:
     """Start a run. A warm one goes on from the last velocity, where that still applies."""
     run = _LiveRun(controller, controller.request(), warm)
-    controller.runner.start(run.solve, REGISTERING)
-    controller.changed.emit()
+    controller.solve(run.solve, REGISTERING)
 
 
 def clear_for_run(controller: Controller, request: Request) -> dict[str, Any]:
@@ -97,7 +95,7 @@ class _LiveRun:
         self._timeline, self._curve = Timeline(), list[tuple[int, int, float]]()
         self._is_large = request.target.grid.size > LIVE_CELLS
         self._gauge: MismatchGauge | None = None
-        self._next_frame, self._next_gauging = 0.0, math.inf if self._is_large else 0.0
+        self._next_frame = self._next_gauging = 0.0
 
     def solve(self, task: BackgroundTask) -> None:
         request, previews = self._request, None
@@ -111,17 +109,13 @@ class _LiveRun:
                 task.status = stage_name(result) + " (warm)" * bool(self._start)
                 task.progress = result.progress
                 previews = previews or PreviewImages(request.inputs)
-                is_due = task.ready and time.perf_counter() >= self._next_frame
-                is_drawn = bool(result.stop_reason or task.paused or is_due)
+                now, is_held = time.perf_counter(), result.stop_reason or task.paused
+                is_due = task.ready and now >= self._next_frame
                 # Handing small pieces to other threads takes longer than doing them.
                 with nullcontext() if self._is_large else single_threaded():
-                    if (
-                        result.stop_reason
-                        or task.paused
-                        or (is_due and time.perf_counter() >= self._next_gauging)
-                    ):
+                    if is_held or (is_due and not self._is_large and now >= self._next_gauging):
                         self._measure(result)
-                    if is_drawn and result.progress < 1:
+                    if (is_held or is_due) and result.progress < 1:
                         self._preview(task, previews, result)
                 task.wait_while_paused()
         except Cancelled:
@@ -135,8 +129,7 @@ class _LiveRun:
             self._gauge, self._curve = MismatchGauge(result), [(0, result.level, 1.0)]
         began = time.perf_counter()
         self._curve.append((len(result.history), result.level, self._gauge.share_left(result)))
-        if not self._is_large:
-            self._next_gauging = began + _SOLVING_PER_GAUGING * (time.perf_counter() - began)
+        self._next_gauging = began + _SOLVING_PER_GAUGING * (time.perf_counter() - began)
 
     def _preview(self, task: BackgroundTask, previews: PreviewImages, result: Result) -> None:
         began = time.perf_counter()

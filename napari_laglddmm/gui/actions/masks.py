@@ -13,7 +13,7 @@ from napari_laglddmm.gui.state.request import (
     image_in,
     mask_of,
     placement_of,
-    read_images,
+    require_images,
     target_of,
 )
 from napari_laglddmm.images.image import grid_of
@@ -29,7 +29,7 @@ def paint_mask(controller: Controller, role: str, to_leave_out: bool = False) ->
     A mask that is there keeps its meaning, so leaving out may be done by erasing.
     """
     viewer, pair = controller.viewer, controller.state.pair
-    read_images(pair)
+    require_images(pair)
     image, placement, given = image_in(pair, role), placement_of(pair, role), pair.choice(role)
     viewer.dims.ndisplay = 2
     controller.stage.begin(pair)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from napari.layers import Image as ImageLayer
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.actions.controller import SERIES, Controller
@@ -12,8 +11,6 @@ from napari_laglddmm.gui.canvas.frames import SOURCE_CELLS
 from napari_laglddmm.gui.canvas.scene import Target, Tile
 from napari_laglddmm.gui.layers.outputs import OPAQUE
 from napari_laglddmm.gui.layers.placement import (
-    KEPT,
-    OUTPUT,
     SAMPLE,
     LayerData,
     Placement,
@@ -22,6 +19,7 @@ from napari_laglddmm.gui.layers.placement import (
     look_of,
 )
 from napari_laglddmm.gui.state.background import BackgroundTask
+from napari_laglddmm.gui.state.default_pair import is_input_image
 from napari_laglddmm.gui.state.store import Message, PastSeries
 from napari_laglddmm.images.image import computed, grid_of, with_data
 from napari_laglddmm.images.intensities import robust_range
@@ -75,13 +73,11 @@ def register_series(controller: Controller, reference: int, mode: Mode, carry: b
         task.deliver(finish, registered, tiles)
 
     state.message, state.tool = Message(), None
-    controller.runner.start(run, SERIES)
-    controller.changed.emit()
+    controller.solve(run, SERIES)
 
 
 def _is_alike(other: Any, layer: Any) -> bool:
-    is_users = isinstance(other, ImageLayer) and not other.metadata.keys() & {OUTPUT, KEPT}
-    return is_users and other is not layer and other.data.shape == layer.data.shape
+    return is_input_image(other) and other is not layer and other.data.shape == layer.data.shape
 
 
 def _what_is_gained(series: SeriesResult, reference: int) -> tuple[Tile, ...]:

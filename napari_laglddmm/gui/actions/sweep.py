@@ -52,12 +52,11 @@ def sweep(controller: Controller) -> None:
             )
             task.deliver(partial(take, run))
 
-    controller.runner.start(try_each, SWEEPING)
-    controller.changed.emit()
+    controller.solve(try_each, SWEEPING)
 
 
 def _trials(state: WidgetState) -> list[Settings]:
     pinned, option = deepcopy(state.settings), options()["alpha"]
-    pinned.set_alpha(state.alpha, state.chosen.velocity_shrink if state.chosen else None)
+    pinned.set_alpha(state.alpha, state.chosen_cell)
     alphas = (min(max(float(f"{state.alpha * f:.2g}"), option.low), option.high) for f in _FACTORS)
     return [pinned.checked().replace(alpha=alpha) for alpha in dict.fromkeys(alphas)]

@@ -10,7 +10,7 @@ from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.canvas.frames import PreviewImages
 from napari_laglddmm.gui.canvas.scene import THE_MATCH, Shown, Tile
 from napari_laglddmm.gui.state.background import BackgroundTask
-from napari_laglddmm.gui.state.request import read_images, target_of
+from napari_laglddmm.gui.state.request import read_images, require_images, target_of
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.models import model_of
 
@@ -69,7 +69,7 @@ def blink(controller: Controller) -> None:
 def turn(controller: Controller, is_flip: bool) -> None:
     """Start from the template turned clockwise by a quarter on the screen, or flipped."""
     state = controller.state
-    read_images(state.pair)
+    require_images(state.pair)
     ndim, dims = state.pair.ndim, controller.viewer.dims
     down, across = (max(axis - dims.ndim, -ndim) for axis in dims.displayed[-2:])
     step = np.eye(ndim)

@@ -10,7 +10,7 @@ from qtpy.QtCore import Qt, Signal  # Before pyqtgraph, which then takes the sam
 # isort: split
 import pyqtgraph
 
-from napari_laglddmm.gui.controls.basics import RED
+from napari_laglddmm.gui.controls.basics import RED, explain
 from napari_laglddmm.quality.figures import Figures
 
 # These read on a dark theme and on a light one.
@@ -18,8 +18,9 @@ _INK, _LINE = "#8a8f98", "#2f9bff"
 
 
 class _Plot(pyqtgraph.PlotWidget):
-    def __init__(self, height: int) -> None:
+    def __init__(self, height: int, tip: str) -> None:
         super().__init__(background=None, enableMenu=False)
+        explain(self, tip)
         self.setFixedHeight(height)
         self.setStyleSheet("background: transparent; border: none;")
         self.setMouseEnabled(False, False)
@@ -27,20 +28,20 @@ class _Plot(pyqtgraph.PlotWidget):
         for side in ("left", "bottom"):
             self.getAxis(side).setPen(_INK)
             self.getAxis(side).setTextPen(_INK)
+            self.getAxis(side).enableAutoSIPrefix(False)
 
 
 class ConvergencePlot(_Plot):
     """The share of the mismatch that is left, with a dashed line between levels."""
 
     def __init__(self) -> None:
-        super().__init__(96)
-        self.setToolTip(
-            "<p>The mismatch that is left at each iteration, always measured on the same small "
-            "copies of the images. Dashed lines part the levels.</p>"
+        super().__init__(
+            96,
+            "The mismatch that is left at each iteration, always measured on the same small "
+            "copies of the images. Dashed lines part the levels.",
         )
         self.setLabel("left", "mismatch")
         self.getAxis("left").setTicks([[(0, "0"), (0.5, "50%"), (1, "100%")]])
-        self.getAxis("left").enableAutoSIPrefix(False)
         self.getAxis("bottom").setStyle(maxTickLevel=0)
         self.curve = self.plot(pen=pyqtgraph.mkPen(_LINE, width=1.5), antialias=True)
         self.boundaries = self.plot(pen=pyqtgraph.mkPen(_INK, style=Qt.PenStyle.DashLine))
@@ -66,15 +67,13 @@ class SweepPlot(_Plot):
     clicked = Signal(int)
 
     def __init__(self) -> None:
-        super().__init__(150)
-        self.setToolTip(
-            "<p>Lower is a closer match, further left a gentler map. Red "
-            "has folds. Click a point to see its run.</p>"
+        super().__init__(
+            150,
+            "Lower is a closer match, further left a gentler map. Red "
+            "has folds. Click a point to see its run.",
         )
         self.setLabel("left", "mismatch left (%)")
         self.setLabel("bottom", "Jacobian range (powers of 10)")
-        for side in ("left", "bottom"):
-            self.getAxis(side).enableAutoSIPrefix(False)
         self.getViewBox().setDefaultPadding(0.15)
         self.points = pyqtgraph.ScatterPlotItem(pen=None)
         self.points.sigClicked.connect(self._on_click)

@@ -119,9 +119,9 @@ class SettingsPanel(Panel):
     def _on_value(self, name: str, value: Any) -> None:
         if self._is_refreshing:
             return
-        settings, chosen, control = self.state.settings, self.state.chosen, self.controls[name]
+        settings, control = self.state.settings, self.controls[name]
         if name == "alpha":
-            settings.set_alpha(value, chosen.velocity_shrink if chosen else None)
+            settings.set_alpha(value, self.state.chosen_cell)
         else:
             settings.set(name, control.meaning(value) if isinstance(control, CountBox) else value)
         self._announce()

@@ -23,7 +23,7 @@ def sample_of(pair: Pair) -> str | None:
 
 def with_new_layer(pair: Pair, layer: Any, layers: Sequence[Any]) -> Pair:
     """A sample is always taken. Other images fill empty places, and two replace a sample."""
-    if not _is_candidate(layer):
+    if not is_input_image(layer):
         return pair
     _, role = layer.metadata.get(SAMPLE, (None, None))
     if role == "series":
@@ -46,12 +46,13 @@ def from_present(layers: Sequence[Any]) -> Pair:
     return pair
 
 
-def _is_candidate(layer: Any) -> bool:
+def is_input_image(layer: Any) -> bool:
+    """Tell whether a layer is an image that the widget did not make."""
     return isinstance(layer, ImageLayer) and not layer.metadata.keys() & {OUTPUT, KEPT}
 
 
 def _is_own(layer: Any) -> bool:
-    return _is_candidate(layer) and SAMPLE not in layer.metadata
+    return is_input_image(layer) and SAMPLE not in layer.metadata
 
 
 def _filled(pair: Pair, layers: list[Any]) -> Pair:

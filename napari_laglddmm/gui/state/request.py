@@ -53,12 +53,16 @@ def read_request(pair: Pair, settings: Settings, preset: str, fingerprint: objec
     )
 
 
-def read_images(pair: Pair) -> Inputs:
-    """Return the two images and the start, without masks or landmarks."""
+def require_images(pair: Pair) -> None:
     if not pair.is_complete:
         raise InputError(
             "Choose a template and a reference. Open your own images, or load a demo below."
         )
+
+
+def read_images(pair: Pair) -> Inputs:
+    """Return the two images and the start, without masks or landmarks."""
+    require_images(pair)
     start = None
     if pair.turn is not None:
         to_world = placement_of(pair, "template").to_world
@@ -108,12 +112,12 @@ def mask_of(pair: Pair, role: str) -> Image | None:
     if (layer := pair.choice(role).mask) is None:
         return None
     mask = _frame(pair, role, image_of(layer, _drawn_on(pair, role, layer)))
-    # A copy, since the user may go on painting.
     if DRAWN in layer.metadata and not (layer.data.any() or pair.choice(role).mask_leaves_out):
         raise InputError(
             f"The {role}'s mask is still empty. Paint the part to match, or choose no mask."
         )
     leaves_out = pair.choice(role).mask_leaves_out
+    # A copy, since the user may go on painting.
     return with_data(mask, [level == 0 if leaves_out else level != 0 for level in mask.pyramid])
 
 

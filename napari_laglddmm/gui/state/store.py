@@ -73,6 +73,10 @@ class WidgetState:
         return float(alpha if alpha != "auto" else self.chosen.alpha if self.chosen else 0.1)
 
     @property
+    def chosen_cell(self) -> int | None:
+        return self.chosen.velocity_shrink if self.chosen else None
+
+    @property
     def series(self) -> SeriesResult | None:
         """The last series, for as long as its layer is the template."""
         last = self.last_series
