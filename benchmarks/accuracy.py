@@ -7,7 +7,7 @@ from common import data_folder, print_header, print_row, removed, span
 from scipy import ndimage
 
 from napari_laglddmm import iterate, read_image, register
-from napari_laglddmm.io.tables import read_points
+from napari_laglddmm.io.points import read_points
 
 ROLES = ("template", "reference")
 WARP_PIXELS = (4, 8)
@@ -31,7 +31,9 @@ def landmarks() -> None:
     )
     for name, extension in (("lung", "mha"), ("hands", "mha"), ("histology", "jpg")):
         result = register(*pair(f"{name}/", extension))
-        start, end = (read_points(data_folder() / name / f"{role}_landmarks.csv") for role in ROLES)
+        start, end = (
+            read_points(data_folder() / name / f"{role}_landmarks.csv").values for role in ROLES
+        )
         misses = (
             start - end,
             result.transform.apply_points(start) - end,

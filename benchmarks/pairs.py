@@ -15,7 +15,7 @@ import numpy as np
 from common import data_folder, dice, print_header, print_row, timed
 
 from napari_laglddmm import read_image, register
-from napari_laglddmm.io.tables import read_points
+from napari_laglddmm.io.points import read_points
 
 # Name: the score's unit, and the target.
 SETS = {
@@ -46,8 +46,8 @@ def pairs(name: str) -> list[list[Path]]:
 def score(name: str, transform: Any, reference_truth: Path, template_truth: Path) -> float:
     """Return the mean Dice over labels, or the landmarks' mean distance on the template."""
     if reference_truth.suffix == ".csv":
-        moved = transform.inverse.apply_points(read_points(reference_truth))
-        misses = np.linalg.norm(moved - read_points(template_truth), axis=1)
+        moved = transform.inverse.apply_points(read_points(reference_truth).values)
+        misses = np.linalg.norm(moved - read_points(template_truth).values, axis=1)
         return float(np.delete(misses, DOUBTFUL_LUNG_LANDMARK if name == "lung" else []).mean())
     fixed = read_image(reference_truth).data
     return dice(

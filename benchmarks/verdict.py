@@ -24,7 +24,7 @@ from scipy.ndimage import gaussian_filter, gaussian_gradient_magnitude
 from napari_laglddmm import Image, InputError, read_image, register
 from napari_laglddmm.images.image import grid_of, with_data
 from napari_laglddmm.images.pyramids import small_copy
-from napari_laglddmm.io.tables import read_points
+from napari_laglddmm.io.points import read_points
 from napari_laglddmm.jobs import registration
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 
@@ -61,7 +61,7 @@ class Run:
         if not self.truth:
             return "wrong"
         if self.truth[0].suffix == ".csv":
-            fixed, moving = map(read_points, self.truth)
+            fixed, moving = (read_points(path).values for path in self.truth)
             found = apply_affine(np.linalg.inv(self.moved), transform.inverse.apply_points(fixed))
             miss = np.linalg.norm(found - moving, axis=1).mean()
             miss /= np.linalg.norm(grid_of(self.reference).extent)

@@ -9,14 +9,12 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, Literal
 
-from dask.base import tokenize
-
-from napari_laglddmm.images.image import Image, as_image
+from napari_laglddmm.images.image import as_image
 from napari_laglddmm.io.files import PathLike
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.registration import Registration
-from napari_laglddmm.jobs.resume import claim, named_settings
-from napari_laglddmm.jobs.series import SeriesResult, register_frames
+from napari_laglddmm.jobs.resume import Job, claim, named_settings
+from napari_laglddmm.jobs.series import SeriesResult, register_frames, series_settings
 from napari_laglddmm.settings import Settings, chosen_settings
 from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.solver.result import Result
@@ -44,7 +42,7 @@ def iterate(
         template, reference, template_mask, reference_mask, template_landmarks, reference_landmarks
     )
     chosen = chosen_settings(settings, preset, overrides)
-    context = _resumable(work_dir, chosen, *vars(inputs).values())
+    context = _resumable(work_dir if chosen.blockwise else None, chosen, *vars(inputs).values())
     return (_warned(result) for result in Registration(inputs, chosen, context))
 
 
@@ -100,6 +98,8 @@ def register_series(
 ) -> SeriesResult:
     """Register every frame along the first axis to frame `reference`, as dask tasks.
 
+    A gated PET or SPECT series read from DICOM gets the mass model, unless a model is given.
+
     Parameters
     ----------
     mode
@@ -110,7 +110,8 @@ def register_series(
     work_dir
         A folder for the finished frames, so that the call can resume.
     """
-    image, chosen = as_image(stack), chosen_settings(settings, preset, overrides)
+    image = as_image(stack)
+    chosen = series_settings(image, settings, preset, overrides)
     context = _resumable(work_dir, chosen, image, reference, mode, channel)
     series = register_frames(image, reference, mode, channel, chosen, context)
     if failed := [i for i, verdict in enumerate(series.verdicts) if verdict.grade == "failed"]:
@@ -134,7 +135,5 @@ def _warn(headline: str, verdict: Verdict) -> None:
 def _resumable(folder: PathLike | None, settings: Settings, *inputs: Any) -> JobContext:
     if folder is None:
         return JobContext()
-    parts = [
-        (part.data, part.affine, part.unit) if isinstance(part, Image) else part for part in inputs
-    ]
-    return JobContext(folder=claim(Path(folder), tokenize(named_settings(settings), *parts)))
+    job = Job.of_arrays(named_settings(settings), *inputs)
+    return JobContext(folder=claim(Path(folder), job))

@@ -42,7 +42,9 @@ contributions:
       - command: napari-laglddmm.apply
   readers:
     - command: napari-laglddmm.read
-      filename_patterns: ["*.nii", "*.nii.gz", "*.nrrd", "*.nhdr", "*.mha", "*.mhd", "*.dcm", "*.zarr"]
+      filename_patterns:
+        ["*.nii", "*.nii.gz", "*.hdr", "*.img", "*.mgz", "*.mgh", "*.nrrd", "*.nhdr", "*.mha", "*.mhd",
+         "*.dcm", "*.ima", "*.svs", "*.zarr"]
       accepts_directories: true
   writers:
     - command: napari-laglddmm.write_image

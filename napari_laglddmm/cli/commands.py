@@ -3,32 +3,35 @@
 import logging
 import os
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import fields, replace
-from typing import NamedTuple
+from dataclasses import fields
+from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import as_stack, grid_of
-from napari_laglddmm.io.files import staging
-from napari_laglddmm.io.images import check_writable, read_image, save_image
+from napari_laglddmm.io.images import (
+    extension,
+    members,
+    read_image,
+    read_labels,
+    save_image,
+    writable_extension,
+)
+from napari_laglddmm.io.outputs import check_outputs
+from napari_laglddmm.io.points import is_points_file, read_points, write_points
 from napari_laglddmm.io.settings_file import load_settings
-from napari_laglddmm.io.tables import read_points, write_points, write_table
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.batch import SUMMARY, register_batch
-from napari_laglddmm.jobs.pair_files import PairFiles, output_extension, register_files
-from napari_laglddmm.jobs.resume import (
-    claim,
-    fingerprint,
-    is_claimed,
-    named_settings,
-    refuse_overwrite,
-)
-from napari_laglddmm.jobs.series import register_frames, save_transforms, series_summary
+from napari_laglddmm.jobs.pair_files import PairFiles, register_files
+from napari_laglddmm.jobs.series import activity_summary, series_settings, series_summary
+from napari_laglddmm.jobs.series_files import register_stack_file
 from napari_laglddmm.settings import Settings, chosen_settings
+from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.result import Result, stage_name
 from napari_laglddmm.transforms.transform import Transform, load_transform
 from napari_laglddmm.transforms.verdict import tally
@@ -78,10 +81,15 @@ def run(arguments: Namespace) -> int:
         "batch": _batch,
     }
     progress = _Progress(arguments.quiet)
-    with _scheduler(arguments.scheduler), progress.bar:
+    with _scheduler(arguments.scheduler), progress.bar, warnings.catch_warnings():
+        warnings.showwarning = _show_warning
         message, grades = command[arguments.command](arguments, progress)
     print(message)
     return _NOT_GOOD if set(grades) - {"good"} and arguments.strict else 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    tqdm.write(f"laglddmm: warning: {message}", sys.stderr)
 
 
 @contextmanager
@@ -101,16 +109,19 @@ def _scheduler(address: str | None) -> Iterator[None]:
         yield
 
 
-def _settings(arguments: Namespace) -> Settings:
+def _choice(arguments: Namespace) -> tuple[Settings | None, str | None, dict[str, Any]]:
+    """Return the settings file, the preset, and the flags that override either."""
     given = {name: getattr(arguments, name) for name in Settings.model_fields}
     flags = {name: value for name, value in given.items() if value is not None}
-    return chosen_settings(
-        arguments.settings and load_settings(arguments.settings), arguments.preset, flags
-    )
+    return arguments.settings and load_settings(arguments.settings), arguments.preset, flags
+
+
+def _settings(arguments: Namespace) -> Settings:
+    return chosen_settings(*_choice(arguments))
 
 
 def _extension(arguments: Namespace) -> str | None:
-    return arguments.format and check_writable(f"image.{arguments.format.lstrip('.')}")
+    return arguments.format and writable_extension(f"image.{arguments.format.lstrip('.')}")
 
 
 def _demo(sample: str) -> int:
@@ -149,15 +160,15 @@ def _transform(arguments: Namespace) -> Transform:
 
 
 def _apply(arguments: Namespace, progress: _Progress) -> _Outcome:
-    refuse_overwrite([arguments.output], [arguments.transform, arguments.input], arguments.force)
+    inputs = [arguments.transform, *members(arguments.input)]
+    check_outputs([arguments.output], inputs, arguments.force)
     transform = _transform(arguments)
     if arguments.time != 1:
         transform = transform.at(arguments.time)
-    if arguments.input.suffix.lower() == ".csv":
-        write_points(transform.apply_points(read_points(arguments.input)), arguments.output)
-        return _Outcome(f"Written to {arguments.output}")
-    check_writable(arguments.output)
-    image = read_image(arguments.input)
+    if is_points_file(arguments.input):
+        return _apply_to_points(transform, arguments)
+    writable_extension(arguments.output)
+    image = (read_labels if arguments.labels else read_image)(arguments.input)
     if transform.geometry.source.grid.ndim == 2 and 1 not in grid_of(image).shape:
         image = as_stack(image)
     if arguments.labels:
@@ -171,36 +182,48 @@ def _apply(arguments: Namespace, progress: _Progress) -> _Outcome:
     return _Outcome(f"Written to {arguments.output}")
 
 
+def _apply_to_points(transform: Transform, arguments: Namespace) -> _Outcome:
+    if extension(arguments.output):
+        raise InputError(f"Points cannot be written as {arguments.output.name}. Use .csv.")
+    points, geometry = read_points(arguments.input, arguments.point_space), transform.geometry
+    moved = transform.apply_points(points.on(geometry.source))
+    write_points(moved, geometry.target, arguments.output)
+    unit = geometry.target.unit or "pixels"
+    return _Outcome(f"{points.note}\nWritten to {arguments.output}, as world positions in {unit}")
+
+
 def _export(arguments: Namespace, _: _Progress) -> _Outcome:
-    refuse_overwrite([arguments.output], [arguments.transform], arguments.force)
+    check_outputs([arguments.output], [arguments.transform], arguments.force)
     _transform(arguments).export_itk(arguments.output)
     return _Outcome(f"Written to {arguments.output}")
 
 
 def _series(arguments: Namespace, progress: _Progress) -> _Outcome:
-    settings, folder = _settings(arguments), arguments.output
     stack = as_stack(read_image(arguments.stack))
-    choices = (arguments.reference, arguments.mode, arguments.channel)
-    job, steps = fingerprint(arguments.stack, choices, named_settings(settings)), folder / "steps"
-    suffix = _extension(arguments) or output_extension(arguments.stack, stack, settings)
-    names = [f"warped{suffix}", f"sum{suffix}", "transforms", "verdicts.csv"]
-    outputs = [steps, *(folder / name for name in names)]
-    refuse_overwrite(outputs, [arguments.stack], arguments.force or is_claimed(steps, job))
-    context = replace(progress.context, folder=claim(steps, job, arguments.force))
-    series = register_frames(stack, *choices, settings, context)
-    with staging(folder) as scratch:
-        save_image(series.warped, scratch / names[0], context)
-        save_image(series.sum, scratch / names[1], context)
-        save_transforms(series, scratch / names[2])
-        rows = ((i, each.grade, " ".join(each.reasons)) for i, each in enumerate(series.verdicts))
-        write_table(("frame", "grade", "reasons"), rows, scratch / names[3])
-    grades = [verdict.grade for verdict in series.verdicts]
-    return _Outcome(f"{series_summary(series)}\nWritten to {folder}", grades)
+    settings = series_settings(stack, *_choice(arguments))
+    series = register_stack_file(
+        arguments.stack,
+        stack,
+        (arguments.reference, arguments.mode, arguments.channel),
+        arguments.output,
+        settings,
+        progress.context,
+        force=arguments.force,
+        image_extension=_extension(arguments),
+    )
+    activity = [activity_summary(series)] if model_of(settings).keeps_total else []
+    lines = [series_summary(series), *activity, f"Written to {arguments.output}"]
+    return _Outcome("\n".join(lines), [verdict.grade for verdict in series.verdicts])
 
 
 def _batch(arguments: Namespace, progress: _Progress) -> _Outcome:
     lines = register_batch(
-        arguments.pairs, arguments.output, _settings(arguments), progress.context, arguments.force
+        arguments.pairs,
+        arguments.output,
+        _settings(arguments),
+        progress.context,
+        arguments.force,
+        arguments.point_space,
     )
     failed, summary = [line for line in lines if line["status"] != "ok"], arguments.output / SUMMARY
     grades = [line["grade"] for line in lines]

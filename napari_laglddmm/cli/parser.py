@@ -65,8 +65,8 @@ def build_parser() -> argparse.ArgumentParser:
         register.add_argument(
             f"--{role}-landmarks",
             type=Path,
-            metavar="CSV",
-            help=f"points in the {role}: columns x, y and z, in physical space",
+            metavar="FILE",
+            help=f"points in the {role}: a table, or Slicer's .fcsv or .mrk.json",
         )
         register.add_argument(
             f"--{role}-frame",
@@ -77,9 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
 
     apply = command(
-        "apply",
-        "Carry an image, labels or a CSV of points from template to reference space.",
-        "FILE",
+        "apply", "Carry an image, labels or points from template to reference space.", "FILE"
     )
     export = command(
         "export", "Write a transform as a displacement field for ITK and ANTs.", "FIELD"
@@ -89,7 +87,9 @@ def build_parser() -> argparse.ArgumentParser:
         added.add_argument(
             "--inverse", action="store_true", help="go from reference to template space"
         )
-    apply.add_argument("input", type=Path, help="an image file, or a CSV with columns x, y and z")
+    apply.add_argument(
+        "input", type=Path, help="an image, a table of points, or Slicer's .fcsv or .mrk.json"
+    )
     apply.add_argument("--labels", action="store_true", help="keep the ids exactly")
     apply.add_argument(
         "--interpolation", choices=["linear", "cubic"], default="linear", help="default: linear"
@@ -124,6 +124,13 @@ def build_parser() -> argparse.ArgumentParser:
     )
     batch.add_argument("pairs", type=Path, help="a CSV with the columns template and reference")
 
+    for added in (register, apply, batch):
+        added.add_argument(
+            "--point-space",
+            choices=["world", "voxel", "lps", "ras"],
+            help="what the points' numbers are; default: world for columns x, y and z, voxel for "
+            "napari's axis-0 and so on, and for Slicer's files what they state",
+        )
     for added in (register, series):
         added.add_argument(
             "--format",

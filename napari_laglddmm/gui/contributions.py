@@ -1,42 +1,92 @@
 """What the plugin manifest points at, apart from the widgets: reader, writers and samples."""
 
+import inspect
+import traceback
 from collections.abc import Callable
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.layers.labels import looks_like_labels, with_ids
 from napari_laglddmm.gui.layers.placement import (
+    FILE,
     SAMPLE,
-    STACK_AXES,
     LayerData,
     Placement,
     layer_data,
+    placed_image,
     spatial_axes,
 )
 from napari_laglddmm.images.image import Image
-from napari_laglddmm.io.images import extension, is_image, read_image, save_image
+from napari_laglddmm.io.images import (
+    extension,
+    images_in,
+    is_dicom,
+    is_image,
+    members,
+    read_image,
+    read_labels,
+    save_image,
+)
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.samples import SAMPLES
 
-
-def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]] | None:
-    """Offer to read an image file, an OME-Zarr, or a folder that holds DICOM files."""
-    return read_layers if all(is_image(Path(each)) for each in _paths(path)) else None
+_NO_LAYER = [(None,)]
+_MOST_TO_TRY = 3
 
 
-def read_layers(path: str | list[str]) -> list[LayerData]:
-    """Return a layer for each image. Several DICOM files are taken to be one series."""
-    paths = _paths(path)
-    if not any(map(extension, paths)) and all(Path(each).is_file() for each in paths):
-        paths = paths[:1]
-    return [read_layer(Path(each)) for each in paths]
+def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[Any]] | None:
+    """Offer to read image files, an OME-Zarr, or a folder that holds one DICOM series."""
+    return (
+        read_layers
+        if all(_is_readable(Path(each)) for each in _paths(path)[:_MOST_TO_TRY])
+        else None
+    )
+
+
+def _is_readable(path: Path) -> bool:
+    """Look at the headers, so that napari can offer what is not ours to another plugin."""
+    try:
+        return is_image(path) and bool(images_in(path) and members(path))
+    except (InputError, OSError):
+        return False
+
+
+def read_layers(path: str | list[str]) -> list[Any]:
+    """Return a layer for each image. The slices of a DICOM series give one, however many."""
+    paths = [Path(each) for each in _paths(path)]
+    earlier = list(takewhile(lambda each: each != paths[0], _opened_together()))
+    taken, layers = {each.parent.resolve() / each.name for each in earlier}, []
+    for each in paths:
+        if not (is_dicom(each) and taken.intersection(members(each))):
+            layers += [read_layer(image) for image in images_in(each)]
+        taken.add(each.parent.resolve() / each.name)
+    return layers or _NO_LAYER
+
+
+def _opened_together() -> list[Path]:
+    """Return the files of the present `Viewer.open`, which hands them to a reader one by one."""
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_code.co_qualname == "ViewerModel.open":
+            return [Path(each) for each in frame.f_locals.get("paths_", ())]
+    return []
 
 
 def read_layer(path: Path, kind: str | None = None) -> LayerData:
     """Return a file as an "image" or as "labels". By default, its name and values decide."""
-    image, name = read_image(path), path.name[: -len(extension(path) or "") or None]
+    image = (read_labels if kind == "labels" else read_image)(path)
+    is_numbered = path.name.isdecimal() and extension(path.parent)
+    file = path.parent if is_numbered else path
+    name = file.name[: -len(extension(file) or "") or None] + (
+        f" {path.name}" if is_numbered else ""
+    )
     kind = kind or ("labels" if looks_like_labels(image, name) else "image")
-    return layer_data(with_ids(image) if kind == "labels" else image, name, kind=kind)
+    data, attributes, _ = layer_data(
+        with_ids(image) if kind == "labels" else image, name, kind=kind
+    )
+    attributes["metadata"][FILE] = str(path.absolute())
+    return data, attributes, kind
 
 
 def _paths(path: str | list[str]) -> list[str]:
@@ -59,8 +109,7 @@ def _image(data: Any, attributes: dict[str, Any]) -> Image:
     finest, rgb = data[0] if attributes.get("multiscale") else data, attributes.get("rgb", False)
     metadata, layer_ndim = attributes.get("metadata", {}), finest.ndim - rgb
     placement = Placement.of_state(attributes, layer_ndim, spatial_axes(layer_ndim, metadata))
-    axes = metadata.get(STACK_AXES)
-    return Image(finest, affine=placement.affine, unit=placement.unit, rgb=rgb, stack_axes=axes)
+    return placed_image(finest, placement, rgb, metadata)
 
 
 def sample_layers(key: str) -> list[LayerData]:

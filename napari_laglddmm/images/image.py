@@ -1,6 +1,7 @@
 """An array with its place in the world."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.header import Header
 from napari_laglddmm.images.units import standard_unit, unit_factor
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.threads import in_task
@@ -34,7 +36,7 @@ class Image:
         Whether the last axis is colour. By default a last axis of 3 or 4 is, unless the geometry
         covers it.
     stack_axes
-        What the leading axes are, a letter each: "t" for time and "c" for channels.
+        What the leading axes are, a letter each: "t" for time and "c" for channels, as in "tc".
 
     Examples
     --------
@@ -43,6 +45,8 @@ class Image:
     >>> Image(np.zeros((8, 64, 64)), spacing=(1, 1)).frame(3).data.shape
     (64, 64)
     """
+
+    _header = Header()
 
     def __init__(
         self,
@@ -53,7 +57,7 @@ class Image:
         affine: ArrayLike | None = None,
         unit: str | None = None,
         rgb: bool | None = None,
-        stack_axes: str | None = None,
+        stack_axes: Sequence[str] | None = None,
     ) -> None:
         is_pyramid = (
             isinstance(data, Sequence) and len(data) > 0 and len(getattr(data[0], "shape", ())) > 1
@@ -87,7 +91,8 @@ class Image:
         self.unit = standard_unit(unit)
         leading = len(shape) - self.rgb - ndim
         usual = "tc"[:leading].rjust(leading, "t")
-        self.stack_axes = stack_axes if stack_axes and len(stack_axes) == leading else usual
+        letters = _axis_letters(stack_axes)
+        self.stack_axes = letters if len(letters) == leading else usual
 
     @property
     def data(self) -> Any:
@@ -133,9 +138,25 @@ def as_image(image: Any) -> Image:
 
 
 def with_data(image: Image, data: Any, **changes: Any) -> Image:
-    """Return an image like `image` that holds `data`."""
+    """Return an image like `image` that holds `data`. A new `affine` leaves the file's world."""
+    header = header_of(image)
+    if "affine" in changes and not np.array_equal(changes["affine"], image.affine):
+        header = replace(header, world=None)
     kept = {name: getattr(image, name) for name in ("affine", "unit", "rgb", "stack_axes")}
-    return Image(data, **{**kept, **changes})
+    made = Image(data, **{**kept, **changes})
+    made._header = header
+    return made
+
+
+def header_of(image: Image) -> Header:
+    return image._header
+
+
+def with_header(image: Image, header: Header | None = None, **changes: Any) -> Image:
+    """Return the same image under another header, or under its own with `changes`."""
+    made = with_data(image, image.pyramid)
+    made._header = replace(header or header_of(image), **changes)
+    return made
 
 
 def stack_shape(image: Image) -> tuple[int, ...]:
@@ -161,7 +182,7 @@ def as_stack(image: Image) -> Image:
     """Return an image that has leading axes. A plain volume becomes a stack of its slices."""
     if stack_shape(image) or grid_of(image).ndim == 2:
         return image
-    return Image(image.data, image.spacing[1:], image.origin[1:], unit=image.unit, rgb=image.rgb)
+    return with_data(image, image.data, affine=affine_matrix(image.spacing[1:], image.origin[1:]))
 
 
 def is_lazy(array: Any) -> bool:
@@ -183,6 +204,12 @@ def in_unit(image: Image, unit: str | None) -> Image:
         return image
     scaling = affine_matrix(np.full(len(image.affine) - 1, factor))
     return with_data(image, image.pyramid, affine=scaling @ image.affine, unit=unit)
+
+
+def _axis_letters(names: Sequence[str] | None) -> str:
+    """Take "tc", "TC", ("t", "c") and ["time", "channel"] to "tc"."""
+    words = [names] if names in ("time", "channel", "channels") else names or ()
+    return "".join(str(word)[:1].lower() for word in words)
 
 
 def _as_array(data: Any) -> Any:

@@ -1,5 +1,6 @@
 """Image files, by their extension."""
 
+import warnings
 from importlib import import_module
 from itertools import islice
 from pathlib import Path
@@ -7,7 +8,8 @@ from typing import Any
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, as_image, is_lazy
-from napari_laglddmm.io.files import PathLike, atomic, reading
+from napari_laglddmm.io.files import PathLike, files_under, reading
+from napari_laglddmm.io.outputs import atomic, finish_moves
 from napari_laglddmm.job_context import JobContext
 
 # Extension: the module in `formats` that reads and writes it. Each is imported on first use.
@@ -17,6 +19,7 @@ WRITABLE = {
     ".nrrd": "nrrd",
     ".mha": "itk",
     ".ome.tif": "tiff",
+    ".ome.tiff": "tiff",
     ".tif": "tiff",
     ".tiff": "tiff",
     ".png": "pictures",
@@ -26,9 +29,16 @@ WRITABLE = {
     ".ome.zarr": "ome_zarr",
     ".zarr": "ome_zarr",
 }
-READABLE = {**WRITABLE, ".nhdr": "nrrd", ".mhd": "itk"}
+READABLE = {
+    **WRITABLE,
+    ".nhdr": "nrrd",
+    ".mhd": "itk",
+    **dict.fromkeys((".hdr", ".img", ".hdr.gz", ".img.gz", ".mgz", ".mgh"), "nifti"),
+    **dict.fromkeys((".svs", ".btf", ".tf8"), "tiff"),
+}
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _LARGEST_WHOLE_BYTES = 2**32
+_FILES_TO_LOOK_AT = 50
 
 
 def extension(path: PathLike) -> str | None:
@@ -39,69 +49,124 @@ def extension(path: PathLike) -> str | None:
 def read_image(path: PathLike) -> Image:
     """Read an image with its geometry and unit.
 
-    NIfTI, NRRD, MHA, TIFF, PNG, JPEG, NPY, OME-Zarr (lazily), or a DICOM series by its folder or
+    NIfTI, MGH, NRRD, MHA, TIFF, SVS, PNG, JPEG, NPY, OME-Zarr, or a DICOM series by its folder or
     one of its files. Medical formats are placed in ITK's physical space, with the axes reversed.
+    Pyramids and large files are read lazily. Where a file holds several images, "name.tif/1" is
+    the second; without a number the first is read, with a warning.
     """
-    with reading(path, "an image of its kind") as source:
-        known = ".zarr" if _is_zarr(source) else extension(source)
-        if known is not None:
-            return _format(known).read(source)
-        if source.is_dir() or _is_dicom(source):
-            return _format(".mha").read_dicom(source)
+    return _read(Path(path), "read")
+
+
+def read_labels(path: PathLike) -> Image:
+    """Do as `read_image`, but give a palette's indices in place of its colours."""
+    return _read(Path(path), "read_labels")
+
+
+def _read(path: Path, method: str) -> Image:
+    if not path.exists():
+        finish_moves(path.parent)
+    file, number = _numbered(path)
+    with reading(file, "an image of its kind"):
+        module = _format_of(file)
+        if not hasattr(module, "count"):
+            return getattr(module, method, module.read)(file)
+        count = module.count(file)
+        if (number or 0) >= count:
+            raise InputError(f"{file} holds {count} images, counted from 0. There is no {number}.")
+        if number is None and count > 1:
+            warnings.warn(
+                f"{file} holds {count} images, and the first is read. Choose with {file / '0'}, "
+                f"{file / '1'} and so on.",
+                stacklevel=3,
+            )
+        return module.read(file, number or 0)
+
+
+def images_in(path: Path) -> list[Path]:
+    """Return a path for each image that the file holds."""
+    with reading(path, "an image of its kind"):
+        count = getattr(_format_of(path), "count", lambda _: 1)(path)
+    return [path] if count == 1 else [path / str(number) for number in range(count)]
+
+
+def members(path: Path) -> list[Path]:
+    """Return the files and stores that `path` stands for, such as a header and its raw data."""
+    file, _ = _numbered(path)
+    with reading(file, "an image of its kind"):
+        module = _format_of(file) if is_image(file) else None
+        return list(getattr(module, "members", lambda _: [file])(file))
+
+
+def is_image(path: Path) -> bool:
+    """Tell, by a quick look, whether `read_image` is meant for this file or folder."""
+    return _is_zarr(path) or (extension(path) is not None and path.is_file()) or is_dicom(path)
+
+
+def is_dicom(path: Path) -> bool:
+    """Tell whether a file, or one of the first in a folder, has DICOM's signature or extension."""
+    if _is_zarr(path) or (path.is_file() and extension(path) not in (None, ".img")):
+        return False
+    return any(map(_format("dicom").has_signature, islice(files_under(path), _FILES_TO_LOOK_AT)))
+
+
+def writable_extension(path: PathLike) -> str:
+    """Return the extension of `path`, or say that it cannot be written."""
+    known = extension(path)
+    if known not in WRITABLE:
         raise InputError(
-            f"{source} is not a kind of image that can be read: {', '.join(READABLE)} or DICOM."
+            f"{Path(path).name} names no format that can be written. Use {', '.join(WRITABLE)}."
         )
+    return known
 
 
 def write_image(image: Any, path: PathLike) -> None:
     """Write an image or an array, whole or not at all, in the format that the extension names.
 
-    OME-Zarr is streamed chunk by chunk, with a pyramid. The other formats are made in memory.
+    OME-Zarr, and a large 2D image as OME-TIFF, are streamed chunk by chunk, with a pyramid. The
+    other formats are made in memory. A folder is replaced only if this function wrote all of it.
     """
     save_image(as_image(image), path, JobContext())
 
 
-def is_image(path: Path) -> bool:
-    """Tell, by a quick look, whether `read_image` is meant for this file or folder."""
-    if path.is_dir():
-        return _is_zarr(path) or any(
-            map(_is_dicom, islice(filter(Path.is_file, path.iterdir()), 20))
-        )
-    return extension(path) is not None or (path.is_file() and _is_dicom(path))
-
-
-def check_writable(path: PathLike) -> str:
-    """Return the extension of `path`, or say that it cannot be written."""
-    known, target = extension(path), Path(path)
-    if known not in WRITABLE:
-        raise InputError(
-            f"{target.name} names no format that can be written. Use {', '.join(WRITABLE)}."
-        )
-    if target.is_dir() and any(target.iterdir()) and not _is_zarr(target):
-        raise InputError(f"{target} is a folder of other files. Choose another name.")
-    return known
-
-
 def save_image(image: Image, path: PathLike, context: JobContext, labels: bool = False) -> None:
     """Do as `write_image`, reporting to `context`. The pyramid of `labels` holds no new ids."""
-    known = check_writable(path)
-    streams = WRITABLE[known] == "ome_zarr"
+    known = writable_extension(path)
+    module = _format(WRITABLE[known])
+    streams = hasattr(module, "streams") and module.streams(image, known)
     if not streams and is_lazy(image.data) and image.data.nbytes > _LARGEST_WHOLE_BYTES:
         raise InputError(
             f"{image.data.nbytes / 1e9:.0f} GB is too much to write as {known}. Use .ome.zarr."
         )
     with atomic(path) as scratch:
-        _format(known).write(image, scratch, *((context, labels) if streams else ()))
+        if streams:
+            module.write_pyramid(image, scratch, context, labels)
+        else:
+            module.write(image, scratch)
 
 
-def _format(known: str) -> Any:
-    return import_module(f"napari_laglddmm.io.formats.{READABLE[known]}")
+def _numbered(path: Path) -> tuple[Path, int | None]:
+    """Part "name.tif/1" into the file and the number of its image."""
+    is_in_tiff = READABLE.get(extension(path.parent) or "") == "tiff" and path.parent.is_file()
+    return (path.parent, int(path.name)) if is_in_tiff and path.name.isdecimal() else (path, None)
+
+
+def _format_of(path: Path) -> Any:
+    if _is_zarr(path):
+        return _format("ome_zarr")
+    if is_dicom(path):
+        return _format("dicom")
+    if known := extension(path):
+        return _format(READABLE[known])
+    if path.is_dir():
+        return _format("dicom")
+    raise InputError(
+        f"{path} is not a kind of image that can be read: {', '.join(READABLE)} or DICOM."
+    )
+
+
+def _format(name: str) -> Any:
+    return import_module(f"napari_laglddmm.io.formats.{name}")
 
 
 def _is_zarr(path: Path) -> bool:
     return any((path / marker).is_file() for marker in _ZARR_MARKERS)
-
-
-def _is_dicom(path: Path) -> bool:
-    with path.open("rb") as file:
-        return path.suffix.lower() == ".dcm" or file.read(132)[128:] == b"DICM"

@@ -4,7 +4,8 @@ import json
 from typing import Any
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.io.files import PathLike, atomic, reading
+from napari_laglddmm.io.files import Damaged, PathLike, reading
+from napari_laglddmm.io.outputs import atomic
 from napari_laglddmm.settings import Settings
 
 FORMAT = "laglddmm-settings"
@@ -38,7 +39,10 @@ def load_settings(path: PathLike) -> Settings:
     with reading(path, "a settings file") as source:
         if source.stat().st_size > _LARGEST_BYTES:
             raise InputError(f"{source} is too large to be a settings file.")
-        document = json.loads(source.read_bytes())
+        text = source.read_bytes()
+        if FORMAT.encode() in text and text.count(b"{") > text.count(b"}"):
+            raise Damaged("it ends early")
+        document = json.loads(text)
         check_format(document, FORMAT, VERSION, source)
         try:
             return Settings(**document["settings"])

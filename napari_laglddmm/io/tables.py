@@ -1,17 +1,19 @@
-"""CSV as people and spreadsheets save it, and the landmark files made of it."""
+"""Tables as people and spreadsheets save them."""
 
 import codecs
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.io.files import PathLike, atomic, reading
+from napari_laglddmm.io.files import PathLike, reading
+from napari_laglddmm.io.outputs import atomic
 from napari_laglddmm.numerics.compiled.kernels import Array
 
 _MARKS = (
@@ -20,6 +22,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# What Excel calls plain CSV on Windows, by language, on the Mac, and for DOS.
+_WINDOWS_PAGES = (1252, 1250, 1251, 932, 936, 949, 950, 1253, 1254, 1255, 1256, 1257, 874)
+_CODE_PAGES = (*(f"cp{number}" for number in _WINDOWS_PAGES), "mac_roman", "cp850")
 _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -35,36 +40,48 @@ class Table:
     delimiter: str
 
 
-def read_table(path: PathLike, headers: Sequence[set[str]]) -> Table:
-    """Read the table whose header holds all the names of one of `headers`."""
+def read_table(
+    path: PathLike, headers: Sequence[set[str]], sense: Callable[[Table], int] | None = None
+) -> Table:
+    """Read the table whose header holds all the names of one of `headers`.
+
+    Text that is not Unicode is read in the code page in which it makes the most `sense`.
+    """
     with reading(path, "a CSV table") as source:
-        text = _decode(source)
-        for delimiter in _DELIMITERS:
-            reader = csv.reader(
-                io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
-            )
-            lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-            for start, (_, cells) in enumerate(lines):
-                columns = [re.sub(r"[\s_]+", "_", cell.lower()) for cell in cells]
-                if any(wanted <= set(columns) for wanted in headers):
-                    return Table(
-                        source, columns, _rows(source, columns, lines[start + 1 :]), delimiter
-                    )
-    raise InputError(
-        f"{path} needs a header line with the columns {', '.join(sorted(headers[0]))}."
-    )
+        tables = filter(None, (_table(source, text, headers) for text in texts_of(source)))
+        table = max(tables, key=sense, default=None) if sense else next(tables, None)
+    if table is None:
+        raise InputError(
+            f"{path} needs a header line with the columns {', '.join(sorted(headers[0]))}."
+        )
+    return table
 
 
-def _decode(path: Path) -> str:
+def texts_of(path: Path) -> Iterator[str]:
+    """Yield the file's text, or if it is not Unicode, its text in each code page that fits."""
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and raw[:4].count(0) == 2:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
     try:
-        return raw.decode(encoding).rstrip("\x1a")
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"{path}, line {line}: the text is not UTF-8. Save it as 'CSV UTF-8'."
-        ) from None
+        yield raw.decode(encoding).rstrip("\x1a")
+    except UnicodeDecodeError:
+        for page in _CODE_PAGES:
+            with suppress(UnicodeDecodeError):
+                yield raw.removeprefix(codecs.BOM_UTF8).decode(page).rstrip("\x1a")
+
+
+def _table(path: Path, text: str, headers: Sequence[set[str]]) -> Table | None:
+    for delimiter in _DELIMITERS:
+        reader = csv.reader(
+            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
+        )
+        lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        for start, (_, cells) in enumerate(lines):
+            columns = [re.sub(r"[\s_]+", "_", cell.lower()) for cell in cells]
+            if any(wanted <= set(columns) for wanted in headers):
+                return Table(path, columns, _rows(path, columns, lines[start + 1 :]), delimiter)
+    return None
 
 
 def _rows(
@@ -86,14 +103,9 @@ def _rows(
     return rows
 
 
-def read_points(path: PathLike) -> Array:
-    """Read world points, and return them in array order.
-
-    The columns are x, y and perhaps z, as in ITK, or axis-0, axis-1 and so on, as in napari.
-    """
-    table = read_table(path, [{"x", "y"}, {"axis-0", "axis-1"}])
-    order = ("z", "y", "x") if "x" in table.columns else ("axis-0", "axis-1", "axis-2")
-    names = [name for name in order if name in table.columns]
+def numbers_in(table: Table, names: Sequence[str]) -> Array:
+    """Return the named columns, which may have decimal commas."""
+    path = table.path
     cells = {
         (line, name): row[name].replace("\u2212", "-")
         for line, row in table.rows.items()
@@ -118,15 +130,10 @@ def read_points(path: PathLike) -> Array:
     )
 
 
-def write_points(points: Array, path: PathLike) -> None:
-    """Write points given in array order as x, y and perhaps z."""
-    write_table("xyz"[: points.shape[1]], points[:, ::-1].tolist(), path)
-
-
 def write_table(columns: Iterable[str], rows: Iterable[Iterable[object]], path: PathLike) -> None:
-    """Write CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write CSV or TSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
     with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
+        writer = csv.writer(file, delimiter="\t" if scratch.suffix.lower() == ".tsv" else ",")
         writer.writerow(columns)
         writer.writerows([_as_text(cell) for cell in row] for row in rows)
 

@@ -1,7 +1,8 @@
 """Many pairs from a table, with a summary."""
 
-import json
+import os
 import re
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -9,10 +10,11 @@ from typing import Any
 
 from napari_laglddmm.errors import Cancelled, InputError
 from napari_laglddmm.io.files import one_line
+from napari_laglddmm.io.outputs import check_outputs
 from napari_laglddmm.io.tables import Table, read_table, write_table
 from napari_laglddmm.job_context import Checkpoint, JobContext
-from napari_laglddmm.jobs.pair_files import REPORT, PairFiles, register_files
-from napari_laglddmm.jobs.resume import refuse_overwrite
+from napari_laglddmm.jobs.pair_files import PairFiles, earlier_report, register_files
+from napari_laglddmm.jobs.resume import unchanged
 from napari_laglddmm.settings import Settings
 
 SUMMARY = "summary.csv"
@@ -47,6 +49,9 @@ class _Row:
     output: Path
     settings: Settings
     force: bool
+    point_space: str | None
+    other_inputs: list[Path]
+    """The files in this row's folder that the table names, in any row."""
 
     def run(self, checkpoint: Checkpoint) -> dict[str, Any]:
         """Register the pair unless that is done already, and return its line of the summary."""
@@ -71,35 +76,66 @@ class _Row:
     def _report(self, checkpoint: Checkpoint) -> Any:
         if not (self.cells["template"] and self.cells["reference"]):
             raise InputError("The row needs both a template and a reference.")
-        paths: Any = {key: self.base / self.cells[key] for key in _FILES if self.cells.get(key)}
-        files, folder = PairFiles(**paths), self.output / self.name
-        path = folder / REPORT
-        # Without a report, whatever lies there was left by a run that was killed.
-        earlier = json.loads(path.read_bytes()) if path.is_file() else {}
-        is_ours = not earlier or earlier["inputs"]["job"] == files.job(self.settings)
-        if not (is_ours and "grade" in earlier):
+        paths: Any = _paths(self.cells, self.base)
+        files, folder = PairFiles(**paths, point_space=self.point_space), self.output / self.name
+        earlier = earlier_report(folder)
+        is_finished = (
+            "outputs" in earlier
+            and earlier["inputs"]["job"] == files.job(self.settings).name
+            and len(unchanged(folder, earlier["outputs"])) == len(earlier["outputs"])
+        )
+        if not is_finished:
             context = JobContext(checkpoint)
-            register_files(files, folder, self.settings, context, force=self.force or is_ours)
-        return json.loads(path.read_bytes())
+            register_files(
+                files,
+                folder,
+                self.settings,
+                context,
+                force=self.force,
+                resumes=True,
+                other_inputs=self.other_inputs,
+            )
+        return earlier_report(folder)
 
 
 def register_batch(
-    pairs: Path, output: Path, settings: Settings, context: JobContext, force: bool
+    pairs: Path,
+    output: Path,
+    settings: Settings,
+    context: JobContext,
+    force: bool,
+    point_space: str | None = None,
 ) -> list[dict[str, Any]]:
     """Register each row into a folder of its own. A bad pair does not stop the rest."""
-    table = read_table(pairs, [{"template", "reference"}])
-    summary = output / SUMMARY
-    is_ours = summary.is_file() and summary.read_bytes().startswith(
-        ",".join(_FIRST_COLUMNS).encode()
-    )
-    refuse_overwrite([summary], [pairs], force or is_ours)
+    base, output = pairs.resolve().parent, output.resolve()
+    table = read_table(pairs, [{"template", "reference"}], lambda t: len(_found_files(t, base)))
+    summary, inputs = output / SUMMARY, [pairs.resolve(), *_found_files(table, base)]
+    check_outputs([summary], inputs, force, [summary] * _is_summary(summary))
+    inside = defaultdict(list)
+    for path in filter(lambda path: output in path.parents, inputs):
+        inside[path.relative_to(output).parts[0].casefold()].append(path)
     rows = [
-        _Row(name, cells, pairs.resolve().parent, output.resolve(), settings, force)
+        _Row(name, cells, base, output, settings, force, point_space, inside[name.casefold()])
         for name, cells in zip(_folder_names(table), table.rows.values(), strict=True)
     ]
     lines = context.run([partial(_Row.run, row) for row in rows])
     write_table(_COLUMNS, ([line.get(column) for column in _COLUMNS] for line in lines), summary)
     return lines
+
+
+def _paths(cells: dict[str, str], base: Path) -> dict[str, Path]:
+    return {key: base / cells[key] for key in _FILES if cells.get(key)}
+
+
+def _found_files(table: Table, base: Path) -> set[Path]:
+    named = {path for cells in table.rows.values() for path in _paths(cells, base).values()}
+    return {path.resolve() for path in named if os.path.lexists(path)}
+
+
+def _is_summary(path: Path) -> bool:
+    """Tell our summary from another file, and from one to which a user has added columns."""
+    headers = [[",".join(columns).encode()] for columns in (_COLUMNS, _FIRST_COLUMNS)]
+    return path.is_file() and path.read_bytes().splitlines()[:1] in headers
 
 
 def _folder_names(table: Table) -> list[str]:

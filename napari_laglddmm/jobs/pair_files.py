@@ -1,17 +1,26 @@
 """One pair of files in, one folder of results out."""
 
-import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from napari_laglddmm.images.image import Image, as_stack, grid_of
-from napari_laglddmm.io.files import staging
-from napari_laglddmm.io.images import WRITABLE, check_writable, extension, read_image, save_image
-from napari_laglddmm.io.tables import read_points
+from napari_laglddmm.images.space import Space
+from napari_laglddmm.io.images import (
+    WRITABLE,
+    extension,
+    members,
+    read_image,
+    read_labels,
+    save_image,
+    writable_extension,
+)
+from napari_laglddmm.io.outputs import check_outputs, finish_moves, staging
+from napari_laglddmm.io.points import read_points
 from napari_laglddmm.job_context import JobContext
+from napari_laglddmm.jobs import resume
 from napari_laglddmm.jobs.registration import Registration
-from napari_laglddmm.jobs.resume import claim, fingerprint, named_settings, refuse_overwrite
 from napari_laglddmm.quality import report
 from napari_laglddmm.quality.figures import Figures, compare, measure
 from napari_laglddmm.settings import Settings
@@ -37,21 +46,40 @@ class PairFiles:
     reference_landmarks: Path | None = None
     template_frame: tuple[int, ...] = ()
     reference_frame: tuple[int, ...] = ()
+    point_space: str | None = None
+    """Overrides the space that the landmark files state or suggest."""
 
-    def read(self) -> Inputs:
-        masks = (path and read_image(path) for path in (self.template_mask, self.reference_mask))
-        points = (
-            read_points(path) if path else None
+    @property
+    def paths(self) -> dict[str, Path]:
+        return {name: path for name, path in vars(self).items() if isinstance(path, Path)}
+
+    def read(self) -> tuple[Inputs, list[str]]:
+        """Return the inputs, and a note on how each file of landmarks was taken."""
+        images = (
+            _frame(read_image(self.template), self.template_frame),
+            _frame(read_image(self.reference), self.reference_frame),
+        )
+        masks = (path and read_labels(path) for path in (self.template_mask, self.reference_mask))
+        points = [
+            read_points(path, self.point_space) if path else None
             for path in (self.template_landmarks, self.reference_landmarks)
+        ]
+        placed = (
+            each and each.on(Space.of(image)) for each, image in zip(points, images, strict=True)
         )
-        template = _frame(read_image(self.template), self.template_frame)
-        return Inputs(
-            template, _frame(read_image(self.reference), self.reference_frame), *masks, *points
-        )
+        return Inputs(*images, *masks, *placed), [each.note for each in points if each]
 
-    def job(self, settings: Settings) -> str:
+    def job(self, settings: Settings) -> resume.Job:
         """Return what identifies this registration, for resuming."""
-        return fingerprint(asdict(self), named_settings(settings))
+        fields = {k: v for k, v in asdict(self).items() if k != "point_space" or v}
+        return resume.Job.of_files(fields, resume.named_settings(settings))
+
+
+def earlier_report(folder: Path) -> dict[str, Any]:
+    """Return the report in a folder, if there is one of ours."""
+    finish_moves(folder)
+    document = resume.read_record(folder / REPORT)
+    return document if document.get("format") == report.FORMAT else {}
 
 
 def _frame(image: Image, index: tuple[int, ...]) -> Image:
@@ -78,16 +106,19 @@ def register_files(
     context: JobContext,
     *,
     force: bool = False,
+    resumes: bool = False,
+    other_inputs: Iterable[Path] = (),
     image_extension: str | None = None,
     on_step: Callable[[Result], None] = lambda _: None,
 ) -> Figures:
-    """Register, and write all the outputs or none."""
-    inputs, job = files.read(), files.job(settings)
+    """Register, and write all the outputs or none.
+
+    A job that `resumes` may replace what it wrote itself without `force`.
+    """
+    (inputs, point_notes), job = files.read(), files.job(settings)
     suffix = image_extension or output_extension(files.reference, inputs.reference, settings)
     # PNG and JPEG hold integers, so the Jacobian goes in a TIFF.
-    jacobian_suffix = (
-        ".tif" if WRITABLE[check_writable(folder / f"warped{suffix}")] == "pictures" else suffix
-    )
+    jacobian_suffix = ".tif" if WRITABLE[writable_extension(f"a{suffix}")] == "pictures" else suffix
     names = [
         f"warped{suffix}",
         f"jacobian{jacobian_suffix}",
@@ -95,16 +126,23 @@ def register_files(
         "report.png",
         REPORT,
     ]
-    paths = {name: path for name, path in vars(files).items() if isinstance(path, Path)}
-    refuse_overwrite([folder / name for name in names], list(paths.values()), force)
+    outputs, earlier = [folder / name for name in names], earlier_report(folder)
+    own = []
+    if resumes and earlier:
+        name = earlier["inputs"]["job"]
+        own = job.own_outputs(folder, name, earlier.get("outputs"), outputs)
+        own += [folder / REPORT] * (name == job.name)
+    sources = [member for path in files.paths.values() for member in members(path)]
+    check_outputs(outputs, [*sources, *other_inputs], force, own)
     # An unwritable folder should be known before the long part.
     with staging(folder):
         pass
     if settings.blockwise:
-        context = replace(context, folder=claim(folder / _BLOCKS, job, force=True))
+        context = replace(context, folder=resume.claim(folder / _BLOCKS, job, force=True))
 
     for result in Registration(inputs, settings, context):
         on_step(result)
+    result = replace(result, notes=(*point_notes, *result.notes))
     pictures = compare(result)
     figures = measure(result, pictures)
     with staging(folder) as scratch:
@@ -113,14 +151,10 @@ def register_files(
         save_image(result.jacobian, jacobian, context)
         result.transform.save(transform)
         report.write_page(result, pictures, figures, page)
-        report.write_json(
-            result,
-            figures,
-            {**{name: str(path) for name, path in paths.items()}, "job": job},
-            summary,
-        )
+        given = {**{name: str(path) for name, path in files.paths.items()}, "job": job.name}
+        report.write_json(result, figures, given, resume.record_of(scratch), summary)
     if settings.blockwise:
-        shutil.rmtree(folder / _BLOCKS)
+        resume.release(folder / _BLOCKS)
     return figures
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_laglddmm.images.image import Image
+from napari_laglddmm.images.space import Space
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.blockwise import refine_in_blocks
 from napari_laglddmm.numerics.flow.jacobian import determinants
@@ -23,7 +24,7 @@ from napari_laglddmm.solver.prepared import ROLES, PreparedPair
 from napari_laglddmm.solver.result import Result, exceeds_budget
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 from napari_laglddmm.solver.survey.first_look import Survey
-from napari_laglddmm.transforms.geometry import Geometry, Space
+from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.history import History, extended
 from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map, trace_cells
 from napari_laglddmm.transforms.transform import Transform

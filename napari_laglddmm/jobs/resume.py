@@ -2,66 +2,146 @@
 
 import hashlib
 import json
-import shutil
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
+
+import dask
+import numpy as np
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.io.files import atomic
+from napari_laglddmm.images.image import Image, as_image, is_lazy
+from napari_laglddmm.io.files import digest
+from napari_laglddmm.io.images import members
+from napari_laglddmm.io.outputs import SCRATCH_PREFIX, atomic, finish_moves, written_in
 from napari_laglddmm.settings import Settings
 
+RECORD = "outputs.json"
 _MARKER = "job.txt"
+_BY_CONTENTS = "contents-"
+_PARTS = re.compile(
+    r"(step|detour)_\d+\.(laglddmm|verdict\.npz)|block_[\d_]+\.(npy|json|\d+\.partial)"
+)
 
 
-def fingerprint(*parts: Any) -> str:
-    """Digest JSON values. A path stands for the names, sizes and times of its files."""
-    return hashlib.sha256(json.dumps(parts, default=_describe, sort_keys=True).encode()).hexdigest()
+@dataclass(frozen=True)
+class Job:
+    """Names a job by the contents of its inputs and by its choices."""
+
+    name: str
+    former_name: str | None = None
+    """Its name in folders written by version 0.1, whose output may be replaced but not reused."""
+
+    @classmethod
+    def of_files(cls, *parts: Any) -> Self:
+        """`parts` are JSON values and paths."""
+        name = _digest_of(parts, lambda path: digest(members(path)))
+        return cls(_BY_CONTENTS + name, _digest_of(parts, _sizes_and_times))
+
+    @classmethod
+    def of_arrays(cls, *parts: Any) -> Self:
+        """`parts` are JSON values, images and arrays. A lazy one is read once, in chunks."""
+        return cls(_BY_CONTENTS + _digest_of(parts, _values))
+
+    def own_outputs(self, folder: Path, name: Any, record: Any, outputs: list[Path]) -> list[Path]:
+        """Return the outputs that are this job's, by the `name` and `record` of the last run."""
+        if name == self.name:
+            return unchanged(folder, record)
+        return outputs if name is not None and name == self.former_name else []
 
 
 def named_settings(settings: Settings) -> dict[str, Any]:
-    """Return what names a job. Newer settings count only if set, so that older work resumes."""
+    """Return what names a job. Newer settings count only if set, so that older work is known."""
     return settings.model_dump(exclude=None if settings.mirror else {"mirror"})
 
 
-def _describe(path: Path) -> list[Any]:
-    files = sorted(path.rglob("*")) if path.is_dir() else [path]
+def _digest_of(parts: Any, describe: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, default=describe, sort_keys=True).encode()).hexdigest()
+
+
+def _sizes_and_times(path: Path) -> list[Any]:
+    files = filter(Path.is_file, sorted(path.rglob("*")) if path.is_dir() else [path])
+    stamps = ((file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files)
+    return [str(path.resolve()), *stamps]
+
+
+def _values(part: Any) -> list[Any]:
+    if isinstance(part, Image):
+        return [part.data, part.affine, part.unit, part.rgb]
+    data: Any = as_image(part).data if hasattr(part, "chunks") else np.asarray(part)
+    if not is_lazy(data):
+        return [data.shape, _block_digest(data)]
+    blocks = map(dask.delayed(_block_digest), data.to_delayed().flat)
+    return [data.shape, *dask.compute(*blocks)]
+
+
+def _block_digest(block: Any) -> str:
+    values = np.asarray(block, order="C")
+    raw = repr(values.tolist()).encode() if values.dtype.hasobject else values.data
+    return values.dtype.str + hashlib.sha256(raw).hexdigest()
+
+
+def record_of(scratch: Path) -> dict[str, str]:
+    """Return the digest of each output, by which a later run knows it as ours."""
+    return {path.relative_to(scratch).as_posix(): digest([path]) for path in written_in(scratch)}
+
+
+def unchanged(folder: Path, record: Any) -> list[Path]:
+    """Return the outputs in a record that are still as they were written."""
+    known: Iterable[tuple[str, str]] = record.items() if isinstance(record, Mapping) else ()
     return [
-        str(path.resolve()),
-        *(
-            (file.name, file.stat().st_size, file.stat().st_mtime_ns)
-            for file in files
-            if file.is_file()
-        ),
+        folder / name
+        for name, contents in known
+        if (folder / name).exists() and digest([folder / name]) == contents
     ]
 
 
-def is_claimed(folder: Path, job: str) -> bool:
-    """Tell whether the folder holds parts of this very job."""
-    return (folder / _MARKER).is_file() and (folder / _MARKER).read_text() == job
+def read_record(path: Path) -> dict[str, Any]:
+    """Return the JSON object in a file, or nothing if it is missing or is something else."""
+    try:
+        document = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return document if isinstance(document, dict) else {}
 
 
-def claim(folder: Path, job: str, force: bool = False) -> Path:
+def claimed_by(folder: Path) -> str | None:
+    """Return the name of the job whose parts the folder holds."""
+    marker = folder / _MARKER
+    name = marker.read_text(errors="replace") if marker.is_file() else ""
+    return name if re.fullmatch(f"({_BY_CONTENTS})?[0-9a-f]{{32,64}}", name) else None
+
+
+def claim(folder: Path, job: Job, force: bool = False) -> Path:
     """Return the folder, ready for this job's parts. Only `force` discards those of another."""
-    if is_claimed(folder, job):
+    finish_moves(folder)
+    earlier = claimed_by(folder)
+    if earlier == job.name:
         return folder
-    if folder.exists() and any(
-        not entry.name.startswith(".partial-") for entry in folder.iterdir()
-    ):
-        if not (force and (folder / _MARKER).is_file()):
+    if any(not entry.name.startswith(SCRATCH_PREFIX) for entry in folder.glob("*")):
+        # Version 0.1 did not name a job by its contents, so its parts may be stale.
+        if earlier is None or (earlier.startswith(_BY_CONTENTS) and not force):
             raise InputError(
                 f"{folder} holds other files, or work on other inputs or "
                 "settings. Remove it, or choose another folder."
             )
-        shutil.rmtree(folder)
+        _discard_parts(folder)
     with atomic(folder / _MARKER) as scratch:
-        scratch.write_text(job)
+        scratch.write_text(job.name)
     return folder
 
 
-def refuse_overwrite(outputs: list[Path], inputs: list[Path], force: bool) -> None:
-    """Refuse to replace an input ever, and an earlier output without `force`."""
-    for output in filter(Path.exists, outputs):
-        if any(source.exists() and output.samefile(source) for source in inputs):
-            raise InputError(f"{output} is one of the inputs. Choose another place for the output.")
-        if not force:
-            raise InputError(f"{output} exists. Add --force to replace it.")
+def release(folder: Path) -> None:
+    """Remove a finished job's parts, and the folder too unless it holds something else."""
+    _discard_parts(folder)
+    (folder / _MARKER).unlink()
+    if not any(folder.iterdir()):
+        folder.rmdir()
+
+
+def _discard_parts(folder: Path) -> None:
+    for entry in list(folder.iterdir()):
+        if _PARTS.fullmatch(entry.name):
+            entry.unlink()

@@ -4,19 +4,30 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import dask.array as da
 import numpy as np
 
 from napari_laglddmm.errors import Cancelled, InputError
-from napari_laglddmm.images.image import Image, as_stack, is_lazy, stack_shape, with_data
+from napari_laglddmm.images.image import (
+    Image,
+    as_stack,
+    grid_of,
+    header_of,
+    is_lazy,
+    stack_shape,
+    with_data,
+    with_header,
+)
+from napari_laglddmm.images.space import Space
 from napari_laglddmm.job_context import Checkpoint, JobContext
 from napari_laglddmm.jobs.blank_frames import blank_frames
 from napari_laglddmm.jobs.registration import Registration
-from napari_laglddmm.settings import Settings
+from napari_laglddmm.presets import PRESETS
+from napari_laglddmm.settings import Settings, chosen_settings
 from napari_laglddmm.solver.inputs import Inputs
-from napari_laglddmm.transforms.geometry import Geometry, Space
+from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.transform import Transform, load_transform
 from napari_laglddmm.transforms.verdict import (
     Verdict,
@@ -54,7 +65,8 @@ class SeriesResult:
     def sum(self) -> Image:
         """The motion-corrected sum. In the mass model it holds the activity of all the frames."""
         total = self.warped.data.sum(0, dtype=np.float64).astype(np.float32)
-        return with_data(self.stack, total, stack_axes=self.stack.stack_axes[1:])
+        summed = with_data(self.stack, total, stack_axes=self.stack.stack_axes[1:])
+        return with_header(summed, timing=None, is_gated_activity=False)
 
 
 class _Link(NamedTuple):
@@ -177,7 +189,34 @@ def series_summary(series: SeriesResult) -> str:
 def save_transforms(series: SeriesResult, folder: Path) -> None:
     """Write a file for each finished frame."""
     for index in finished_frames(series):
-        series.transforms[index].save(folder / f"frame_{index:04}.laglddmm")
+        series.transforms[index].save(folder / transform_name(index))
+
+
+def transform_name(frame: int) -> str:
+    return f"frame_{frame:04}.laglddmm"
+
+
+def series_settings(
+    stack: Image, settings: Settings | None, preset: str | None, overrides: dict[str, Any]
+) -> Settings:
+    """Return the chosen settings. Gates of PET keep their activity, unless a model was chosen."""
+    is_open = settings is None and PRESETS.get(preset or "", {}).get("scheme") != "paper"
+    implied = {"model": "mass"} if is_open and header_of(stack).is_gated_activity else {}
+    return chosen_settings(settings, preset, {**implied, **overrides})
+
+
+def activity_summary(series: SeriesResult) -> str:
+    """Say how much of the frames' activity the corrected sum holds."""
+    stack, unit = series.stack, header_of(series.stack).value_unit
+    before, after = (float(np.nansum(each.data, dtype=np.float64)) for each in (stack, series.sum))
+    share = f"{after / (before or 1):.1%} of the frames' activity"
+    if unit != "Bq/ml" or stack.unit != "mm" or grid_of(stack).ndim != 3:
+        return f"The corrected sum holds {share}: {after:.6g} {unit or 'in all'}."
+    megabecquerels, count = after * grid_of(stack).cell_volume / 1e9, len(series.transforms)
+    return (
+        f"The corrected sum holds {share}: {megabecquerels:.5g} MBq, or "
+        f"{megabecquerels / count:.5g} MBq for each of its {count} frames."
+    )
 
 
 def _frame_count(stack: Image, reference: int, mode: str, channel: int | None) -> int:

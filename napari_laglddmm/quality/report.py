@@ -19,6 +19,7 @@ from napari_laglddmm.transforms.grid_lines import grid_lines, slice_grid
 from napari_laglddmm.transforms.history import History
 from napari_laglddmm.transforms.verdict import doubt_field
 
+FORMAT = "laglddmm-report"
 _TITLES = (
     "Before (template in magenta)",
     "After (reference in green)",
@@ -29,13 +30,16 @@ _TITLES = (
 _COLOURS = {"good": "#1a7f37", "check": "#9a6700", "failed": "#cf222e"}
 
 
-def write_json(result: Result, figures: Figures, inputs: dict[str, Any], path: Path) -> None:
-    """Write the verdict, the figures, the inputs, the settings and the history."""
+def write_json(
+    result: Result, figures: Figures, inputs: dict[str, Any], outputs: dict[str, str], path: Path
+) -> None:
+    """Write the verdict, the figures, the files, the settings and the history."""
     document = {
-        "format": "laglddmm-report",
+        "format": FORMAT,
         "version": 1,
         **asdict(figures),
         "inputs": inputs,
+        "outputs": outputs,
         "settings": result.settings.model_dump(),
         "history": [asdict(record) for record in result.history],
     }

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from napari_laglddmm.images.image import Image, is_lazy
+from napari_laglddmm.images.image import Image, is_lazy, with_header
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.memory import grid_within_budget
@@ -90,7 +90,8 @@ class Result:
         geometry = self.transform.geometry
         field = jacobian_field(geometry.maps, geometry.target.grid)
         data = field.lazy() if exceeds_budget(self) else field.whole()
-        return Image(data, affine=self.reference.affine, unit=self.reference.unit, rgb=False)
+        image = Image(data, affine=self.reference.affine, unit=self.reference.unit, rgb=False)
+        return with_header(image, world=geometry.target.world)
 
     @cached_property
     def folds(self) -> int:

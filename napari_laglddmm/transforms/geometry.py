@@ -1,37 +1,22 @@
 """A chain of maps between two spaces, and carrying an `Image` from one to the other."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, grid_of, in_unit, is_lazy, with_data
+from napari_laglddmm.images.image import Image, grid_of, in_unit, is_lazy, with_data, with_header
 from napari_laglddmm.images.planes import with_axes_of
-from napari_laglddmm.images.units import unit_factor
+from napari_laglddmm.images.space import Space
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import Grid, affine_matrix
+from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.regions import CHUNK_SIDE
 from napari_laglddmm.transforms.maps import Map
 from napari_laglddmm.transforms.warping import Resampling, Warp
 
 _MOST_CHUNKS_TO_FOLLOW = 512
-
-
-@dataclass(frozen=True)
-class Space:
-    """The grid of an image, and the unit of its world."""
-
-    grid: Grid
-    unit: str | None
-
-    @classmethod
-    def of(cls, image: Image) -> Self:
-        return cls(grid_of(image), image.unit)
-
-    def in_unit(self, unit: str | None) -> Grid:
-        return self.grid.moved(affine_matrix(np.full(self.grid.ndim, unit_factor(self.unit, unit))))
 
 
 @dataclass(frozen=True)
@@ -84,7 +69,8 @@ def warp_image(
     lazy = bool(chunks) or (is_lazy(image.data) if lazy is None else lazy)
     data = warp.field.lazy(chunks or _chunks_like(placed)) if lazy else warp.field.whole()
     data = np.moveaxis(data, 0, -1) if image.rgb else data
-    return with_data(image, data, affine=onto.to_world, unit=geometry.target.unit)
+    moved = with_data(image, data, affine=onto.to_world, unit=geometry.target.unit)
+    return with_header(moved, world=geometry.target.world)
 
 
 def _chunks_like(image: Image) -> tuple[int, ...] | None:

@@ -5,9 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.header import to_itk_world
 from napari_laglddmm.images.units import unit_factor
-from napari_laglddmm.io.files import PathLike, atomic
+from napari_laglddmm.io.files import PathLike
 from napari_laglddmm.io.formats.itk import to_itk, write_itk
+from napari_laglddmm.io.outputs import atomic
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 from napari_laglddmm.transforms.fields import displacement_field
 from napari_laglddmm.transforms.geometry import Geometry
@@ -25,18 +27,21 @@ def export_field(geometry: Geometry, path: PathLike) -> None:
             "A displacement field is written as "
             f"{', '.join(FIELD_SUFFIXES)}, not as {Path(path).name}."
         )
-    grid = _orthogonal(geometry.target.grid)
+    source, target, ndim = geometry.source, geometry.target, geometry.target.grid.ndim
+    grid = _orthogonal(target.grid.moved(to_itk_world(target.world, ndim)))
     if grid.size > _MOST_FIELD_VOXELS:
         raise InputError(
             f"A field of shape {grid.shape} is too large to "
             "write whole. Save the transform instead."
         )
-    # ITK knows no units, so each image's world keeps its own numbers.
+    # ITK knows no units, so each image's world keeps the numbers that ITK reads from its file.
     into, out_of = (
-        AffineMap(affine_matrix(np.full(grid.ndim, unit_factor(*units))))
-        for units in ((geometry.target.unit, geometry.unit), (geometry.unit, geometry.source.unit))
+        to_itk_world(space.world, ndim)
+        * np.append(np.full(ndim, unit_factor(geometry.unit, space.unit)), 1)
+        for space in (target, source)
     )
-    moves = displacement_field((into, *geometry.maps, out_of), grid).whole()
+    maps = (AffineMap(np.linalg.inv(into)), *geometry.maps, AffineMap(out_of))
+    moves = displacement_field(maps, grid).whole()
     with atomic(path) as scratch:
         write_itk(to_itk(np.moveaxis(moves[::-1], 0, -1), grid), scratch, suffix)
 

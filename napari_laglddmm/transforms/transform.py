@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image
+from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.units import unit_factor
 from napari_laglddmm.io.files import PathLike
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.transforms.geometry import Geometry, Space, warp_image
+from napari_laglddmm.transforms.geometry import Geometry, warp_image
 from napari_laglddmm.transforms.history import History
 from napari_laglddmm.transforms.maps import inverted
 from napari_laglddmm.transforms.transform_file import read_transform_file, write_transform_file

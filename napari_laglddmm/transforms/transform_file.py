@@ -7,19 +7,23 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.io.files import PathLike, atomic, reading
+from napari_laglddmm.images.header import World, as_matrix
+from napari_laglddmm.images.space import Space
+from napari_laglddmm.images.units import unit_factor
+from napari_laglddmm.io.files import Damaged, PathLike, reading
+from napari_laglddmm.io.outputs import atomic
 from napari_laglddmm.io.settings_file import check_format
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.flow import MOST_TIME_STEPS
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.regions import Region, last_axes, shared_region, within
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.transforms.geometry import Geometry, Space
+from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.history import History, IterationRecord
 from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map
 
@@ -33,6 +37,9 @@ _DTYPES = ("<f4", "<f8")
 LARGEST_DOCUMENT_BYTES = 2**26
 LARGEST_GRID_CELLS = 2**40
 LARGEST_VELOCITY_BYTES = 2**38
+MOST_MAPS = 1000
+"""Beside two for each stored flow: a frame at the end of a long chain has that many."""
+_LONGEST_UNIT = 40
 _LARGEST_EAGER_BYTES = 2**29
 
 
@@ -43,8 +50,8 @@ def write_transform_file(
     document: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
-        "template": {**_describe_grid(geometry.source.grid), "unit": geometry.source.unit},
-        "reference": {**_describe_grid(geometry.target.grid), "unit": geometry.target.unit},
+        "template": _describe_space(geometry.source),
+        "reference": _describe_space(geometry.target),
         "unit": geometry.unit,
         "maps": [_describe_map(part) for part in geometry.maps],
         "settings": settings.model_dump(),
@@ -57,6 +64,11 @@ def write_transform_file(
                 for name, tile in _tiles(number, part.grid.shape, part.grid.whole):
                     values = part.velocity[(slice(None), slice(None), *tile)]
                     archive.writestr(name, values.astype(fields["dtype"]).tobytes())
+
+
+def _describe_space(space: Space) -> dict[str, Any]:
+    world = {"world": asdict(space.world)} if space.world else {}
+    return {**_describe_grid(space.grid), "unit": space.unit, **world}
 
 
 def _describe_grid(grid: Grid) -> dict[str, Any]:
@@ -100,33 +112,42 @@ class _StoredVelocity:
     checksums: dict[str, int]
 
     def __getitem__(self, key: tuple[slice, ...]) -> Array:
-        region, leading = key[2:], self.shape[:2]
-        out = np.empty(leading + tuple(part.stop - part.start for part in region), self.dtype)
         with reading(self.path, _KIND), zipfile.ZipFile(self.path) as archive:
-            for name, tile in _tiles(self.number, self.shape[2:], region):
-                if self.checksums[name] != archive.getinfo(name).CRC:
-                    raise InputError(f"{self.path} has changed since it was loaded. Load it again.")
-                values = np.frombuffer(archive.read(name), self.dtype).reshape(
-                    leading + tuple(p.stop - p.start for p in tile)
-                )
-                shared = shared_region(tile, region)
-                out[last_axes(within(shared, region))] = values[last_axes(within(shared, tile))]
-            _require(np.isfinite(out).all(), "a velocity is not finite")
+            return self.read(archive, key[2:])
+
+    def read(self, archive: zipfile.ZipFile, region: Region) -> Array:
+        leading = self.shape[:2]
+        out = np.empty(leading + tuple(part.stop - part.start for part in region), self.dtype)
+        for name, tile in _tiles(self.number, self.shape[2:], region):
+            if self.checksums[name] != archive.getinfo(name).CRC:
+                raise InputError(f"{self.path} has changed since it was loaded. Load it again.")
+            values = np.frombuffer(archive.read(name), self.dtype).reshape(
+                leading + tuple(p.stop - p.start for p in tile)
+            )
+            shared = shared_region(tile, region)
+            out[last_axes(within(shared, region))] = values[last_axes(within(shared, tile))]
+        _require(np.isfinite(out).all(), "a velocity is not finite")
         return out
 
 
 def read_transform_file(path: PathLike) -> tuple[Geometry, Settings, History]:
     """Read a file. Sizes are checked against the limits before anything is allocated."""
-    with reading(path, _KIND) as source, zipfile.ZipFile(source) as archive:
+    with reading(path, _KIND) as source, _opened(source) as archive:
         _within_limit(
             archive.getinfo(_DOCUMENT).file_size, LARGEST_DOCUMENT_BYTES, "bytes of JSON", source
         )
-        document = json.loads(archive.read(_DOCUMENT))
+        text = archive.read(_DOCUMENT)
+        flows = {name.rpartition("/")[0] for name in archive.namelist() if name.startswith("maps/")}
+        most_maps = MOST_MAPS + 2 * len(flows)
+        # Counted before the text is parsed, too, which for a million maps takes seconds.
+        _within_limit(text.count(b'"kind"'), most_maps, "maps", source)
+        document = json.loads(text)
         check_format(document, FORMAT, VERSION, source)
+        _within_limit(len(document["maps"]), most_maps, "maps", source)
+        unit = _unit(document["unit"])
         ndim = len(document["reference"]["shape"])
         template, reference = (
-            Space(_grid(document[role], ndim, source), document[role]["unit"])
-            for role in ("template", "reference")
+            _space(document[role], ndim, unit, source) for role in ("template", "reference")
         )
         maps = tuple(
             _map(fields, number, ndim, archive, source)
@@ -136,8 +157,38 @@ def read_transform_file(path: PathLike) -> tuple[Geometry, Settings, History]:
             IterationRecord(**{**fields, "shape": tuple(fields["shape"])})
             for fields in document["history"]
         )
-        geometry = Geometry(template, reference, maps, document["unit"])
+        geometry = Geometry(template, reference, maps, unit)
         return geometry, Settings(**document["settings"]), history
+
+
+def _opened(path: Path) -> zipfile.ZipFile:
+    with path.open("rb") as file:
+        start = file.read(64)
+    if _DOCUMENT.encode() in start and not zipfile.is_zipfile(path):
+        raise Damaged("it ends early")
+    return zipfile.ZipFile(path)
+
+
+def _unit(name: Any) -> str | None:
+    is_word = isinstance(name, str) and len(name) <= _LONGEST_UNIT
+    _require(name is None or is_word, "a unit is not a word")
+    return cast(str | None, name)
+
+
+def _space(fields: dict[str, Any], ndim: int, map_unit: str | None, path: Path) -> Space:
+    unit, world = _unit(fields["unit"]), fields.get("world")
+    try:
+        unit_factor(unit, map_unit)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if world is not None:
+        codes = int(world["code"]), int(world["qform_code"])
+        _require(all(0 <= code <= 5 for code in codes), "a space code is unknown")
+        matrices = (
+            world[key] and as_matrix(_matrix(world[key], ndim)) for key in ("to_qform", "to_itk")
+        )
+        world = World(*codes, *matrices)
+    return Space(_grid(fields, ndim, path), unit, world)
 
 
 def _require(holds: Any, fault: str) -> None:
@@ -194,5 +245,5 @@ def _map(
         path.resolve(), number, (nodes, ndim, *grid.shape), dtype, checksums
     )
     if not fields["lazy"] and grid.size * cell_bytes <= _LARGEST_EAGER_BYTES:
-        velocity = velocity[(slice(None), slice(None), *grid.whole)]
+        velocity = velocity.read(archive, grid.whole)
     return FlowMap(velocity, grid, steps, (start, end), float(fields["speed_limit"]))

@@ -9,13 +9,13 @@ from typing import Literal
 import numpy as np
 
 from napari_laglddmm.images.image import Image
-from napari_laglddmm.io.files import atomic
+from napari_laglddmm.images.space import Space
+from napari_laglddmm.io.outputs import atomic
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
 from napari_laglddmm.numerics.regions import Region
 from napari_laglddmm.transforms.fields import Field
-from napari_laglddmm.transforms.geometry import Space
 
 GRADES = ("good", "check", "failed")
 _MOST_VOXELS_IN_MEMORY = 2**26

@@ -6,7 +6,7 @@ from itertools import product
 from typing import Any, Literal
 
 import numpy as np
-from scipy.ndimage import spline_filter
+from scipy.ndimage import binary_erosion, spline_filter
 
 from napari_laglddmm.images.image import computed
 from napari_laglddmm.numerics.compiled.kernels import Array
@@ -21,6 +21,7 @@ Resampling = Literal["nearest", "linear", "cubic", "mass"]
 
 # The cubic prefilter's influence falls below single precision over this many cells.
 _PREFILTER_REACH = 14
+_RIM_SAMPLES = 256
 
 
 def read_region(data: Any, region: Region) -> Array:
@@ -50,7 +51,10 @@ class Warp:
 
     @cached_property
     def _background(self) -> Array:
-        """Each channel's value outside the image: the middle one of its corners."""
+        """Each channel's value outside the image: the middle one of its corners.
+
+        Where those are all missing, it is that of the rim of the part that is known.
+        """
         if self.fill is not None:
             return np.full(self._leading, self.fill)
         ends = [(slice(0, 1), slice(n - 1, n)) for n in self.source.shape]
@@ -58,7 +62,11 @@ class Warp:
             read_region(self.data, corner).reshape(self._leading) for corner in product(*ends)
         ]
         middle = np.ma.median(np.ma.masked_invalid(np.array(corners, float)), axis=0)
-        return np.ma.filled(middle, 0.0)
+        background = np.array(np.ma.filled(middle, np.nan))
+        for channel in np.ndindex(self._leading):
+            if np.isnan(background[channel]):
+                background[channel] = _rim_median(self.data[channel])
+        return background
 
     def _compute(self, region: Region) -> Array:
         part = self.target.cropped(region)
@@ -88,14 +96,9 @@ class Warp:
 
     def _nearest(self, part: Grid) -> Array:
         places, outside = self._places(part)
-        # The nudge sends exact ties upward, as ITK does, whatever the rounding.
-        cells = np.floor(places[:, : part.ndim] + np.float32(0.5005)).astype(np.int64)
         window = bounding_region(places, 1, self.source.shape)
         block = read_region(self.data, window)
-        offsets = np.ravel_multi_index(
-            tuple((cells - [w.start for w in window]).T), block.shape[-part.ndim :], mode="clip"
-        )
-        values = block.reshape(*self._leading, -1)[..., offsets]
+        values = block.reshape(*self._leading, -1)[..., _nearest_cells(places, window)]
         values[..., outside] = self.fill or 0
         return values
 
@@ -111,15 +114,23 @@ class Warp:
         out = np.empty((*self._leading, len(places)), places.dtype)
         for channel in np.ndindex(self._leading):
             values = block[channel]
+            missing = None
             if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
-                values = np.where(finite, values, self._background[channel])
+                background = self._background[channel]
+                missing = None if np.isfinite(background) else ~finite
+                values = np.where(
+                    finite, values, background if missing is None else _rim_median(values)
+                )
             if cubic:
                 values = spline_filter(
                     np.pad(values.astype(np.float64), rim, mode="edge"), mode="mirror"
                 )
             out[channel] = splines.gather(
-                splines.table(values, "edge"), places.copy() if self._leading else places
+                splines.table(values, "edge"),
+                places.copy() if self._leading or missing is not None else places,
             )[0]
+            if missing is not None:
+                out[channel][missing.ravel()[_nearest_cells(places, window)]] = background
         if outside.any():
             out[..., outside] = self._background[..., None]
         return out
@@ -137,6 +148,22 @@ class Warp:
             remap(block[channel], corners, part.shape) for channel in np.ndindex(self._leading)
         ]
         return np.array(masses) * (self.source.cell_volume / part.cell_volume)
+
+
+def _nearest_cells(places: Array, window: Region) -> Array:
+    """Return the flat index, within the window, of the cell nearest to each place."""
+    # The nudge sends exact ties upward, as ITK does, whatever the rounding.
+    cells = np.floor(places[:, : len(window)] + np.float32(0.5005)).astype(np.int64)
+    inside = tuple((cells - [part.start for part in window]).T)
+    return np.asarray(np.ravel_multi_index(inside, [p.stop - p.start for p in window], mode="clip"))
+
+
+def _rim_median(data: Any) -> float:
+    """Return the middle one of the finite values that border on others, or 0 if there are none."""
+    values = computed(data[tuple(slice(None, None, -(-n // _RIM_SAMPLES)) for n in data.shape)])
+    finite = np.isfinite(values)
+    rim = values[finite & ~binary_erosion(finite.squeeze()).reshape(finite.shape)]
+    return float(np.median(rim)) if rim.size else 0.0
 
 
 def _corner_lattice(grid: Grid) -> Grid:

@@ -17,7 +17,7 @@ from helpers import texture, tissue, warped_pair
 
 from napari_laglddmm import Image, Settings, load_transform, read_image, save_settings, write_image
 from napari_laglddmm.cli import main
-from napari_laglddmm.io.tables import read_points
+from napari_laglddmm.io.points import read_points
 
 pytestmark = pytest.mark.slow
 
@@ -60,7 +60,9 @@ def test_register_apply_and_export(pair, capsys):
     assert ((read_image("back.nrrd").data == 900) == (pair[0].data > 0.5))[4:-4, 4:-4].mean() > 0.93
     Path("p.csv").write_text("x,y\n40,50\n")
     assert run("apply out/transform.laglddmm p.csv -o q.csv --time 0.5") == 0
-    np.testing.assert_allclose(read_points("q.csv"), transform.at(0.5).apply_points([[50, 40]]))
+    np.testing.assert_allclose(
+        read_points("q.csv").values, transform.at(0.5).apply_points([[50, 40]])
+    )
     assert run("export out/transform.laglddmm -o field.mha --inverse") == 0
     assert read_image("field.mha").data.shape == (2, 48, 56)
 

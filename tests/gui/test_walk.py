@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_laglddmm.gui.demo import open_demo
 from napari_laglddmm.gui.state.lessons import LESSONS
-from napari_laglddmm.io.tables import read_points
+from napari_laglddmm.io.points import read_points
 
 pytestmark = pytest.mark.skipif(
     not shutil.which("xdotool") or "xvfb" not in os.environ.get("XAUTHORITY", ""),
@@ -105,7 +105,7 @@ def test_four_real_pairs_in_one_viewer(user, data):
 
     def landmarks(folder):
         files = (data / folder / f"{role}_landmarks.csv" for role in ("template", "reference"))
-        return [read_points(path) for path in files]
+        return [read_points(path).values for path in files]
 
     def mean_miss(folder):
         start, end = landmarks(folder)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from napari_laglddmm import InputError
-from napari_laglddmm.io.tables import read_points, write_points, write_table
+from napari_laglddmm.io.points import read_points
+from napari_laglddmm.io.tables import write_table
 
 
 @pytest.mark.parametrize(
@@ -18,12 +19,15 @@ from napari_laglddmm.io.tables import read_points, write_points, write_table
         ('x,y\n"1,5",2\n-3,"40,25"\n', "utf-8"),
         ("Landmarks, left\n\n , X , Y ,\n1, 1.5, 2,\n\n,,,\n2, -3, 4.025e1,\n", "utf-8"),
         ("sep=;\nindex;x;y;note\n0;1.5;2;tip\n1;-3;40.25;base\n", "utf-8"),
+        ("x;y;Größe\n1,5;2;µ\n-3;40,25;é\n", "cp1252"),
+        ("x,y,名前\n1.5,2,ポ\n-3,40.25,表\n", "cp932"),
+        ("x,y\n1.5,2\n-3,40.25\n", "utf-16-le"),
         ("index,axis-0,axis-1\n0,2,1.5\n1,40.25,-3\n", "utf-8"),
     ],
 )
 def test_every_spelling_gives_the_same_points(tmp_path, text, encoding):
     (tmp_path / "p.csv").write_bytes(text.encode(encoding))
-    np.testing.assert_array_equal(read_points(tmp_path / "p.csv"), [[2, 1.5], [40.25, -3]])
+    np.testing.assert_array_equal(read_points(tmp_path / "p.csv").values, [[2, 1.5], [40.25, -3]])
 
 
 @pytest.mark.parametrize(
@@ -38,19 +42,12 @@ def test_every_spelling_gives_the_same_points(tmp_path, text, encoding):
         (b"x;y\n1,5;1.234\n", "decimals or thousands"),
         (b"x,y,X\n1,2,3\n", "'x' twice"),
         (b"x,y\n", "no rows"),
-        (b"x,y,n\n1,2,\xe9\n", "line 2: the text is not UTF-8"),
     ],
 )
 def test_what_is_ambiguous_gets_a_message(tmp_path, text, message):
     (tmp_path / "p.csv").write_bytes(text)
     with pytest.raises(InputError, match=message):
         read_points(tmp_path / "p.csv")
-
-
-def test_points_round_trip(tmp_path):
-    points = np.random.default_rng(0).normal(size=(5, 3))
-    write_points(points, tmp_path / "p.csv")
-    np.testing.assert_array_equal(read_points(tmp_path / "p.csv"), points)
 
 
 def test_text_is_not_written_as_a_formula(tmp_path):

@@ -6,9 +6,10 @@ from helpers import gaussian, removed, rotation, texture
 from scipy import ndimage
 
 from napari_laglddmm import Image, InputError, Settings, Transform, register
+from napari_laglddmm.images.space import Space
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 from napari_laglddmm.quality.figures import measure
-from napari_laglddmm.transforms.geometry import Geometry, Space
+from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.maps import AffineMap
 
 

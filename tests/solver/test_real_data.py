@@ -8,7 +8,7 @@ from helpers import removed
 from scipy import ndimage
 
 from napari_laglddmm import read_image, register, register_series
-from napari_laglddmm.io.tables import read_points
+from napari_laglddmm.io.points import read_points
 
 
 def paper_pair(data, name):
@@ -61,7 +61,7 @@ def test_the_papers_disc_becomes_its_c(data):
 def test_histology_landmarks(data):
     folder, roles = data / "histology", ("template", "reference")
     result = register(*(read_image(folder / f"{role}.jpg") for role in roles))
-    start, end = (read_points(folder / f"{role}_landmarks.csv") for role in roles)
+    start, end = (read_points(folder / f"{role}_landmarks.csv").values for role in roles)
     assert np.linalg.norm(result.transform.apply_points(start) - end, axis=1).mean() <= 7.0
     assert result.folds == 0
 

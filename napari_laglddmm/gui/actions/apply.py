@@ -18,7 +18,7 @@ from napari_laglddmm.gui.layers.placement import (
     spatial_axes,
 )
 from napari_laglddmm.gui.state.background import BackgroundTask
-from napari_laglddmm.transforms.geometry import Space
+from napari_laglddmm.images.space import Space
 from napari_laglddmm.transforms.transform import Transform
 
 

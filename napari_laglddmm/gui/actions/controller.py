@@ -14,7 +14,12 @@ from napari_laglddmm.gui.canvas.scene import CALM, THE_MATCH
 from napari_laglddmm.gui.layers.placement import OUTPUT
 from napari_laglddmm.gui.layers.slices import bring_into_view
 from napari_laglddmm.gui.state.background import BackgroundTask, TaskRunner, describe
-from napari_laglddmm.gui.state.default_pair import from_present, sample_of, with_new_layer
+from napari_laglddmm.gui.state.default_pair import (
+    from_present,
+    is_gated_activity,
+    sample_of,
+    with_new_layer,
+)
 from napari_laglddmm.gui.state.lessons import LESSONS
 from napari_laglddmm.gui.state.pair import Pair
 from napari_laglddmm.gui.state.past_runs import PastRun, with_run, without_pictures
@@ -125,6 +130,11 @@ class Controller:
         elif not sample and images != before:
             state.lesson = None
             state.settings.leave_pair()
+            if (
+                is_gated_activity(pair.template.image)
+                and state.settings.values["scheme"] != "paper"
+            ):
+                state.settings.apply_remedy({"model": "mass"})
         for events in (layer.events for layer in pair.layers):
             for name in events.emitters.keys() & _EDITS:
                 events[name].connect(self._on_edited)

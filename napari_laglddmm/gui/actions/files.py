@@ -1,16 +1,19 @@
 """Opening inputs, and taking results out of the viewer."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.contributions import read_layer
-from napari_laglddmm.gui.layers.placement import KEPT, LayerData
+from napari_laglddmm.gui.layers.placement import FILE, KEPT, LayerData
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.pair import ROLES, Pair
 from napari_laglddmm.gui.state.request import Request
 from napari_laglddmm.gui.state.settings_choice import differences
+from napari_laglddmm.io.images import extension, images_in
+from napari_laglddmm.io.outputs import check_outputs
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.solver.inputs import at_start
 
@@ -23,18 +26,25 @@ def open_file(
     """Add a file as a layer. `then` is given the layer."""
     source = path.parent if path.name in ZARR_FILES else path
 
-    def add(opened: LayerData) -> None:
+    def add(opened: LayerData, is_chosen: bool = True) -> None:
         data, attributes, kind = opened
         if attributes["name"] in controller.viewer.layers:
             attributes["name"] = f"{source.absolute().parent.name} {attributes['name']}"
         attributes["metadata"][KEPT] = "opened"  # For the moment, so that it is not chosen unasked.
         layer = getattr(controller.viewer, f"add_{kind}")(data, **attributes)
         del layer.metadata[KEPT]
-        then(layer)
+        if is_chosen:
+            then(layer)
 
     def read(task: BackgroundTask) -> None:
         task.status = f"Reading {source.name}"
-        task.deliver(add, read_layer(source, kind))
+        first, *others = images_in(source)
+        task.deliver(add, read_layer(first, kind))
+        for other in others:
+            task.deliver(partial(add, is_chosen=False), read_layer(other, kind))
+        if others:
+            note = f"{source.name} holds {len(others) + 1} images, and this is the first."
+            task.deliver(controller.say, f"{note} The others are in the layer list.")
 
     controller.say("")
     controller.chores.add(read)
@@ -64,8 +74,14 @@ def add_kept(viewer: Any, made: LayerData, look: dict[str, Any]) -> Any:
 
 
 def save(controller: Controller, path: Path, write: Callable[[JobContext], object]) -> None:
+    """Write to a place that the user has confirmed, unless one of the pair's files lies there."""
+    named = (each.metadata.get(FILE) or each.source.path for each in controller.state.pair.layers)
+    sources = [Path(name) for name in named if name]
+
     def run(task: BackgroundTask) -> None:
         task.status = f"Writing {path.name}"
+        if path.is_file() or extension(path):
+            check_outputs([path], sources, force=True)
         write(task.context)
         task.deliver(controller.say, f"Saved {path}")
 

@@ -24,7 +24,13 @@ from napari_laglddmm.gui.state.store import Message, PastSeries
 from napari_laglddmm.images.image import computed, grid_of, with_data
 from napari_laglddmm.images.intensities import robust_range
 from napari_laglddmm.job_context import JobContext
-from napari_laglddmm.jobs.series import Mode, SeriesResult, finished_frames, register_frames
+from napari_laglddmm.jobs.series import (
+    Mode,
+    SeriesResult,
+    activity_summary,
+    finished_frames,
+    register_frames,
+)
 from napari_laglddmm.solver.models import model_of
 
 
@@ -45,8 +51,8 @@ def register_series(controller: Controller, reference: int, mode: Mode, carry: b
         if SAMPLE in layer.metadata:  # So that it goes with its demo.
             added.metadata[SAMPLE] = layer.metadata[SAMPLE]
 
-    def finish(series: SeriesResult, tiles: tuple[Tile, ...]) -> None:
-        state.last_series = PastSeries(layer, settings, series)
+    def finish(series: SeriesResult, tiles: tuple[Tile, ...], activity: str) -> None:
+        state.last_series = PastSeries(layer, settings, series, activity)
         if state.pair.template.image is layer:
             controller.stage.put_away()
             controller.stage.begin(state.pair, OPAQUE)
@@ -61,6 +67,7 @@ def register_series(controller: Controller, reference: int, mode: Mode, carry: b
         task.status = "Warping the frames"
         is_whole = len(finished_frames(registered)) == len(registered.transforms)
         has_sum, tiles = is_whole and model_of(settings).keeps_total, tuple[Tile, ...]()
+        activity = ""
         for name, image, look in sources:
             series = SeriesResult(registered.transforms, image)
             moved = layer_data(series.warped, f"{name} registered", placement)
@@ -70,7 +77,8 @@ def register_series(controller: Controller, reference: int, mode: Mode, carry: b
                 look = {key: value for key, value in look.items() if key != "contrast_limits"}
                 task.deliver(add, summed, look)
                 tiles = tiles or _what_is_gained(series, reference)
-        task.deliver(finish, registered, tiles)
+                activity = activity or activity_summary(series)
+        task.deliver(finish, registered, tiles, activity)
 
     state.message, state.tool = Message(), None
     controller.solve(run, SERIES)

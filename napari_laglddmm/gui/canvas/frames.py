@@ -9,6 +9,7 @@ import numpy as np
 from napari_laglddmm.images.image import Image, computed, grid_of, is_lazy, single_frame, with_data
 from napari_laglddmm.images.intensities import robust_range
 from napari_laglddmm.images.pyramids import at_most, axes_to_halve, halved, small_copy
+from napari_laglddmm.images.space import Space
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.resampling import interpolate
@@ -16,7 +17,7 @@ from napari_laglddmm.solver.inputs import Inputs, matched_images, start_maps
 from napari_laglddmm.solver.models import Model, model_of
 from napari_laglddmm.solver.result import Result, exceeds_budget
 from napari_laglddmm.transforms.fields import jacobian_field
-from napari_laglddmm.transforms.geometry import Geometry, Space, warp_image
+from napari_laglddmm.transforms.geometry import Geometry, warp_image
 
 T = TypeVar("T")
 LIVE_CELLS = 2**19

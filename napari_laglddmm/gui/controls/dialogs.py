@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
 from napari_laglddmm.gui.actions.files import ZARR_FILES
 from napari_laglddmm.io.images import READABLE
 
-_IMAGES = " ".join([*(f"*{ending}" for ending in (*READABLE, ".dcm")), *ZARR_FILES])
+_IMAGES = " ".join([*(f"*{ending}" for ending in (*READABLE, ".dcm", ".ima")), *ZARR_FILES])
 _last = {"folder": Path()}
 
 

@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 from napari.utils.transforms import Affine, CompositeAffine
 
-from napari_laglddmm.images.image import Image, grid_of
-from napari_laglddmm.images.units import unit_factor
+from napari_laglddmm.images.header import Header, World
+from napari_laglddmm.images.image import Image, grid_of, header_of, with_header
+from napari_laglddmm.images.space import Space
+from napari_laglddmm.images.units import is_length, unit_factor
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
-from napari_laglddmm.transforms.geometry import Space
 
 # Keys of a layer's metadata. An output is redrawn by the widget, a kept layer was made by it and
 # is now the user's, and a drawn one holds landmarks or a mask that were made with its tools.
 TO_WORLD = "laglddmm_screen_to_world"
 STACK_AXES = "laglddmm_stack_axes"
+HEADER = "laglddmm_header"
+FILE = "laglddmm_file"
 OUTPUT = "laglddmm_output"
 KEPT = "laglddmm_kept"
 DRAWN = "laglddmm_drawn"
@@ -119,7 +122,7 @@ class Placement:
             "scale": [1.0] * leading + simple.diagonal()[:-1].tolist(),
             "translate": [0.0] * leading + simple[:-1, -1].tolist(),
             "affine": affine,
-            "units": ["pixel"] * leading + [self.unit or "pixel"] * ndim,
+            "units": ["pixel"] * leading + [self.unit if is_length(self.unit) else "pixel"] * ndim,
             "metadata": {TO_WORLD: self.to_world} if straightened else {},
         }
 
@@ -143,8 +146,20 @@ def spatial_axes(layer_ndim: int, metadata: Mapping[str, Any]) -> int:
 def image_of(layer: Any, placement: Placement) -> Image:
     """Return the data of an Image or Labels layer, not copied."""
     data = list(layer.data) if layer.multiscale else layer.data
-    rgb, stack_axes = getattr(layer, "rgb", False), layer.metadata.get(STACK_AXES)
-    return Image(data, affine=placement.affine, unit=placement.unit, rgb=rgb, stack_axes=stack_axes)
+    return placed_image(data, placement, getattr(layer, "rgb", False), layer.metadata)
+
+
+def placed_image(data: Any, placement: Placement, rgb: bool, metadata: Mapping[str, Any]) -> Image:
+    """Return a layer's data with what its file said about them."""
+    axes, header = metadata.get(STACK_AXES), metadata.get(HEADER, Header())
+    image = Image(data, affine=placement.affine, unit=placement.unit, rgb=rgb, stack_axes=axes)
+    # The file's world has the file's number of axes.
+    return with_header(image, header, **({} if _fits(header.world, image) else {"world": None}))
+
+
+def _fits(world: World | None, image: Image) -> bool:
+    matrices = filter(None, (world.to_qform, world.to_itk) if world else ())
+    return all(len(matrix) == len(image.affine) for matrix in matrices)
 
 
 def look_of(layer: Any) -> dict[str, Any]:
@@ -166,6 +181,8 @@ def layer_data(
     attributes.update(name=name, multiscale=len(image.pyramid) > 1)
     if image.stack_axes:
         attributes["metadata"][STACK_AXES] = image.stack_axes
+    if header_of(image) != Header():
+        attributes["metadata"][HEADER] = header_of(image)
     if kind == "image":
         attributes["rgb"] = image.rgb
     return list(image.pyramid) if attributes["multiscale"] else image.data, attributes, kind

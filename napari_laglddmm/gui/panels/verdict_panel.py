@@ -76,9 +76,10 @@ class VerdictPanel(Panel):
                 list(figures.reasons),
                 [*figures.details(), chosen, *[_WARM] * run.is_warm],
             )
-        if series:
+        if series and self.state.last_series:
             count, *notes = series_summary(series).splitlines()
-            return max((each.grade for each in series.verdicts), key=GRADES.index), notes, [count]
+            grade = max((each.grade for each in series.verdicts), key=GRADES.index)
+            return grade, notes, [count, *filter(None, [self.state.last_series.activity])]
         return "", [], []
 
     def _remedies(self) -> tuple[Remedy, ...]:

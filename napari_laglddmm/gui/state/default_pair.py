@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from napari.layers import Image as ImageLayer
 
-from napari_laglddmm.gui.layers.placement import KEPT, OUTPUT, SAMPLE
+from napari_laglddmm.gui.layers.placement import HEADER, KEPT, OUTPUT, SAMPLE
 from napari_laglddmm.gui.state.pair import ROLES, Choice, Pair
+from napari_laglddmm.images.header import Header
 
 _WORDS = {
     "template": ("template", "moving", "source"),
@@ -26,7 +27,7 @@ def with_new_layer(pair: Pair, layer: Any, layers: Sequence[Any]) -> Pair:
     if not is_input_image(layer):
         return pair
     _, role = layer.metadata.get(SAMPLE, (None, None))
-    if role == "series":
+    if role == "series" or (is_gated_activity(layer) and not _has_own_image(pair)):
         halfway = (len(layer.data) // 2, *Choice().frames[1:])
         return Pair(Choice(layer, halfway), Choice(layer))
     if role is not None:
@@ -36,6 +37,14 @@ def with_new_layer(pair: Pair, layer: Any, layers: Sequence[Any]) -> Pair:
     last = max(i for i, each in enumerate(layers) if SAMPLE in each.metadata)
     own = _filled(Pair(), [each for each in list(layers)[last:] if _is_own(each)])
     return own if own.is_complete else pair
+
+
+def is_gated_activity(layer: Any) -> bool:
+    return layer is not None and bool(layer.metadata.get(HEADER, Header()).is_gated_activity)
+
+
+def _has_own_image(pair: Pair) -> bool:
+    return any(each.image and SAMPLE not in each.image.metadata for each in pair.choices)
 
 
 def from_present(layers: Sequence[Any]) -> Pair:

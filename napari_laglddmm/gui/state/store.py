@@ -26,6 +26,8 @@ class PastSeries(NamedTuple):
     layer: Any
     settings: Settings
     result: SeriesResult
+    activity: str
+    """What the corrected sum holds, where there is one."""
 
 
 @dataclass(eq=False)

@@ -1,6 +1,7 @@
-"""What goes through SimpleITK: MetaImage and DICOM series."""
+"""What goes through SimpleITK: MetaImage, and where ITK places a file."""
 
 import os
+import re
 import sys
 import threading
 from collections.abc import Iterator
@@ -12,14 +13,16 @@ import numpy as np
 import SimpleITK
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, grid_of
-from napari_laglddmm.io.files import one_line
-from napari_laglddmm.io.formats.orientation import reversed_axes
+from napari_laglddmm.images.header import Timing
+from napari_laglddmm.images.image import Image, grid_of, header_of, with_header
+from napari_laglddmm.io.files import Damaged, one_line
+from napari_laglddmm.io.formats.orientation import reversed_axes, storable
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 
 sitk: Any = SimpleITK
-_UNEVEN_SLICES = 0.1
+_KEYS = ("Unit", "Components", "StackAxes", "FrameInterval", "TimeUnit", "TimeOffset")
+_LONGEST_HEADER = 2**20
 _stderr_lock = threading.Lock()
 
 
@@ -39,76 +42,98 @@ def _quiet() -> Iterator[None]:
             os.close(saved)
 
 
+def members(path: Path) -> list[Path]:
+    """Return a MetaImage's header and its data files."""
+    with path.open("rb") as file:
+        start = file.read(_LONGEST_HEADER)
+    found = re.search(rb"^\s*ElementDataFile\s*=\s*(.*?)\s*$", start, re.MULTILINE)
+    if found is None:
+        raise ValueError("it has no MetaImage header")
+    name = os.fsdecode(found[1])
+    if name.upper() == "LOCAL":
+        return [path]
+    if name.upper().startswith("LIST"):
+        names = [line.strip() for line in os.fsdecode(start[found.end() :]).splitlines()]
+    elif numbered := re.fullmatch(r"(.*)%\d*d(\S*)(\s+\d+)*", name):
+        names = sorted(str(each) for each in path.parent.glob(f"{numbered[1]}[0-9]*{numbered[2]}"))
+        return [path, *map(Path, names)]
+    else:
+        names = [name]
+    return [path, *(path.parent / each for each in names if each)]
+
+
 def read(path: Path) -> Image:
     """Read a MetaImage."""
+    for member in members(path):
+        member.stat()
     reader = sitk.ImageFileReader()
     reader.SetImageIO("MetaImageIO")
     reader.SetFileName(str(path))
     with _quiet():
-        return _from_itk(reader.Execute())
+        reader.ReadImageInformation()
+        try:
+            file = reader.Execute()
+        except RuntimeError as error:
+            if "cannot be read" not in str(error):
+                raise
+            raise Damaged("it holds fewer values than its header declares") from None
+    data, size = sitk.GetArrayFromImage(file), file.GetDimension()
+    notes = {key: file.GetMetaData(key) for key in _KEYS if file.HasMetaDataKey(key)}
+    components = file.GetNumberOfComponentsPerPixel()
+    usual = "colour" if data.dtype == np.uint8 else "channels"
+    rgb = components in (3, 4) and notes.get("Components", usual) == "colour"
+    axes, interval = "t" * (size - 3), notes.get("FrameInterval")
+    if size > 3:
+        interval, notes["TimeOffset"] = file.GetSpacing()[3], file.GetOrigin()[3]
+    if components > 1 and not rgb:
+        data = np.moveaxis(data, -1, len(axes))
+        # Version 0.1 wrote frames as components too, and did not say which they were.
+        axes += notes.get("StackAxes", "t" if "Components" in notes else "c")
+    affine, unit = _placement(file, min(size, 3)), notes.get("Unit", "mm")
+    timing = Timing.stated(interval, notes.get("TimeUnit"), notes.get("TimeOffset"))
+    image = Image(data, affine=affine, unit=unit, rgb=rgb, stack_axes=axes)
+    return with_header(image, timing=timing)
+
+
+def placement_by_itk(path: Path, ndim: int) -> Array | None:
+    """Return the affine that ITK gives a file, if it can read it."""
+    reader = sitk.ImageFileReader()
+    reader.SetFileName(str(path))
+    try:
+        with _quiet():
+            reader.ReadImageInformation()
+    except RuntimeError:
+        return None
+    return _placement(reader, ndim) if reader.GetDimension() >= ndim else None
+
+
+def _placement(file: Any, ndim: int) -> Array:
+    linear = np.reshape(file.GetDirection(), (file.GetDimension(), -1)) * file.GetSpacing()
+    return reversed_axes(affine_matrix(linear[:ndim, :ndim], file.GetOrigin()[:ndim]))
 
 
 def write(image: Image, path: Path) -> None:
-    """Write a MetaImage."""
-    data = np.asarray(image.data)
+    """Write a MetaImage. Volumes in time get a fourth axis, and other stacks are components."""
+    data, grid, timing = storable(image.data), grid_of(image), header_of(image).timing
     if len(image.stack_axes) + image.rgb > 1:
         raise InputError(
             f"MHA holds one axis of frames or channels, not shape {data.shape}. Use NRRD or TIFF."
         )
-    if image.stack_axes:
-        data = np.moveaxis(data, 0, -1)
-    dtype = {"b1": np.uint8, "f2": np.float32}.get(data.dtype.str[1:], data.dtype.newbyteorder("="))
-    file = to_itk(data.astype(dtype, copy=False), grid_of(image))
-    file.SetMetaData("Unit", image.unit or "pixel")
-    file.SetMetaData("Components", "colour" if image.rgb else "channels")
+    notes = {"Unit": image.unit or "pixel", "Components": "colour" if image.rgb else "channels"}
+    timing = timing if image.stack_axes == "t" else None
+    if timing and grid.ndim == 3:
+        frames = [to_itk(frame, grid) for frame in data]
+        file = sitk.JoinSeries(frames, timing.offset, timing.interval)
+    else:
+        file = to_itk(np.moveaxis(data, 0, -1) if image.stack_axes else data, grid)
+        notes.update({"StackAxes": image.stack_axes} if image.stack_axes else {})
+        if timing:
+            notes.update(FrameInterval=repr(timing.interval), TimeOffset=repr(timing.offset))
+    if timing and timing.unit:
+        notes["TimeUnit"] = timing.unit
+    for key, value in notes.items():
+        file.SetMetaData(key, value)
     write_itk(file, path, ".mha")
-
-
-def read_dicom(path: Path) -> Image:
-    """Read the one series in a folder, or the series to which a file belongs."""
-    series = sitk.ImageSeriesReader
-    with _quiet():
-        folder = str(path if path.is_dir() else path.parent)
-        found = [
-            series.GetGDCMSeriesFileNames(folder, name) for name in series.GetGDCMSeriesIDs(folder)
-        ]
-        if path.is_file():
-            found = [files for files in found if any(path.samefile(file) for file in files)]
-        if len(found) != 1:
-            advice = "Name one file of the series that you want." if found else "Check the path."
-            raise InputError(f"{path} holds {len(found)} readable DICOM series. {advice}")
-        volume = sitk.ReadImage(found[0] if len(found[0]) > 1 else found[0][0])
-        origins = [_slice_origin(file) for file in found[0]]
-    gaps = np.linalg.norm(np.diff(origins, axis=0), axis=1)
-    if len(gaps) and np.ptp(gaps) > _UNEVEN_SLICES * gaps.max():
-        raise InputError(
-            f"The slices in {folder} are unevenly spaced: some are missing, or it holds several "
-            "frames."
-        )
-    return _from_itk(volume)
-
-
-def _slice_origin(file: str) -> tuple[float, ...]:
-    reader = sitk.ImageFileReader()
-    reader.SetFileName(file)
-    reader.ReadImageInformation()
-    return tuple(reader.GetOrigin())
-
-
-def _from_itk(file: Any) -> Image:
-    data, size = sitk.GetArrayFromImage(file), file.GetDimension()
-    ndim = min(size, 3)
-    linear = np.reshape(file.GetDirection(), (size, size)) * file.GetSpacing()
-    affine = reversed_axes(affine_matrix(linear[:ndim, :ndim], file.GetOrigin()[:ndim]))
-    notes = {
-        key: file.GetMetaData(key) for key in ("Unit", "Components") if file.HasMetaDataKey(key)
-    }
-    components = file.GetNumberOfComponentsPerPixel()
-    usual = "colour" if data.dtype == np.uint8 else "channels"
-    rgb = components in (3, 4) and notes.get("Components", usual) == "colour"
-    if components > 1 and not rgb:
-        data = np.moveaxis(data, -1, 0)
-    return Image(data, affine=affine, unit=notes.get("Unit", "mm"), rgb=rgb)
 
 
 def to_itk(data: Array, grid: Grid) -> Any:

@@ -1,6 +1,7 @@
-"""NIfTI, versions 1 and 2."""
+"""What goes through nibabel: NIfTI 1 and 2, header and image pairs, and FreeSurfer's MGH."""
 
 import gzip
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,65 +10,181 @@ import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, grid_of, in_unit
-from napari_laglddmm.io.formats.orientation import between_ras_and_lps, reversed_axes
+from napari_laglddmm.images.header import SECONDS, Header, Timing, World, as_array, as_matrix
+from napari_laglddmm.images.image import Image, grid_of, header_of, in_unit, with_header
+from napari_laglddmm.io.formats.orientation import (
+    between_ras_and_lps,
+    reversed_axes,
+    storable,
+    time_first,
+)
+from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import affine_matrix
 
-_UNITS = {"meter": "m", "mm": "mm", "micron": "um"}
+_UNITS = {1: "m", 2: "mm", 3: "um"}
+_TIME_UNITS = {8: "s", 16: "ms", 24: "us"}
+_SPACE_BITS, _TIME_BITS = 0x07, 0x38
+_SCANNER = 1
 _LONGEST_VERSION_1_AXIS = 32767
+_DESCRIPTION = "napari-laglddmm"
+
+
+def members(path: Path) -> list[Path]:
+    if not path.name.lower().removesuffix(".gz").endswith((".hdr", ".img")):
+        return [path]
+    return [Path(each.filename) for key, each in _load(path).file_map.items() if key != "mat"]
+
+
+def _load(path: Path) -> Any:
+    if not path.name.lower().endswith((".mgz", ".mgh")):
+        return nibabel.load(path, mmap=False)
+    # nibabel leaves an MGH file open.
+    with nibabel.openers.ImageOpener(str(path)) as stream:
+        return nibabel.MGHImage.from_bytes(stream.read())
 
 
 def read(path: Path) -> Image:
-    file: Any = nibabel.load(path, mmap=False)
-    header = file.header
-    data = np.asarray(file.dataobj).T
-    rgb = data.dtype.names is not None
-    ndim = min(data.ndim, 3)
-    data = data.reshape([n for n in data.shape[:-ndim] if n > 1] + list(data.shape[-ndim:]))
-    if header["sform_code"] or header["qform_code"]:
-        kept = [*range(ndim), 3]
-        affine = between_ras_and_lps(file.affine)[np.ix_(kept, kept)]
-    else:
-        affine = affine_matrix(header.get_zooms()[:ndim])
-    if ndim == 2 and not np.allclose(
-        np.linalg.norm(affine[:2, :2], axis=0), header.get_zooms()[:2]
-    ):
-        # A slice that is tilted out of the axial plane has no 2D position.
-        affine = affine_matrix(header.get_zooms()[:2])
+    file = _load(path)
+    header, data = file.header, np.asarray(file.dataobj).T
+    rgb, ndim = data.dtype.names is not None, min(data.ndim, 3)
+    data, stack_axes = _frames_first(data, header)
     data = structured_to_unstructured(data) if rgb else data
     values = data.astype(data.dtype.newbyteorder("="), copy=False)
-    return Image(
-        values, affine=reversed_axes(affine), unit=_UNITS.get(header.get_xyzt_units()[0]), rgb=rgb
+    unit: str | None
+    if isinstance(file, nibabel.MGHImage):
+        affine, unit = _placed(file.affine, header, ndim), "mm"
+        extras = Header(timing=Timing.stated(header["tr"], "ms"))
+    else:
+        is_nifti = "sform_code" in header
+        is_placed = is_nifti and (header["sform_code"] or header["qform_code"])
+        affine = _placed(file.affine if is_placed else None, header, ndim)
+        units = int(header["xyzt_units"]) if is_nifti else 0
+        unit = _UNITS.get(units & _SPACE_BITS)
+        clock = _TIME_UNITS.get(units & _TIME_BITS), header.get("toffset")
+        world = _world(path, header, affine, unit) if is_nifti else _analyze_world(path, affine)
+        extras = Header(world, Timing.stated(header["pixdim"][4], *clock))
+    image = Image(values, affine=affine, unit=unit, rgb=rgb, stack_axes=stack_axes)
+    return with_header(image, extras, timing=extras.timing if "t" in stack_axes else None)
+
+
+def _frames_first(data: Array, header: Any) -> tuple[Array, str]:
+    """The fourth axis is time, and those after it hold the values at one voxel."""
+    leading = max(data.ndim - 3, 0)
+    if leading > 1 and _is_from_version_0_1(header):
+        lengths = [n for n in data.shape[:leading] if n > 1]
+        return data.reshape(*lengths, *data.shape[leading:]), "tc"[: len(lengths)]
+    data = np.moveaxis(data, range(leading), range(leading)[::-1])
+    kept = [(n, "c" if axis else "t") for axis, n in enumerate(data.shape[:leading]) if n > 1]
+    shape = [n for n, _ in kept] + list(data.shape[leading:])
+    return data.reshape(shape), "".join(letter for _, letter in kept)
+
+
+def _is_from_version_0_1(header: Any) -> bool:
+    """It wrote channels on the fourth axis and frames on the fifth, under just this header."""
+    return bool(
+        header.get("sform_code") == header.get("qform_code") == _SCANNER
+        and not (header["intent_code"] or header["xyzt_units"] & _TIME_BITS)
+        and not header["descrip"].item()
+        and (header["pixdim"][4:] == 1).all()
     )
+
+
+def _placed(ras: Array | None, header: Any, ndim: int) -> Array:
+    """Return one of the file's matrices in array order."""
+    zooms, kept = np.array(header.get_zooms()[:ndim], float), [*range(ndim), 3]
+    affine = affine_matrix(zooms) if ras is None else between_ras_and_lps(ras)[np.ix_(kept, kept)]
+    if ndim == 2 and not np.allclose(np.linalg.norm(affine[:2, :2], axis=0), zooms):
+        # A slice that is tilted out of the axial plane has no 2D position.
+        affine = affine_matrix(zooms)
+    return reversed_axes(affine)
+
+
+def _world(path: Path, header: Any, affine: Array, unit: str | None) -> World | None:
+    sform_code, qform_code = int(header["sform_code"]), int(header["qform_code"])
+    if not (sform_code or qform_code):
+        return None
+    to_qform = None
+    if sform_code and qform_code:
+        with suppress(ValueError):  # The quaternion is impossible.
+            qform = _placed(header.get_qform(), header, len(affine) - 1)
+            to_qform = _change(affine, qform)
+    # ITK prefers the qform in some files, and works in millimetres.
+    is_plain = to_qform is None and unit in (None, "mm")
+    to_itk = None if is_plain else _to_itk(path, affine)
+    return World(sform_code or qform_code, qform_code, to_qform, to_itk)
+
+
+def _analyze_world(path: Path, affine: Array) -> World:
+    return World(_SCANNER, _SCANNER, to_itk=_to_itk(path, affine))
+
+
+def _to_itk(path: Path, affine: Array) -> Any:
+    from napari_laglddmm.io.formats.itk import placement_by_itk  # SimpleITK loads slowly.
+
+    theirs = placement_by_itk(path, len(affine) - 1)
+    return None if theirs is None else _change(affine, theirs)
+
+
+def _change(ours: Array, theirs: Array) -> Any:
+    """Return the matrix between two placements, unless they differ by rounding alone."""
+    cell = np.linalg.norm(ours[:-1, :-1], axis=0).min()
+    if np.allclose(ours, theirs, rtol=0, atol=1e-3 * cell) or np.linalg.det(ours) == 0:
+        return None
+    return as_matrix(theirs @ np.linalg.inv(ours))
 
 
 def write(image: Image, path: Path) -> None:
     if image.unit not in (None, *_UNITS.values()):
         image = in_unit(image, "um" if image.unit == "nm" else "mm")
-    data, ndim = np.asarray(image.data), grid_of(image).ndim
-    if image.rgb:
-        if data.dtype != np.uint8:
-            raise InputError(
-                f"NIfTI holds colour only as uint8, not {data.dtype}. Use TIFF or NRRD."
-            )
-        data = unstructured_to_structured(
-            data, np.dtype([(name, "u1") for name in "RGBA"[: data.shape[-1]]])
-        )
-    elif data.dtype in (bool, np.float16):
-        data = data.astype(np.uint8 if data.dtype == bool else np.float32)
-    if ndim == 2 and image.stack_axes:
-        data = np.expand_dims(data, -3)
-    affine, kept = np.eye(4), [*range(ndim), 3]
-    affine[np.ix_(kept, kept)] = reversed_axes(image.affine)
+    data, extras = _stored(image), header_of(image)
+    world = extras.world or World(_SCANNER, _SCANNER)
+    ndim = grid_of(image).ndim
+    sform, qform = _ras(image.affine), _ras(as_array(world.to_qform, ndim) @ image.affine)
     version: Any = (
         nibabel.Nifti1Image if max(data.shape) <= _LONGEST_VERSION_1_AXIS else nibabel.Nifti2Image
     )
-    file = version(data.T, between_ras_and_lps(affine), dtype=data.dtype)
-    file.set_sform(file.affine, "scanner")
-    file.set_qform(file.affine, "scanner")
-    file.header.set_xyzt_units(
-        {short: name for name, short in _UNITS.items()}.get(image.unit or "")
-    )
+    file = version(data, sform, dtype=data.dtype)
+    file.set_qform(qform, world.qform_code)
+    file.set_sform(sform, world.code)
+    header = file.header
+    header["descrip"] = _DESCRIPTION
+    header["xyzt_units"] = _code(_UNITS, image.unit)
+    if data.ndim == 5:
+        header.set_intent("vector")
+    if (timing := extras.timing) and "t" in image.stack_axes:
+        unit = "s" if timing.unit in ("min", "h") else timing.unit
+        factor = SECONDS[timing.unit] / SECONDS[unit] if timing.unit and unit else 1.0
+        header["pixdim"][4], header["toffset"] = factor * timing.interval, factor * timing.offset
+        header["xyzt_units"] |= _code(_TIME_UNITS, unit)
     packed = path.name.lower().endswith(".gz")
     with gzip.open(path, "wb", compresslevel=1) if packed else path.open("wb") as stream:
         file.to_stream(stream)
+
+
+def _stored(image: Image) -> Array:
+    """Return the values in the file's order: x, y, z, time, channels."""
+    leading = len(image.stack_axes)
+    image = time_first(image, "NIfTI") if leading <= 2 else image
+    data = storable(image.data)
+    if image.rgb:
+        if image.data.dtype != np.uint8:
+            raise InputError(
+                f"NIfTI holds colour only as uint8, not {image.data.dtype}. Use TIFF or NRRD."
+            )
+        fields = np.dtype([(name, "u1") for name in "RGBA"[: data.shape[-1]]])
+        data = unstructured_to_structured(data, fields)
+    if grid_of(image).ndim == 2 and leading:
+        data = np.expand_dims(data, -3)
+    if image.stack_axes == "c":
+        data, leading = data[None], 2
+    return np.moveaxis(data, range(leading), range(leading)[::-1]).T
+
+
+def _ras(affine: Array) -> Array:
+    padded, kept = np.eye(4), [*range(len(affine) - 1), 3]
+    padded[np.ix_(kept, kept)] = reversed_axes(affine)
+    return between_ras_and_lps(padded)
+
+
+def _code(units: dict[int, str], unit: str | None) -> int:
+    return next((code for code, name in units.items() if name == unit), 0)

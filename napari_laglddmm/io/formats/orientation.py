@@ -1,9 +1,10 @@
-"""Between array order, used everywhere else, and the x, y, z of medical formats."""
+"""Between array order, used everywhere else, and the axes of file formats."""
 
-import json
+from typing import Any
 
 import numpy as np
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, with_data
 from napari_laglddmm.numerics.compiled.kernels import Array
 
@@ -19,29 +20,25 @@ def between_ras_and_lps(affine: Array) -> Array:
     return np.diag([-1, -1, *[1] * (len(affine) - 2)]) @ affine
 
 
-def geometry_note(image: Image) -> str:
-    """Describe the geometry as text, for formats that have no place for all of it."""
-    return json.dumps(
-        {
-            "laglddmm": {
-                "affine": image.affine.tolist(),
-                "unit": image.unit,
-                "rgb": image.rgb,
-                "stack_axes": image.stack_axes,
-                "shape": image.data.shape,
-            }
-        }
-    )
+def time_first(image: Image, format_name: str) -> Image:
+    """Return the image with the leading axes that most formats know: "t", "c" or "tc"."""
+    axes = image.stack_axes
+    if len(axes) > 2:
+        raise InputError(
+            f"{format_name} holds frames and channels, not shape {image.data.shape}. Use NRRD."
+        )
+    if axes == "ct":
+        return stack_axes_swapped(image)
+    return with_data(image, image.pyramid, stack_axes="c" if axes == "c" else "tc"[: len(axes)])
 
 
-def with_geometry_note(image: Image, note: object) -> Image:
-    """Apply a `geometry_note`, unless it is something else or the image was since resized."""
-    try:
-        fields = json.loads(note)["laglddmm"]  # type: ignore[arg-type]
-        shape = fields.pop("shape")
-    except (ValueError, TypeError, KeyError):
-        return image
-    if [n for n in shape if n > 1] != [n for n in image.data.shape if n > 1]:
-        return image
-    levels = image.pyramid if len(image.pyramid) > 1 else image.data.reshape(shape)
-    return with_data(image, levels, **fields)
+def stack_axes_swapped(image: Image) -> Image:
+    levels = [level.swapaxes(0, 1) for level in image.pyramid]
+    return with_data(image, levels, stack_axes=image.stack_axes[::-1])
+
+
+def storable(data: Any) -> Array:
+    """Return the values in this machine's byte order, and in a type that every format has."""
+    values = np.asarray(data)
+    wider = {"b1": np.uint8, "f2": np.float32}.get(values.dtype.str[1:])
+    return values.astype(wider or values.dtype.newbyteorder("="), copy=False)

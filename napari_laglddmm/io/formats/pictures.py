@@ -1,22 +1,64 @@
 """PNG and JPEG. They have no geometry of their own, so ours goes in a comment."""
 
+import struct
+import zlib
 from pathlib import Path
+from typing import Any
 
+import imagecodecs
 import numpy as np
+import PIL.ExifTags
 import PIL.Image
 from PIL.PngImagePlugin import PngInfo
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image
-from napari_laglddmm.io.formats.orientation import geometry_note, with_geometry_note
+from napari_laglddmm.io.formats.geometry_note import geometry_note, with_geometry_note
 from napari_laglddmm.numerics.compiled.kernels import Array
 
+# Positions in a PNG, whose first chunk is always its header.
+_BIT_DEPTH, _END_OF_HEADER = 24, 33
+# For each EXIF orientation: whether rows and columns trade places, and the axes then flipped.
+_EXIF_TURNS = {
+    2: (False, (1,)),
+    3: (False, (0, 1)),
+    4: (False, (0,)),
+    5: (True, ()),
+    6: (True, (1,)),
+    7: (True, (0, 1)),
+    8: (True, (0,)),
+}
 
-def read(path: Path) -> Image:
+
+def read(path: Path, indices: bool = False) -> Image:
+    """Read a picture as viewers show it. With `indices`, a palette is left unapplied."""
     with PIL.Image.open(path) as file:
-        plain = file.mode in ("1", "L", "RGB", "RGBA", "I", "F") or file.mode.startswith("I;16")
-        data = np.array(file if plain else file.convert("L" if file.mode == "LA" else "RGB"))
-        return with_geometry_note(Image(data, rgb=data.ndim == 3), file.info.get("comment"))
+        data = _values(file, path, indices)
+        turn = _EXIF_TURNS.get(file.getexif().get(PIL.ExifTags.Base.Orientation, 1))
+        if turn:
+            data = np.flip(data.swapaxes(0, 1) if turn[0] else data, turn[1]).copy()
+        image = Image(data, rgb=data.ndim == 3)
+        return image if turn else with_geometry_note(image, file.info.get("comment"))
+
+
+def read_labels(path: Path) -> Image:
+    return read(path, indices=True)
+
+
+def _values(file: Any, path: Path, indices: bool) -> Array:
+    has_samples = file.format == "PNG" and file.mode in ("RGB", "RGBA", "LA")
+    if has_samples and (raw := path.read_bytes())[_BIT_DEPTH] == 16:  # Pillow would keep 8 bits.
+        file.load()
+        data = np.asarray(imagecodecs.png_decode(raw))
+        return data[..., 0] if data.shape[-1] == 2 else data
+    if file.mode in ("1", "L", "RGB", "RGBA", "I", "F") or file.mode.startswith("I;16"):
+        return np.array(file)
+    if file.mode == "P" and indices:
+        return np.array(file)
+    if file.mode != "P":
+        return np.array(file.convert("L" if file.mode == "LA" else "RGB"))
+    colours = np.array(file.convert("RGBA"))[..., :3]
+    return colours[..., 0] if (colours == colours[..., :1]).all() else colours
 
 
 def write(image: Image, path: Path) -> None:
@@ -25,17 +67,18 @@ def write(image: Image, path: Path) -> None:
         raise InputError(
             f"{path.suffix} holds one 2D image, not shape {data.shape}. Use TIFF or NIfTI."
         )
-    picture = PIL.Image.fromarray(
-        _whole_numbers(data, 65535 if is_png and not image.rgb else 255, path)
-    )
-    if is_png:
-        info = PngInfo()
-        info.add_text("comment", geometry_note(image))
-        picture.save(path, "PNG", pnginfo=info)
+    values, note = _whole_numbers(data, 65535 if is_png else 255, path), geometry_note(image)
+    if not is_png:
+        picture = PIL.Image.fromarray(values).convert("RGB" if image.rgb else "L")
+        picture.save(path, "JPEG", quality=95, comment=note)
+    elif image.rgb and values.dtype == np.uint16:
+        raw, text = bytes(imagecodecs.png_encode(values)), b"tEXtcomment\0" + note.encode()
+        chunk = struct.pack(">I", len(text) - 4) + text + struct.pack(">I", zlib.crc32(text))
+        path.write_bytes(raw[:_END_OF_HEADER] + chunk + raw[_END_OF_HEADER:])
     else:
-        picture.convert("RGB" if image.rgb else "L").save(
-            path, "JPEG", quality=95, comment=geometry_note(image)
-        )
+        info = PngInfo()
+        info.add_text("comment", note)
+        PIL.Image.fromarray(values).save(path, "PNG", pnginfo=info)
 
 
 def _whole_numbers(data: Array, most: int, path: Path) -> Array:
@@ -50,6 +93,5 @@ def _whole_numbers(data: Array, most: int, path: Path) -> Array:
             f"{path.suffix} holds values from 0 to {most}, not "
             f"{data.min():g} to {data.max():g}. Use TIFF."
         )
-    return rounded.astype(
-        np.uint8 if rounded.max() <= 255 and (most == 255 or data.dtype != np.uint16) else np.uint16
-    )
+    is_narrow = rounded.max() <= 255 and (most == 255 or data.dtype.str[1:] != "u2")
+    return rounded.astype(np.uint8 if is_narrow else np.uint16, order="C")

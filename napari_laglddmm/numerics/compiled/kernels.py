@@ -26,7 +26,10 @@ def kernel(function: F) -> F:
     Reference counting is off: threads that share an array would contend for its counter.
     """
     compiled = numba.njit(_nrt=False, **_OPTIONS)(function)
-    compiled.enable_caching()
+    try:
+        compiled.enable_caching()
+    except RuntimeError:  # No folder may be written, so each process compiles for itself.
+        return cast(F, compiled)
     # numba's own stamp covers the kernel's file alone, and not the code that is inlined into it.
     compiled._cache._cache_file._source_stamp = _source_digest()
     return cast(F, compiled)

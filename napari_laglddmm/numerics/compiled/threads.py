@@ -1,6 +1,7 @@
 """Runs compiled kernels over blocks of an index range, on dask's threads."""
 
 import math
+import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +21,18 @@ T = TypeVar("T")
 # Handing a block to another thread costs about a third of this.
 _SMALLEST_BLOCK_NANOSECONDS = 1_000_000
 _this_thread = threading.local()
+
+
+def _forget_pools() -> None:
+    """A forked process inherits the pools but not their threads, and would wait for ever."""
+    dask.threaded.default_pool = None
+    dask.threaded.pools.clear()
+    dask.threaded.pools_lock = threading.Lock()
+    _this_thread.pool = None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_pools)
 
 
 def thread_count() -> int:

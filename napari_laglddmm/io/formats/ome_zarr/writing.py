@@ -1,4 +1,4 @@
-"""OME-Zarr: read lazily with its pyramid, and written chunk by chunk."""
+"""Writing OME-Zarr 0.5, chunk by chunk."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,78 +6,43 @@ from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import zarr
 from yaozarrs import v05
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, computed, grid_of, with_data
+from napari_laglddmm.images.image import Image, computed, grid_of, header_of
 from napari_laglddmm.images.pyramids import axes_to_halve
-from napari_laglddmm.images.units import unit_factor
-from napari_laglddmm.io.formats.orientation import geometry_note, with_geometry_note
+from napari_laglddmm.images.units import LONG_NAMES
+from napari_laglddmm.io.formats.geometry_note import geometry_note
+from napari_laglddmm.io.formats.ome_zarr.reading import COLOUR_KEY
+from napari_laglddmm.io.formats.orientation import time_first
+from napari_laglddmm.io.outputs import OUR_ZARR_KEY
 from napari_laglddmm.job_context import Checkpoint, JobContext
-from napari_laglddmm.numerics.grids import Grid, affine_matrix
+from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.resampling import coarsen
 from napari_laglddmm.numerics.regions import CHUNK_SIDE, Region, last_axes
 
-_UNITS = {
-    "nanometer": "nm",
-    "micrometer": "um",
-    "millimeter": "mm",
-    "centimeter": "cm",
-    "meter": "m",
+_TIME_UNITS = {
+    "s": "second",
+    "ms": "millisecond",
+    "us": "microsecond",
+    "min": "minute",
+    "h": "hour",
 }
 _COARSEST_SIDE = {2: 1024, 3: 128}
 # Small stored chunks keep a warped chunk from reading much more than it needs.
 _STORED_SIDE = {2: 512, 3: 64}
 
 
-def read(path: Path) -> Image:
-    root = zarr.open(path, mode="r")
-    if isinstance(root, zarr.Array):
-        return Image(root)
-    attributes: Any = dict(root.attrs)
-    multiscales = attributes.get("ome", attributes).get("multiscales")
-    if not multiscales:
-        raise InputError(
-            f"{path} holds no OME-Zarr image at its top. Name the group that holds one."
-        )
-    pyramid = multiscales[0]
-    axes = [
-        axis if isinstance(axis, dict) else {"name": axis} for axis in pyramid.get("axes", "tczyx")
-    ]
-    levels = [da.from_zarr(root[dataset["path"]]) for dataset in pyramid["datasets"]]
-    matrix = np.eye(len(axes) + 1)
-    for step in pyramid["datasets"][0].get("coordinateTransformations", []) + (
-        pyramid.get("coordinateTransformations") or []
-    ):
-        matrix = (
-            affine_matrix(step.get("scale", np.ones(len(axes))), step.get("translation", 0.0))
-            @ matrix
-        )
-
-    is_space = [a.get("type") == "space" or a["name"].lower() in tuple("xyz") for a in axes]
-    spatial = np.flatnonzero(is_space).tolist()
-    units = [_UNITS.get(axes[i].get("unit", ""), axes[i].get("unit")) for i in spatial]
-    factors = np.array([unit_factor(unit, units[-1]) for unit in units])
-    stack_axes = "".join(
-        "t" if axis.get("type", axis["name"]) in ("time", "t") else "c"
-        for axis in axes[: -len(spatial)]
-    )
-    spacing, origin = matrix.diagonal()[spatial] * factors, matrix[spatial, -1] * factors
-    image = Image(levels, spacing, origin, unit=units[-1], rgb=False, stack_axes=stack_axes)
-    if attributes.get("laglddmm_colour"):
-        colour_last = [np.moveaxis(level, len(stack_axes) - 1, -1) for level in levels]
-        image = with_data(image, colour_last, rgb=True, stack_axes=stack_axes[:-1])
-    return with_geometry_note(image, attributes.get("laglddmm_geometry"))
+def streams(image: Image, extension: str) -> bool:
+    return True
 
 
-def write(
-    image: Image, path: Path, context: JobContext | None = None, labels: bool = False
-) -> None:
-    """Write version 0.5 with a pyramid: means of cells, or for `labels` every second one."""
-    context, grid = context or JobContext(), grid_of(image)
+def write_pyramid(image: Image, path: Path, context: JobContext, labels: bool) -> None:
+    """Write with coarser levels: means of cells, or for `labels` every second one."""
+    own: Any = {OUR_ZARR_KEY: geometry_note(image), COLOUR_KEY: image.rgb}
+    image, grid = time_first(image, "OME-Zarr"), grid_of(image)
     data = np.moveaxis(image.data, -1, len(image.stack_axes)) if image.rgb else image.data
     leading = image.stack_axes + "c" * image.rgb
     if len(leading) > 2:
@@ -87,7 +52,6 @@ def write(
     names = ("tc" if len(leading) == 2 else leading) + "zyx"[-grid.ndim :]
     factors = _pyramid_factors(grid)
     root = zarr.create_group(path, zarr_format=3)
-    own: Any = {"laglddmm_geometry": geometry_note(image), "laglddmm_colour": image.rgb}
     root.attrs.update({"ome": _metadata(image, names, factors), **own})
 
     stages, source = [], data
@@ -123,8 +87,12 @@ def _pyramid_factors(grid: Grid) -> list[Any]:
 
 def _metadata(image: Image, names: str, factors: list[Any]) -> dict[str, Any]:
     leading = len(names) - len(image.spacing)
-    unit = {short: name for name, short in _UNITS.items()}.get(image.unit or "")
+    unit = LONG_NAMES.get(image.unit or "")
     axes = [{"name": name, "type": {"t": "time", "c": "channel"}[name]} for name in names[:leading]]
+    steps, starts = [1.0] * leading, [0.0] * leading
+    if (timing := header_of(image).timing) and names[0] == "t":
+        steps[0], starts[0] = timing.interval, timing.offset
+        axes[0].update({"unit": _TIME_UNITS[timing.unit]} if timing.unit else {})
     axes += [
         {"name": name, "type": "space", **({"unit": unit} if unit else {})}
         for name in names[leading:]
@@ -133,10 +101,10 @@ def _metadata(image: Image, names: str, factors: list[Any]) -> dict[str, Any]:
         {
             "path": str(level),
             "coordinateTransformations": [
-                {"type": "scale", "scale": [1.0] * leading + (image.spacing * factor).tolist()},
+                {"type": "scale", "scale": steps + (image.spacing * factor).tolist()},
                 {
                     "type": "translation",
-                    "translation": [0.0] * leading
+                    "translation": starts
                     + (image.origin + image.spacing * (factor - 1) / 2).tolist(),
                 },
             ],

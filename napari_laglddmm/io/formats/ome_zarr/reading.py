@@ -1,0 +1,106 @@
+"""Reading OME-Zarr 0.1 to 0.5, the layout of bioformats2raw, and plain zarr arrays."""
+
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.header import Timing
+from napari_laglddmm.images.image import Image, with_data, with_header
+from napari_laglddmm.images.units import LONG_NAMES, unit_factor
+from napari_laglddmm.io.formats.geometry_note import with_geometry_note
+from napari_laglddmm.io.lazy import lazy_array
+from napari_laglddmm.io.outputs import OUR_ZARR_KEY
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import affine_matrix
+
+COLOUR_KEY = "laglddmm_colour"
+_UNITS = {name: short for short, name in LONG_NAMES.items()}
+_RED_GREEN_BLUE = ["FF0000", "00FF00", "0000FF"]
+
+
+def count(path: Path) -> int:
+    return len(_image_folders(path))
+
+
+def _ome(node: Any) -> dict[str, Any]:
+    attributes = dict(node.attrs)
+    return dict(attributes.get("ome", attributes))
+
+
+def _image_folders(path: Path) -> list[Path]:
+    root = _open(path)
+    ome = _ome(root)
+    if isinstance(root, zarr.Array) or ome.get("multiscales"):
+        return [path]
+    found: list[Path] = []
+    while "bioformats2raw.layout" in ome and (path / str(len(found))).is_dir():
+        found.append(path / str(len(found)))
+    if not found or "plate" in ome:
+        raise InputError(
+            f"{path} holds no OME-Zarr image at its top. Name the group that holds one."
+        )
+    return found
+
+
+def _open(path: Path) -> Any:
+    return zarr.open(path, mode="r")
+
+
+def _lazy(path: Path) -> da.Array:
+    head = path / ("zarr.json" if (path / "zarr.json").exists() else ".zarray")
+    head.stat()
+    array = _open(path)
+    return lazy_array(_open, (path,), array, array.chunks, [head, path])
+
+
+def read(path: Path, number: int = 0) -> Image:
+    path = _image_folders(path)[number].resolve()
+    root = _open(path)
+    if isinstance(root, zarr.Array):
+        return Image(_lazy(path))
+    pyramid = _ome(root)["multiscales"][0]
+    axes = [
+        axis if isinstance(axis, dict) else {"name": axis} for axis in pyramid.get("axes", "tczyx")
+    ]
+    matrix = _matrix(pyramid, len(axes))
+    scales, starts = matrix.diagonal(), matrix[:, -1]
+    is_space = [a.get("type") == "space" or a["name"].lower() in tuple("xyz") for a in axes]
+    spatial = np.flatnonzero(is_space).tolist()
+    leading = [i for i in range(len(axes)) if i not in spatial]
+    units = [_UNITS.get(axes[i].get("unit", ""), axes[i].get("unit")) for i in spatial]
+    factors = np.array([unit_factor(unit, units[-1]) for unit in units])
+    stack_axes = "".join(
+        "t" if axes[i].get("type", axes[i]["name"]) in ("time", "t") else "c" for i in leading
+    )
+    levels = [
+        _lazy(path / each["path"]).transpose(leading + spatial) for each in pyramid["datasets"]
+    ]
+    spacing, origin = scales[spatial] * factors, starts[spatial] * factors
+    image = Image(levels, spacing, origin, unit=units[-1], rgb=False, stack_axes=stack_axes)
+    if "t" in stack_axes:
+        t = leading[stack_axes.index("t")]
+        image = with_header(image, timing=Timing.stated(scales[t], axes[t].get("unit"), starts[t]))
+    if root.attrs.get(COLOUR_KEY, stack_axes.endswith("c") and _is_colour(root, image)):
+        colour_last = [np.moveaxis(level, len(stack_axes) - 1, -1) for level in levels]
+        image = with_data(image, colour_last, rgb=True, stack_axes=stack_axes[:-1])
+    return with_geometry_note(image, root.attrs.get(OUR_ZARR_KEY), ("spacing", "origin"))
+
+
+def _matrix(pyramid: dict[str, Any], ndim: int) -> Array:
+    matrix = np.eye(ndim + 1)
+    for owner in (pyramid["datasets"][0], pyramid):
+        for step in owner.get("coordinateTransformations") or []:
+            scale, shift = step.get("scale", np.ones(ndim)), step.get("translation", 0.0)
+            matrix = affine_matrix(scale, shift) @ matrix
+    return matrix
+
+
+def _is_colour(root: Any, image: Image) -> bool:
+    """Tell a slide from bioformats2raw, which keeps its colours as three channels of one plane."""
+    channels = _ome(root).get("omero", {}).get("channels", [])
+    is_plane = image.data.dtype == np.uint8 and image.data.shape[:-2] == (1, 3, 1)
+    return is_plane and [str(each.get("color")).upper() for each in channels] == _RED_GREEN_BLUE

@@ -1,0 +1,82 @@
+"""The sizes of pixels and the time between frames, as each flavour of TIFF states them."""
+
+import re
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+from napari_laglddmm.images.header import Timing
+from napari_laglddmm.images.units import is_length, standard_unit, unit_factor
+
+_CENTIMETRE = 3
+# Printers and desk scanners stay below this, in pixels a centimetre.
+_FINEST_PRINT = 2000
+
+
+class Calibration(NamedTuple):
+    sizes: dict[str, float]
+    """By axis letter."""
+    unit: str | None = None
+    timing: Timing | None = None
+
+
+def calibration(file: Any, series: Any) -> Calibration:
+    if series.kind == "ome":
+        return _from_ome(ome_pixels(file, series))
+    if file.imagej_metadata:
+        return _from_imagej(file.imagej_metadata, series.keyframe)
+    page = series.keyframe
+    if file.is_svs and (found := re.search(r"\|\s*MPP\s*=\s*([\d.]+)", page.description)):
+        return Calibration(dict.fromkeys("XY", float(found[1])), "um")
+    # The dots per inch of an ordinary picture say nothing about the specimen. A slide's do.
+    if (
+        page.is_tiled
+        and page.resolutionunit == _CENTIMETRE
+        and min(page.resolution) > _FINEST_PRINT
+    ):
+        return Calibration({"X": 1e4 / page.resolution[0], "Y": 1e4 / page.resolution[1]}, "um")
+    return Calibration({})
+
+
+def ome_nodes(file: Any, name: str) -> list[ElementTree.Element]:
+    nodes = ElementTree.fromstring(file.ome_metadata).iter()
+    return [node for node in nodes if node.tag.rpartition("}")[2] == name]
+
+
+def ome_pixels(file: Any, series: Any) -> dict[str, str]:
+    """Return what the OME-XML says about the pixels of one image."""
+    return ome_nodes(file, "Pixels")[[each is series for each in file.series].index(True)].attrib
+
+
+def _from_ome(pixels: dict[str, str]) -> Calibration:
+    stated = {
+        axis: (float(pixels[f"PhysicalSize{axis}"]), pixels.get(f"PhysicalSize{axis}Unit", "um"))
+        for axis in "XYZ"
+        if f"PhysicalSize{axis}" in pixels
+    }
+    timing = Timing.stated(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
+    return _in_one_unit(stated, timing)
+
+
+def _from_imagej(metadata: dict[str, Any], page: Any) -> Calibration:
+    def text(key: str, default: str) -> str:
+        escaped = str(metadata.get(key, default))
+        return re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), escaped)
+
+    (x, y), unit = page.resolution, text("unit", "")
+    stated = {
+        "X": (1 / (x or 1), unit),
+        "Y": (1 / (y or 1), text("yunit", unit)),
+        "Z": (float(metadata.get("spacing", 1.0)), text("zunit", unit)),
+    }
+    return _in_one_unit(stated, Timing.stated(metadata.get("finterval"), text("tunit", "s")))
+
+
+def _in_one_unit(stated: dict[str, tuple[float, str]], timing: Timing | None) -> Calibration:
+    """Bring all axes to the unit of the first. One that is no length keeps its number."""
+    units = {axis: standard_unit(unit) for axis, (_, unit) in stated.items()}
+    unit = next(iter(units.values()), None)
+    sizes = {}
+    for axis, (size, _) in stated.items():
+        converts = units[axis] != unit and is_length(units[axis]) and is_length(unit)
+        sizes[axis] = abs(size) * (unit_factor(units[axis], unit) if converts else 1) or 1.0
+    return Calibration(sizes, unit, timing)

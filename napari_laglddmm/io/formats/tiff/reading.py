@@ -1,0 +1,153 @@
+"""Finding the images in a TIFF and reading them, lazily if they are large or are pyramids."""
+
+import math
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+import zarr
+
+from napari_laglddmm.images.image import Image, with_header
+from napari_laglddmm.io.files import Damaged
+from napari_laglddmm.io.formats.geometry_note import with_geometry_note
+from napari_laglddmm.io.formats.tiff.calibration import calibration, ome_nodes, ome_pixels
+from napari_laglddmm.io.lazy import LARGEST_EAGER_BYTES, lazy_array
+from napari_laglddmm.numerics.compiled.kernels import Array
+
+GEOMETRY_TAG = 65431
+"""A private tag, for the origin and orientation that no flavour holds."""
+_EXTRAS = {"thumbnail", "label", "macro", "overview", "label image", "macro image"}
+_CHUNK_SIDE = 1024
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    with tifffile.TiffFile(path) as file:
+        if not file.pages:
+            raise Damaged("it ends before its first page")
+        first = file.series[0]
+        # Each page that was appended calls itself a whole image.
+        is_appended = (
+            len(file.series) > 1
+            and all(
+                each.kind == "shaped" and len(each.levels) == 1 and each.size == each.keyframe.size
+                for each in file.series
+            )
+            and all((each.shape, each.dtype) == (first.shape, first.dtype) for each in file.series)
+        )
+        if not is_appended:
+            yield file
+            return
+    with tifffile.TiffFile(path, is_shaped=False) as file:
+        yield file
+
+
+def _images(file: Any) -> list[Any]:
+    """Return the series, without a slide's label and previews."""
+    first, *others = file.series
+    is_extra = [(s.name or "").lower() in _EXTRAS or s.keyframe.is_reduced for s in others]
+    return [first, *(each for each, extra in zip(others, is_extra, strict=True) if not extra)]
+
+
+def count(path: Path) -> int:
+    with _opened(path) as file:
+        return len(_images(file))
+
+
+def members(path: Path) -> list[Path]:
+    """An OME-TIFF may keep planes in other files."""
+    with tifffile.TiffFile(path) as file:
+        nodes = ome_nodes(file, "UUID") if file.is_ome else []
+    others = {path.parent / name for node in nodes if (name := node.get("FileName"))} - {path}
+    return [path, *sorted(filter(Path.is_file, others))]
+
+
+def read(path: Path, number: int = 0) -> Image:
+    path = path.resolve()
+    with _opened(path) as file:
+        series = _images(file)[number]
+        _check_whole(file, series)
+        if series.nbytes > LARGEST_EAGER_BYTES or len(series.levels) > 1:
+            levels = [_lazy(path, number, i, level) for i, level in enumerate(series.levels)]
+        else:
+            levels = [series.asarray().reshape(series.shape)]
+        sizes, unit, timing = calibration(file, series)
+        axes, note = series.axes, series.keyframe.tags.valueof(GEOMETRY_TAG)
+        is_rgb = series.keyframe.photometric != tifffile.PHOTOMETRIC.MINISBLACK
+
+    shape = levels[0].shape
+    rgb = "S" in axes and shape[axes.index("S")] in (3, 4) and (is_rgb or axes[-1] == "S")
+    # A plain stack of pages is a volume, as in napari.
+    depth = "Z" if "Z" in axes else next((axis for axis in reversed(axes) if axis in "QI"), "")
+    last = [axes.rindex(axis) for axis in f"{depth}YX{'S' if rgb else ''}"]
+    leading = sorted((i for i in range(len(axes)) if i not in last), key=lambda i: axes[i] in "CS")
+    spacing = [sizes.get(axis, 1.0) for axis in ("ZYX" if depth else "YX")]
+    stack_axes = "".join("c" if axes[i] in "CS" else "t" for i in leading)
+    ordered = [level.transpose(leading + last) for level in levels]
+    image = Image(ordered, spacing, unit=unit, rgb=rgb, stack_axes=stack_axes)
+    image = with_geometry_note(image, note, ("spacing",))
+    return with_header(image, timing=timing if "t" in image.stack_axes else None)
+
+
+def _check_whole(file: Any, series: Any) -> None:
+    """tifffile fills missing planes with zeros, or returns the first alone."""
+    declared = (file.imagej_metadata or {}).get("images", 1) * file.pages.first.size
+    if file.is_ome and series.kind != "ome":
+        declared = math.prod(int(ome_nodes(file, "Pixels")[0].get(f"Size{a}", 1)) for a in "XYZT")
+    elif file.is_ome:
+        declared = math.prod(int(ome_pixels(file, series)[f"Size{axis}"]) for axis in "XYZCT")
+        named = {node.get("FileName") for node in ome_nodes(file, "UUID")} - {None}
+        missing = [name for name in named if not Path(file.filehandle.dirname, str(name)).exists()]
+        if None in series.pages and len(named) > 1 and missing:
+            raise FileNotFoundError(2, "No such file", missing[0])
+    if (
+        series.size < declared
+        or (_points_beyond_the_end(file) and not file.is_imagej)
+        or (file.is_ome and None in series.pages)
+    ):
+        raise Damaged("it holds fewer planes than it declares")
+    for last in (level.pages[-1] for level in series.levels):
+        if max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=False))) > (
+            last.parent.filehandle.size
+        ):
+            raise Damaged("it ends early")
+
+
+def _points_beyond_the_end(file: Any) -> bool:
+    """Tell whether the last readable page points on to another."""
+    file.filehandle.seek(file.pages.next_page_offset)
+    return any(file.filehandle.read(file.tiff.offsetsize))
+
+
+def _lazy(path: Path, number: int, index: int, level: Any) -> Any:
+    page = level.keyframe
+    lengths = dict(zip(level.axes, level.shape, strict=True))
+    if level.dataoffset is not None and not page.is_tiled and not level.is_multifile:
+        chunks = tuple({"Y": _CHUNK_SIDE, "X": _CHUNK_SIDE, "S": -1}.get(a, 1) for a in level.axes)
+        dtype = level.dtype.newbyteorder(page.parent.byteorder).str
+        arguments = path, dtype, level.dataoffset, level.shape
+        return lazy_array(_mapped, arguments, level, chunks, [path], stays_open=False)
+    height, width = (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, 0)
+    sides = {
+        "Y": height * max(_CHUNK_SIDE // height, 1),
+        "X": width * max(_CHUNK_SIDE // width, 1) if width else lengths["X"],
+        "S": -1,
+    }
+    chunks = tuple(sides.get(axis, 1) for axis in level.axes)
+    return lazy_array(_decoded, (path, number, index), level, chunks, members(path))
+
+
+def _mapped(path: Path, dtype: str, offset: int, shape: tuple[int, ...]) -> Array:
+    return np.memmap(path, dtype, "r", offset, shape)
+
+
+def _decoded(path: Path, number: int, level: int) -> Any:
+    with _opened(path) as file:
+        store = _images(file)[number].aszarr(level=level)
+    array = zarr.open_array(store, mode="r")
+    weakref.finalize(array, store.close)
+    return array

@@ -1,0 +1,134 @@
+"""Writing TIFF with the calibration of ImageJ or OME, and a slide as a tiled pyramid."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.image import Image, grid_of, header_of
+from napari_laglddmm.io.formats import ome_zarr
+from napari_laglddmm.io.formats.geometry_note import geometry_note
+from napari_laglddmm.io.formats.orientation import storable, time_first
+from napari_laglddmm.io.formats.tiff.reading import GEOMETRY_TAG
+from napari_laglddmm.job_context import Checkpoint, JobContext
+from napari_laglddmm.numerics.compiled.kernels import Array
+
+_LARGEST_FLAT_SIDE = 4096
+_TILE, _TILES_PER_READ = 512, 16
+# ImageJ holds the resolution as a fraction of two 32-bit numbers.
+_IMAGEJ_SIZES = (1e-7, 1e7)
+
+
+def streams(image: Image, extension: str) -> bool:
+    grid = grid_of(image)
+    return extension.startswith(".ome") and grid.ndim == 2 and max(grid.shape) > _LARGEST_FLAT_SIDE
+
+
+def write(image: Image, path: Path) -> None:
+    options, image = _options(image), time_first(image, "TIFF")
+    data, axes = _narrowed(storable(image.data)), _axes(image)
+    imagej_types = (np.uint8,) if image.rgb else (np.uint8, np.uint16, np.float32)
+    suits_imagej = (
+        data.dtype in imagej_types
+        and data.nbytes < 2**31
+        and all(_IMAGEJ_SIZES[0] < size < _IMAGEJ_SIZES[1] for size in image.spacing)
+        and (image.unit or "").isascii()
+    )
+    if ".ome." in path.name.lower() or not suits_imagej:
+        tifffile.imwrite(path, data, ome=True, metadata=_ome_metadata(image, axes), **options)
+        return
+    if not image.rgb:  # Or tifffile takes a last axis of length 1 for the samples.
+        data, axes = data[..., None], f"{axes}S"
+    order = sorted(range(len(axes)), key=lambda i: "TZCYXS".index(axes[i]))
+    *depth, height, width = image.spacing
+    metadata = {
+        "axes": "".join(axes[i] for i in order),
+        "spacing": depth[0] if depth else 1.0,
+        "unit": image.unit or "pixel",
+    }
+    if (timing := header_of(image).timing) and "T" in axes:
+        metadata.update(
+            finterval=timing.interval,
+            tunit={"s": "sec"}.get(timing.unit or "", timing.unit or "frame"),
+        )
+    resolution = (1 / width, 1 / height)
+    tifffile.imwrite(
+        path,
+        data.transpose(order),
+        imagej=True,
+        resolution=resolution,
+        metadata=metadata,
+        **options,
+    )
+
+
+def write_pyramid(image: Image, path: Path, context: JobContext, labels: bool) -> None:
+    """Write tiles by way of a zarr store, whose chunks can be made in any order."""
+    options, image = _options(image), time_first(image, "TIFF")
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        store = Path(scratch, "levels.zarr")
+        ome_zarr.write_pyramid(image, store, context, labels)
+        levels = ome_zarr.read(store).pyramid
+        dtype = _narrowed(storable(np.zeros(1, image.data.dtype))).dtype
+        first = {"subifds": len(levels) - 1, "metadata": _ome_metadata(image, _axes(image))}
+        with tifffile.TiffWriter(path, bigtiff=True, ome=True) as file:
+            for number, level in enumerate(levels):
+                file.write(
+                    _tiles(level, len(image.stack_axes), context.checkpoint),
+                    shape=level.shape,
+                    dtype=dtype,
+                    tile=(_TILE, _TILE),
+                    compression="zlib",
+                    compressionargs={"level": 1},
+                    buffersize=2**25,
+                    **({"subfiletype": 1} if number else first),
+                    **options,
+                )
+
+
+def _tiles(level: Any, leading: int, checkpoint: Checkpoint) -> Iterator[Array]:
+    (height, width), run = level.shape[leading : leading + 2], _TILE * _TILES_PER_READ
+    for frame in np.ndindex(level.shape[:leading]):
+        for top in range(0, height, _TILE):
+            for left in range(0, width, run):
+                checkpoint()
+                part = level[(*frame, slice(top, top + _TILE), slice(left, left + run))]
+                strip = _narrowed(storable(part))
+                yield from (strip[:, i : i + _TILE] for i in range(0, strip.shape[1], _TILE))
+
+
+def _options(image: Image) -> dict[str, Any]:
+    return {
+        "photometric": "rgb" if image.rgb else "minisblack",
+        "extratags": [(GEOMETRY_TAG, "s", 0, geometry_note(image), True)],
+    }
+
+
+def _axes(image: Image) -> str:
+    return image.stack_axes.upper() + "ZYX"[-len(image.spacing) :] + "S" * image.rgb
+
+
+def _ome_metadata(image: Image, axes: str) -> dict[str, Any]:
+    metadata: dict[str, Any] = {"axes": axes}
+    for axis, size in zip("XYZ", image.spacing[::-1], strict=False):
+        metadata[f"PhysicalSize{axis}"] = size
+        metadata[f"PhysicalSize{axis}Unit"] = {"um": "µm", None: "pixel"}.get(
+            image.unit, image.unit
+        )
+    if (timing := header_of(image).timing) and "T" in axes:
+        metadata["TimeIncrement"] = timing.interval
+        metadata["TimeIncrementUnit"] = {"us": "µs", None: "s"}.get(timing.unit, timing.unit)
+    return metadata
+
+
+def _narrowed(data: Array) -> Array:
+    if data.dtype.itemsize < 8 or data.dtype.kind == "f":
+        return data
+    narrow = data.astype(f"{data.dtype.kind}4")
+    if not np.array_equal(narrow, data):
+        raise InputError("TIFF holds integers of at most 32 bits. Use NRRD or NIfTI.")
+    return narrow

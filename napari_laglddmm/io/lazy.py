@@ -1,0 +1,77 @@
+"""Arrays that stay on disk. They pickle, work from any folder, and notice when their file goes."""
+
+import os
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.io.files import files_under, reading, stamp
+from napari_laglddmm.numerics.compiled.kernels import Array
+
+LARGEST_EAGER_BYTES = 2**30
+_MOST_FILES_TO_STAMP = 100_000
+
+
+@dataclass(frozen=True)
+class _OnDisk:
+    """Reads like an array. `opener(*arguments)` gives the real one, wherever a chunk is read."""
+
+    opener: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    head: Path
+    head_stamp: tuple[int, int] | None
+    stays_open: bool
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, key: Any) -> Array:
+        # Zarr would take a store that is gone for one that holds zeros.
+        with reading(self.head, "an image"):
+            if stamp(self.head) != self.head_stamp:
+                raise InputError(f"{self.head} has changed since it was opened. Open it again.")
+            array = _opened(self, os.getpid()) if self.stays_open else self.opener(*self.arguments)
+            return np.array(array[key], self.dtype, copy=None if self.stays_open else True)
+
+
+@lru_cache(maxsize=32)
+def _opened(array: _OnDisk, _process: int) -> Any:
+    return array.opener(*array.arguments)
+
+
+def lazy_array(
+    opener: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    like: Any,
+    chunks: Any,
+    sources: Sequence[Path],
+    *,
+    stays_open: bool = True,
+) -> da.Array:
+    """Return a dask array of `like`'s shape and type, named after the state of its files.
+
+    All paths must be absolute. The first of the `sources` is a file, and is watched. A memory map
+    should not stay open: its pages would count as the program's memory.
+    """
+    dtype = np.dtype(like.dtype).newbyteorder("=")
+    head = sources[0]
+    array = _OnDisk(opener, arguments, tuple(like.shape), dtype, head, stamp(head), stays_open)
+    files = list(islice(chain.from_iterable(map(files_under, sources)), _MOST_FILES_TO_STAMP))
+    # A name that outlived a change would let dask's caches return the old values.
+    state = [(str(file), stamp(file)) for file in files]
+    known = repr(state) if len(files) < _MOST_FILES_TO_STAMP else uuid.uuid4().hex
+    name = f"read-{tokenize(opener.__name__, repr(arguments), chunks, known)}"
+    meta = np.empty((0,) * array.ndim, dtype)
+    return da.from_array(array, chunks=chunks, name=name, meta=meta, fancy=False)
