@@ -3,9 +3,8 @@
 import inspect
 import traceback
 from collections.abc import Callable
-from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.layers.labels import looks_like_labels, with_ids
@@ -34,10 +33,11 @@ from napari_laglddmm.samples import SAMPLES
 
 _NO_LAYER = [(None,)]
 _MOST_TO_TRY = 3
+_opening: dict[str, Any] = {}
 
 
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[Any]] | None:
-    """Offer to read image files, an OME-Zarr, or a folder that holds one DICOM series."""
+    """Offer to read image files, an OME-Zarr, or a folder of DICOM files."""
     return (
         read_layers
         if all(_is_readable(Path(each)) for each in _paths(path)[:_MOST_TO_TRY])
@@ -48,29 +48,37 @@ def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[Any]] 
 def _is_readable(path: Path) -> bool:
     """Look at the headers, so that napari can offer what is not ours to another plugin."""
     try:
-        return is_image(path) and bool(images_in(path) and members(path))
+        return _real(path) in _slices_read() or (
+            is_image(path) and all(map(members, images_in(path)))
+        )
     except (InputError, OSError):
         return False
 
 
 def read_layers(path: str | list[str]) -> list[Any]:
     """Return a layer for each image. The slices of a DICOM series give one, however many."""
-    paths = [Path(each) for each in _paths(path)]
-    earlier = list(takewhile(lambda each: each != paths[0], _opened_together()))
-    taken, layers = {each.parent.resolve() / each.name for each in earlier}, []
-    for each in paths:
-        if not (is_dicom(each) and taken.intersection(members(each))):
+    read, layers = _slices_read(), []
+    for each in map(Path, _paths(path)):
+        if _real(each) not in read:
             layers += [read_layer(image) for image in images_in(each)]
-        taken.add(each.parent.resolve() / each.name)
+            read.update(members(each) if each.is_file() and is_dicom(each) else ())
     return layers or _NO_LAYER
 
 
-def _opened_together() -> list[Path]:
-    """Return the files of the present `Viewer.open`, which hands them to a reader one by one."""
+def _real(path: Path) -> Path:
+    return path.parent.resolve() / path.name
+
+
+def _slices_read() -> set[Path]:
+    """Return the files read within the present `Viewer.open`, which hands them over one by one."""
     for frame, _ in traceback.walk_stack(inspect.currentframe()):
-        if frame.f_code.co_qualname == "ViewerModel.open":
-            return [Path(each) for each in frame.f_locals.get("paths_", ())]
-    return []
+        if frame.f_code.co_qualname == "ViewerModel.open" and (
+            paths := frame.f_locals.get("paths_")
+        ):
+            if _opening.get("paths") is not paths:
+                _opening.update(paths=paths, read=set())
+            return cast(set[Path], _opening["read"])
+    return set()
 
 
 def read_layer(path: Path, kind: str | None = None) -> LayerData:

@@ -40,6 +40,8 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
         missing = error.filename or one_line(error)
         raise InputError(f"{source} needs a file that is missing: {missing}") from None
     except Exception as error:
+        if source.is_file() and not source.stat().st_size:
+            raise InputError(f"{source} is damaged: it is empty.") from error
         cause = one_line(error)
         if isinstance(error, Damaged | EOFError | zlib.error) or _SIGNS_OF_DAMAGE.search(
             cause.replace(source.name, "").replace(str(source.parent), "")

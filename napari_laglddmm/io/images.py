@@ -83,9 +83,11 @@ def _read(path: Path, method: str) -> Image:
 
 
 def images_in(path: Path) -> list[Path]:
-    """Return a path for each image that the file holds."""
+    """Return a path for each image that the file or folder holds."""
     with reading(path, "an image of its kind"):
-        count = getattr(_format_of(path), "count", lambda _: 1)(path)
+        if hasattr(module := _format_of(path), "parts"):
+            return list(module.parts(path))
+        count = getattr(module, "count", lambda _: 1)(path)
     return [path] if count == 1 else [path / str(number) for number in range(count)]
 
 

@@ -20,6 +20,7 @@ from napari_laglddmm.errors import InputError
 from napari_laglddmm.io.files import PathLike
 
 SCRATCH_PREFIX = ".partial-"
+_OUR_SCRATCH = f"{SCRATCH_PREFIX}laglddmm-"
 OUR_ZARR_KEY = "laglddmm_geometry"
 _ZARR_HEAD = "zarr.json"
 _LITTER = {".DS_Store", "Thumbs.db"}
@@ -94,7 +95,7 @@ def staging(folder: Path, outdated: Iterable[Path] = ()) -> Iterator[Path]:
     """
     folder.mkdir(parents=True, exist_ok=True)
     finish_moves(folder)
-    scratch = Path(tempfile.mkdtemp(prefix=SCRATCH_PREFIX, dir=folder))
+    scratch = Path(tempfile.mkdtemp(prefix=_OUR_SCRATCH, dir=folder.absolute()))
     try:
         with ExitStack() as held:
             with suppress(NotImplementedError, OSError):  # Not every file system has locks.
@@ -113,10 +114,10 @@ def staging(folder: Path, outdated: Iterable[Path] = ()) -> Iterator[Path]:
 
 def finish_moves(folder: Path) -> None:
     """Finish the moves of a writer that was killed, or clear away its unfinished files."""
-    for scratch in folder.glob(f"{SCRATCH_PREFIX}*"):
+    for scratch in folder.glob(f"{_OUR_SCRATCH}*"):
         # A writer that lives holds the lock, and trying for it raises a kind of OSError.
         with suppress(NotImplementedError, OSError):
-            if (scratch / _NEW).is_dir() and (scratch / _LOCK).exists():
+            if (scratch / _NEW).is_dir():
                 with FileLock(scratch / _LOCK, timeout=0):
                     if (scratch / _PLAN).exists():
                         _move(scratch)
@@ -140,7 +141,7 @@ def _plan(scratch: Path, outdated: Iterable[Path]) -> None:
         _flush(new / name)
         check_replaceable(folder / name)
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-    names += [path.relative_to(folder) for path in outdated]
+    names += [path.absolute().relative_to(folder) for path in outdated]
     draft = scratch / f"draft-{_PLAN}"
     draft.write_text(json.dumps({str(name): _version(folder / name) for name in names}))
     _flush(draft)

@@ -214,8 +214,8 @@ def activity_summary(series: SeriesResult) -> str:
         return f"The corrected sum holds {share}: {after:.6g} {unit or 'in all'}."
     megabecquerels, count = after * grid_of(stack).cell_volume / 1e9, len(series.transforms)
     return (
-        f"The corrected sum holds {share}: {megabecquerels:.5g} MBq, or "
-        f"{megabecquerels / count:.5g} MBq for each of its {count} frames."
+        f"The corrected sum holds {share}: {megabecquerels:.4g} MBq, or "
+        f"{megabecquerels / count:.4g} MBq for each of its {count} frames."
     )
 
 

@@ -15,7 +15,7 @@ from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.header import World, as_matrix
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.units import unit_factor
-from napari_laglddmm.io.files import Damaged, PathLike, reading
+from napari_laglddmm.io.files import Damaged, PathLike, one_line, reading
 from napari_laglddmm.io.outputs import atomic
 from napari_laglddmm.io.settings_file import check_format
 from napari_laglddmm.numerics.compiled.kernels import Array
@@ -144,21 +144,32 @@ def read_transform_file(path: PathLike) -> tuple[Geometry, Settings, History]:
         document = json.loads(text)
         check_format(document, FORMAT, VERSION, source)
         _within_limit(len(document["maps"]), most_maps, "maps", source)
-        unit = _unit(document["unit"])
-        ndim = len(document["reference"]["shape"])
-        template, reference = (
-            _space(document[role], ndim, unit, source) for role in ("template", "reference")
-        )
-        maps = tuple(
-            _map(fields, number, ndim, archive, source)
-            for number, fields in enumerate(document["maps"])
-        )
-        history = tuple(
-            IterationRecord(**{**fields, "shape": tuple(fields["shape"])})
-            for fields in document["history"]
-        )
-        geometry = Geometry(template, reference, maps, unit)
-        return geometry, Settings(**document["settings"]), history
+        try:
+            return _contents(document, archive, source)
+        except InputError:
+            raise
+        except (ValueError, LookupError, TypeError, OverflowError) as error:
+            raise Damaged(one_line(error)) from error
+
+
+def _contents(
+    document: Any, archive: zipfile.ZipFile, source: Path
+) -> tuple[Geometry, Settings, History]:
+    unit = _unit(document["unit"])
+    ndim = len(document["reference"]["shape"])
+    template, reference = (
+        _space(document[role], ndim, unit, source) for role in ("template", "reference")
+    )
+    maps = tuple(
+        _map(fields, number, ndim, archive, source)
+        for number, fields in enumerate(document["maps"])
+    )
+    history = tuple(
+        IterationRecord(**{**fields, "shape": tuple(fields["shape"])})
+        for fields in document["history"]
+    )
+    geometry = Geometry(template, reference, maps, unit)
+    return geometry, Settings(**document["settings"]), history
 
 
 def _opened(path: Path) -> zipfile.ZipFile:
@@ -193,7 +204,7 @@ def _space(fields: dict[str, Any], ndim: int, map_unit: str | None, path: Path) 
 
 def _require(holds: Any, fault: str) -> None:
     if not holds:
-        raise ValueError(fault)
+        raise Damaged(fault)
 
 
 def _within_limit(declared: int, limit: int, what: str, path: Path) -> None:

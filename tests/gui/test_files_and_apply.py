@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import zarr
+from dicom_files import save_slice
 from helpers import rotation, texture, warped_pair
 from napari.layers import Labels
 from napari.utils.triangulation_backend import TriangulationBackend, set_backend
@@ -195,3 +197,25 @@ def test_an_added_extension_replaces_no_file_unasked(app, monkeypatch, tmp_path)
     app.will_answer(tmp_path / "mine")
     app.click("Save settings…")
     assert (tmp_path / "mine.json").read_text() == "mine"
+
+
+def test_the_reader_declines_what_it_cannot_read(tmp_path):
+    (tmp_path / "notes.hdr").write_text("ENVI\nsamples = 5\n")
+    zarr.create_group(tmp_path / "table.zarr")
+    (tmp_path / "page.nii").write_text("Not found")
+    assert [get_reader(str(path)) for path in tmp_path.iterdir()] == [None] * 3
+    for series in ("1.1", "1.2"):
+        save_slice(tmp_path / "study", np.ones((4, 4), np.int16), 0, SeriesInstanceUID=series)
+    assert len(get_reader(str(tmp_path / "study"))(str(tmp_path / "study"))) == 2
+
+
+@pytest.mark.windowless
+def test_a_result_is_never_saved_over_an_input(app, tmp_path):
+    for role, image in zip(("template", "reference"), warped_pair(), strict=False):
+        write_image(image, tmp_path / f"{role}.nrrd")
+        open_file(app, tmp_path / f"{role}.nrrd", role)
+    before = (tmp_path / "reference.nrrd").read_bytes()
+    app.register()
+    app.click("Save warped image…")
+    assert "one of the inputs" in app.message
+    assert (tmp_path / "reference.nrrd").read_bytes() == before

@@ -1,7 +1,9 @@
 """A time series in the widget."""
 
+import nibabel
 import numpy as np
 import pytest
+from dicom_files import save_gated_pet
 from helpers import ball
 
 from napari_laglddmm import load_transform
@@ -59,3 +61,20 @@ def test_pause_holds_a_series_and_stop_keeps_its_finished_frames(app, tmp_path):
     np.testing.assert_allclose(
         np.delete(registered, finished, 0), np.delete(frames, finished, 0), atol=1e-6
     )
+
+
+@pytest.mark.windowless
+def test_gated_pet_opens_as_one_layer_and_one_click_gives_its_sum(app, tmp_path):
+    frames = save_gated_pet(tmp_path / "pet")
+    slices = sorted(map(str, (tmp_path / "pet").iterdir()))
+    for stack in (False, True):
+        app.viewer.layers.clear()
+        (layer,) = app.viewer.open(slices, plugin="napari-laglddmm", stack=stack)
+    app.wait()
+    app.click("Register series")
+    assert "100.0% of the frames' activity: 2.25 MBq" in app.verdict
+    assert np.abs(app.layer("corrected sum").data / 3 - frames[0]).max() < 0.1 * frames.max()
+    app.layer("registered").save(str(tmp_path / "a.nii"), plugin="napari-laglddmm")
+    assert nibabel.load(tmp_path / "a.nii").header.get_zooms()[3] == 0.125
+    app.viewer.layers.remove(layer)
+    assert app.state.settings.values["model"] == "intensity"

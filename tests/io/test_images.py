@@ -2,6 +2,7 @@
 
 import gzip
 import shutil
+from pathlib import Path
 
 import dask.array as da
 import nibabel
@@ -15,8 +16,12 @@ import zarr
 from helpers import rotation, texture
 
 from napari_laglddmm import Image, InputError, read_image, write_image
+from napari_laglddmm.images.header import Timing
+from napari_laglddmm.images.image import header_of
+from napari_laglddmm.io.images import members
 from napari_laglddmm.numerics.grids import affine_matrix
 
+OLD_FILES = Path(__file__).parent / "version_0.1"
 GEOMETRIC = ["nii", "nii.gz", "nrrd", "mha", "tif", "ome.tif", "ome.zarr"]
 
 
@@ -218,3 +223,75 @@ def test_a_nifti_without_orientation_lies_at_index_times_spacing(tmp_path):
     file.header.set_zooms((2, 3, 4))
     (tmp_path / "a.nii.gz").write_bytes(gzip.compress(file.to_bytes()))
     np.testing.assert_array_equal(read_image(tmp_path / "a.nii.gz").affine, np.diag([4, 3, 2, 1]))
+
+
+def test_frames_and_channels_lie_on_niftis_fourth_and_fifth_axes(tmp_path):
+    data = np.random.default_rng(0).random((4, 5, 6, 3, 2), np.float32)
+    file = nibabel.Nifti1Image(data, None)
+    file.set_sform(np.eye(4), "mni")
+    file.header.set_zooms((1, 1, 1, 800, 1))
+    file.header.set_xyzt_units("mm", "msec")
+    nibabel.save(file, tmp_path / "a.nii")
+    image = read_image(tmp_path / "a.nii")
+    np.testing.assert_array_equal(image.frame(2, 1), data[..., 2, 1].T)
+    write_image(image, tmp_path / "b.nii")
+    again = nibabel.load(tmp_path / "b.nii")
+    np.testing.assert_array_equal(again.dataobj, data)
+    for key in ("sform_code", "qform_code", "xyzt_units", "pixdim"):
+        np.testing.assert_array_equal(again.header[key], file.header[key])
+
+
+@pytest.mark.parametrize(
+    ("kind", "written", "opened"),
+    [
+        (nibabel.Nifti1Pair, "a.img", "a.hdr"),
+        (nibabel.Nifti1Pair, "a.img.gz", "a.img.gz"),
+        (nibabel.MGHImage, "a.mgz", "a.mgz"),
+    ],
+)
+def test_pairs_and_mgz_are_placed_as_nifti_is(tmp_path, kind, written, opened):
+    write_image(image := oblique((5, 9, 11), unit="mm"), tmp_path / "a.nii")
+    file = nibabel.load(tmp_path / "a.nii", mmap=False)
+    nibabel.save(kind(np.asarray(file.dataobj), file.affine), tmp_path / written)
+    found = read_image(tmp_path / opened)
+    np.testing.assert_array_equal(found.data, image.data)
+    np.testing.assert_allclose(found.affine, image.affine, atol=1e-5)
+
+
+@pytest.mark.parametrize("extension", ["nrrd", "mha"])
+def test_a_series_from_itk_keeps_its_place_and_its_interval(tmp_path, extension):
+    image = oblique((5, 9, 11), unit="mm")
+    write_image(image, tmp_path / "a.mha")
+    series = SimpleITK.JoinSeries([SimpleITK.ReadImage(tmp_path / "a.mha")] * 2, 10, 2.5)
+    SimpleITK.WriteImage(series, tmp_path / f"b.{extension}")
+    found = read_image(tmp_path / f"b.{extension}")
+    assert_same(found.frame(1), image)
+    assert (found.stack_axes, header_of(found).timing) == ("t", Timing(2.5, None, 10))
+
+
+@pytest.mark.parametrize(
+    "name", ["a.nii", "a.nrrd", "a.mha", "a.tif", "a.png", "a.npy", "a.hdr", "a.dcm"]
+)
+def test_a_sound_file_of_another_kind_is_not_called_damaged(tmp_path, name):
+    (tmp_path / name).write_text("A page of notes.\n" * 50)
+    with pytest.raises(InputError, match=name) as raised:
+        read_image(tmp_path / name)
+    assert "damaged" not in str(raised.value).replace(str(tmp_path), "")
+
+
+def test_a_missing_data_file_is_named(tmp_path):
+    for name in ("a.mhd", "a.nhdr", "a.hdr"):
+        SimpleITK.WriteImage(SimpleITK.Image(4, 5, 6, SimpleITK.sitkUInt8), tmp_path / name)
+        members(tmp_path / name)[0 if name == "a.hdr" else 1].unlink()
+        with pytest.raises(InputError, match=r"missing: .*a\.(raw|img)"):
+            read_image(tmp_path / name)
+
+
+@pytest.mark.parametrize("path", sorted(OLD_FILES.glob("*.*")), ids=lambda path: path.name)
+def test_images_written_by_version_0_1_open_as_they_did(path):
+    axes = path.name.split(".")[0]
+    shape = (*(2, 3)[: len(axes)], 2, 5, 6)
+    image = read_image(path)
+    np.testing.assert_array_equal(image, np.arange(np.prod(shape)).reshape(shape))
+    np.testing.assert_allclose(image.affine, oblique((2, 5, 6)).affine, atol=1e-5)
+    assert (image.stack_axes, image.unit) == (axes, "um")

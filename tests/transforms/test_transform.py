@@ -131,3 +131,15 @@ def test_a_chunk_reads_only_its_neighbourhood(model):
     assert lazy.blocks[5, 4].compute().mean() == pytest.approx(1, abs=0.3)
     assert (5, 4) in read
     assert set(read) <= {(i, j) for i in (4, 5, 6) for j in (3, 4, 5)}
+
+
+def test_a_missing_border_takes_the_value_beside_it_or_stays_missing():
+    template, reference = (1000 + 200 * ball((48, 48), 9, (c, 24)) for c in (22, 25))
+    transform = register(template, reference, preset="fast").transform
+    bordered = np.pad(template[5:-5, 5:-5], 5, constant_values=np.nan)
+    for interpolation in ("linear", "cubic"):
+        filled = transform.apply(bordered, interpolation=interpolation)
+        assert filled.min() > 995
+        kept = transform.apply(bordered, interpolation=interpolation, fill=np.nan)
+        assert np.isnan(kept[:3]).all()
+        np.testing.assert_allclose(kept[12:-8, 8:-8], filled[12:-8, 8:-8], atol=0.1)

@@ -6,13 +6,14 @@ import sys
 import zipfile
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 import SimpleITK
 from helpers import rotation, smooth_field, warped_pair
 from scipy import ndimage
 
-from napari_laglddmm import Image, InputError, load_transform, register, write_image
+from napari_laglddmm import Image, InputError, load_transform, read_image, register, write_image
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 
 FIXTURES = Path(__file__).parents[1] / "promises" / "fixtures"
@@ -66,6 +67,12 @@ def test_everything_is_kept_also_for_a_partial_inverse(result, tmp_path):
         (lambda d: d["maps"][0].update(steps=10**9), "damaged"),
         (lambda d: d["maps"][1].update(matrix=[[0] * 3] * 3), "singular"),
         (lambda d: d.pop("history"), "damaged"),
+        (lambda d: d["template"].update(unit=["mm"]), "a unit is not a word"),
+        (
+            lambda d: d.update(unit="mm**9**9**9", template={**d["template"], "unit": "mm"}),
+            "Cannot convert",
+        ),
+        (lambda d: d.update(maps=d["maps"] + d["maps"][1:] * 2000), "maps, and the limit is"),
     ],
 )
 def test_a_bad_document_is_refused(tmp_path, change, message):
@@ -146,3 +153,26 @@ def test_a_sheared_reference_is_exported_on_an_upright_grid(tmp_path):
     np.testing.assert_allclose(
         theirs.TransformPoint((30, 35))[::-1], transform.inverse.apply_points([35, 30]), atol=0.02
     )
+
+
+@pytest.mark.parametrize(("unit", "scanner"), [("mm", rotation(30, 3)), ("micron", np.eye(4))])
+def test_a_field_suits_itk_where_that_places_a_nifti_elsewhere(tmp_path, unit, scanner):
+    paths = [tmp_path / f"{name}.nii" for name in ("moving", "fixed", "warped", "field")]
+    for image, path, shift in zip(l_shape(3), paths, (0, 2), strict=False):
+        write_image(image, path)
+        file = nibabel.Nifti1Image.from_bytes(path.read_bytes())
+        aligned = file.affine
+        file.set_qform(affine_matrix(np.ones(3), 9 * shift) @ scanner @ aligned, "scanner")
+        file.set_sform(aligned, "aligned")
+        file.header.set_xyzt_units(unit)
+        path.write_bytes(file.to_bytes())
+    result = register(*map(read_image, paths[:2]), preset="fast")
+    result.transform.save(tmp_path / "t")
+    load_transform(tmp_path / "t").export_itk(paths[3])
+    write_image(result.warped, paths[2])
+    moving, fixed, warped, field = map(SimpleITK.ReadImage, paths)
+    resampled = SimpleITK.Resample(moving, fixed, SimpleITK.DisplacementFieldTransform(field))
+    miss = SimpleITK.GetArrayFromImage(resampled) - result.warped.data
+    assert np.abs(miss[2:-2, 2:-2, 2:-2]).max() < 0.1
+    np.testing.assert_allclose(warped.GetOrigin(), fixed.GetOrigin(), rtol=1e-5)
+    assert nibabel.load(paths[2]).header["sform_code"] == 2

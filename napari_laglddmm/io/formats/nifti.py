@@ -30,9 +30,8 @@ _DESCRIPTION = "napari-laglddmm"
 
 
 def members(path: Path) -> list[Path]:
-    if not path.name.lower().removesuffix(".gz").endswith((".hdr", ".img")):
-        return [path]
-    return [Path(each.filename) for key, each in _load(path).file_map.items() if key != "mat"]
+    files = _load(path).file_map
+    return [Path(each.filename or path) for key, each in files.items() if key != "mat"]
 
 
 def _load(path: Path) -> Any:

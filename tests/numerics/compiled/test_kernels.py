@@ -34,3 +34,16 @@ def test_an_edit_to_inlined_code_reaches_a_cached_kernel(tmp_path):
     simd = package / "numerics" / "compiled" / "simd.py"
     simd.write_text(simd.read_text().replace("return a + b + c", "return a + a + b + c"))
     assert run() == ["2.0", "0"]
+
+
+def test_kernels_run_where_no_folder_may_be_written(tmp_path):
+    package = tmp_path / "napari_laglddmm"
+    source = Path(napari_laglddmm.__file__).parent
+    shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
+    # A file in a folder's place stops even root.
+    for folder in [tmp_path, *filter(Path.is_dir, list(package.rglob("*")))]:
+        (folder / "__pycache__").touch()
+    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    environment["HOME"] = str(tmp_path / "__pycache__")
+    output = subprocess.check_output([sys.executable, "-c", PROGRAM], cwd=tmp_path, env=environment)
+    assert output.split() == [b"1.0", b"0"]

@@ -1,6 +1,11 @@
 """Blocks on threads."""
 
+import os
+import subprocess
+import sys
+
 import dask
+import pytest
 from dask.cache import Cache
 
 from napari_laglddmm.numerics.compiled.threads import run_tasks
@@ -10,3 +15,21 @@ def test_a_dask_cache_does_not_repeat_earlier_results():
     with Cache(1e8), dask.config.set(num_workers=2):
         assert run_tasks([lambda: 1, lambda: 2]) == [1, 2]
         assert run_tasks([lambda: "a", lambda: "b"]) == ["a", "b"]
+
+
+FORKING = """
+import multiprocessing, time, dask, dask.array
+from napari_laglddmm.numerics.compiled.threads import run_tasks
+def job():
+    return len(run_tasks([lambda: time.sleep(0.05)] * 2)) + int(dask.array.ones(4, chunks=1).sum())
+dask.config.set(num_workers=2)
+job()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(job).get(60))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_worker_gets_threads_of_its_own():
+    assert subprocess.check_output([sys.executable, "-c", FORKING]).split() == [b"6"]

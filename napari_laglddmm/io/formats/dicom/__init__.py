@@ -27,6 +27,14 @@ def members(path: Path) -> list[Path]:
     return sorted({frame.path for frame in find_series(path, _candidates(path))})
 
 
+def parts(path: Path) -> list[Path]:
+    """Return one file of each series in a folder that holds several."""
+    from napari_laglddmm.io.formats.dicom.series import all_series
+
+    series = all_series(_candidates(path)) if path.is_dir() else []
+    return [frames[0].path for frames in series] if len(series) > 1 else [path]
+
+
 def read(path: Path) -> Image:
     from napari_laglddmm.io.formats.dicom.series import find_series
     from napari_laglddmm.io.formats.dicom.stacking import stacked

@@ -11,7 +11,7 @@ import numpy as np
 import pydicom
 from pydicom.valuerep import TM
 
-from napari_laglddmm.errors import InputError
+from napari_laglddmm.io.files import Damaged
 
 Numbers = tuple[float, ...]
 AXIAL = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
@@ -29,7 +29,7 @@ _GATES = (
     "NominalRespiratoryTriggerDelayTime",
     "NominalPercentageOfRespiratoryPhase",
 )
-_VALUE_UNITS = {"BQML": "Bq/ml", "CNTS": "counts"}
+_VALUE_UNITS = {"BQML": "Bq/ml", "CNTS": "counts", "GML": "g/ml"}
 _COMPLEX_PARTS = {"P", "PHASE", "R", "REAL", "I", "IMAGINARY"}
 _CENTIMETRES = 3
 
@@ -60,7 +60,8 @@ class Frame:
     gate: Numbers
     order: Numbers
     """Sorts the frames at one position in time."""
-    seconds: float | None
+    clocks: tuple[float | None, ...]
+    """Its time in seconds by each clock, from the most to the least telling."""
     channel: tuple[Any, ...]
     identity: tuple[Any, ...]
     """Equal for copies of one file."""
@@ -108,6 +109,8 @@ def frames_of(path: Path) -> list[Frame]:
     with tolerant():
         header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
         if not (header.get("Rows") and header.get("Columns") and header.get("BitsAllocated")):
+            if _was_an_image(header):
+                raise Damaged(f"{path.name} ends within its header")
             return []
         shared = _items(header.get("SharedFunctionalGroupsSequence"), 0)
         if header.get("Modality") == "NM":
@@ -115,11 +118,17 @@ def frames_of(path: Path) -> list[Frame]:
         own = header.get("PerFrameFunctionalGroupsSequence")
         count = int(_Attributes(header, []).number("NumberOfFrames") or 1)
         if count > path.stat().st_size:
-            raise InputError(f"{path} is damaged: it declares {count} frames.")
+            raise Damaged(f"{path.name} cannot hold {count} frames")
         return [
             _frame(path, i, count, _Attributes(header, _items(own, i) + shared), bool(own))
             for i in range(count)
         ]
+
+
+def _was_an_image(header: Any) -> bool:
+    kind = header.file_meta.get("MediaStorageSOPClassUID")
+    is_bare = header.preamble is not None and not len(header)
+    return is_bare or "Image Storage" in getattr(kind, "name", "")
 
 
 def _items(groups: Any, index: int) -> list[Any]:
@@ -171,12 +180,12 @@ def _frame(path: Path, index: int, count: int, tags: _Attributes, is_enhanced: b
         index,
     )
     is_gated = any("GATED" in kind for kind in kinds) or any(gate)
-    if is_gated:
-        milliseconds = tags.number(*_GATES[:2], _GATES[3])
-    elif count > 1 and frame_time:
-        milliseconds = index * frame_time
-    else:
-        milliseconds = tags.number("FrameReferenceTime")
+    milliseconds = (
+        tags.number(*_GATES[:2], _GATES[3]),
+        index * frame_time if frame_time else None,
+        None if is_gated else tags.number("FrameReferenceTime"),
+    )
+    seconds = [None if each is None else each / 1000 for each in milliseconds]
     is_colour = tags.get("SamplesPerPixel") == 3 or "PALETTE COLOR" in tags.words(
         "PhotometricInterpretation"
     )
@@ -205,7 +214,7 @@ def _frame(path: Path, index: int, count: int, tags: _Attributes, is_enhanced: b
         is_gated=is_gated,
         gate=gate,
         order=order,
-        seconds=clock if milliseconds is None else milliseconds / 1000,
+        clocks=(*seconds, None if is_gated else clock),
         channel=(
             tags.number("EffectiveEchoTime", "EchoNumbers") or own("EnergyWindowVector") or 0.0,
             own("DetectorVector") or 0.0,

@@ -78,7 +78,7 @@ def _dtype(frames: tuple[Frame, ...]) -> np.dtype[Any]:
     allocated, used, is_signed = max(frame.stored for frame in frames)
     scales = np.array([(frame.slope, frame.intercept) for frame in frames])
     if len(frames[0].shape) == 3:
-        return np.dtype(np.uint8 if allocated <= 8 else np.uint16)
+        return np.dtype(f"u{max(allocated // 8, 1)}")
     if not used or (scales != np.rint(scales)).any() or (scales[:, 0] != 1).any():
         return np.dtype(np.float32 if used <= 24 and allocated < 64 else np.float64)
     if not scales[:, 1].any() and len({frame.stored[2] for frame in frames}) == 1:

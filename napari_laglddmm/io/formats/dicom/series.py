@@ -1,8 +1,10 @@
 """Which frames belong together."""
 
+import struct
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +21,7 @@ _SERIES_TO_NAME = 4
 def find_series(path: Path, candidates: list[Path]) -> list[Frame]:
     """Return the frames of the image to which a file belongs, or of the one in a folder."""
     if path.is_dir():
-        groups = _grouped(_frames(candidates))
-        groups = [group for group in groups if not group[0].is_localizer] or groups
-        if len(groups) > 1 and _are_gates(groups):
-            return [frame for group in groups for frame in group]
+        groups = all_series(candidates)
         if len(groups) != 1:
             raise InputError(f"{path} holds {len(groups)} readable DICOM series. {_advice(groups)}")
         return groups[0]
@@ -36,6 +35,13 @@ def find_series(path: Path, candidates: list[Path]) -> list[Frame]:
     return max((g for g in _grouped(frames) if any(f.path == file for f in g)), key=len)
 
 
+def all_series(files: list[Path]) -> list[list[Frame]]:
+    """Return the frames of each image, leaving out scouts where there is anything else."""
+    groups = _grouped(_frames(files))
+    groups = [group for group in groups if not group[0].is_localizer] or groups
+    return [list(chain(*groups))] if len(groups) > 1 and _are_gates(groups) else groups
+
+
 @lru_cache(maxsize=20_000)
 def _cached(path: Path, _stamp: object) -> tuple[Frame, ...]:
     return tuple(frames_of(path))
@@ -47,10 +53,11 @@ def _frames(paths: Iterable[Path]) -> list[Frame]:
     for path in paths:
         try:
             frames = _cached(path, stamp(path))
-        except (InputError, PermissionError):
+        except (Damaged, OSError):
             raise
         except Exception as error:
-            raise Damaged(f"the header of {path.name} cannot be read: {one_line(error)}") from None
+            fault = Damaged if isinstance(error, struct.error | EOFError) else ValueError
+            raise fault(f"the header of {path.name}: {one_line(error)}") from None
         for frame in frames:
             found.setdefault(frame.identity, frame)
     return list(found.values())

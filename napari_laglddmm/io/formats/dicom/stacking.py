@@ -104,9 +104,9 @@ def _even_step(places: Array, path: Path) -> Array:
 
 def _timing(frames: list[Frame]) -> Timing | None:
     """Return the time between frames, where that is one number."""
-    times = [frame.seconds for frame in frames]
-    if len(times) < 2 or None in times:
-        return None
-    steps = np.diff(np.array(times, float))
-    is_even = np.ptp(steps) <= _UNEVEN_TIMES * steps.mean()
-    return Timing.stated(round(steps.mean(), 6), "s") if is_even else None
+    for times in zip(*(frame.clocks for frame in frames), strict=True):
+        steps = np.diff(np.array(times, float))
+        if len(steps) and steps.min() > 0:
+            is_even = np.ptp(steps) <= _UNEVEN_TIMES * steps.mean()
+            return Timing.stated(round(steps.mean(), 6), "s") if is_even else None
+    return None

@@ -125,6 +125,8 @@ def _regions(shape: tuple[int, ...]) -> list[Region]:
 def _store(
     source: Any, stored: Any, region: Region, step: tuple[int, ...], labels: bool, _: Checkpoint
 ) -> None:
+    if not (folder := stored.store.root).is_dir():  # Its chunks would be lost without a word.
+        raise InputError(f"A worker cannot see {folder}. Write to a folder that all of them share.")
     finer = [slice(part.start * s, part.stop * s) for part, s in zip(region, step, strict=True)]
     block = computed(source[last_axes(finer)])
     if labels or block.dtype == bool or max(step) == 1:
