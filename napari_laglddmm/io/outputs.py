@@ -24,7 +24,7 @@ _OUR_SCRATCH = f"{SCRATCH_PREFIX}laglddmm-"
 OUR_ZARR_KEY = "laglddmm_geometry"
 _ZARR_HEAD = "zarr.json"
 _LITTER = {".DS_Store", "Thumbs.db"}
-_NEW, _OLD, _PLAN, _LOCK = "new", "old", "plan.json", "lock"
+_NEW, _OLD, _PLAN, _LOCK = "new", ".old", "plan.json", "lock"
 _CURRENT_FOLDER, _EXCHANGE = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
 
 
@@ -169,7 +169,7 @@ def _move(scratch: Path) -> None:
             new.replace(target)
         elif not _exchange(new, target):
             # A folder cannot be renamed over another.
-            aside = target.replace(scratch / f"{_OLD}-{number}")
+            aside = target.replace(scratch / _NEW / f"{_OLD}-{number}")
             try:
                 new.replace(target)
             except BaseException:

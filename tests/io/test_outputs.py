@@ -1,5 +1,6 @@
 """Nothing is replaced but our own output, and a kill loses nothing."""
 
+import gc
 import os
 import shutil
 from functools import partial
@@ -98,6 +99,7 @@ def test_a_kill_at_any_step_leaves_old_or_new_and_is_then_finished(
 
     outcomes = set()
     while killed_at(next(numbers)):
+        gc.collect()  # A dead process holds no lock.
         assert set(values_in(folder)) <= {1, 2}
         finish_moves(folder)
         outcomes.add(tuple(values_in(folder)))
