@@ -1,5 +1,6 @@
 """The `laglddmm` command."""
 
+import io
 import sys
 from collections.abc import Sequence
 
@@ -13,6 +14,8 @@ _INTERRUPTED = 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code. An error is one line on standard error."""
     arguments = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack the letters of a name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         # The commands import the solver, for which `--help` should not wait.
         from napari_laglddmm.cli.commands import run

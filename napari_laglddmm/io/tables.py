@@ -27,6 +27,7 @@ _WINDOWS_PAGES = (1252, 1250, 1251, 932, 936, 949, 950, 1253, 1254, 1255, 1256, 
 _CODE_PAGES = (*(f"cp{number}" for number in _WINDOWS_PAGES), "mac_roman", "cp850")
 _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_SUMMARY_WORD = re.compile(r"(total|sum|mean|average):?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -106,6 +107,9 @@ def _rows(
 def numbers_in(table: Table, names: Sequence[str]) -> Array:
     """Return the named columns, which may have decimal commas."""
     path = table.path
+    for line, row in table.rows.items():
+        if word := next(filter(_SUMMARY_WORD.fullmatch, row.values()), None):
+            raise InputError(f"{path}, line {line}: {word!r} is a summary of the rows. Remove it.")
     cells = {
         (line, name): row[name].replace("\u2212", "-")
         for line, row in table.rows.items()

@@ -42,6 +42,7 @@ def test_every_spelling_gives_the_same_points(tmp_path, text, encoding):
         (b"x;y\n1,5;1.234\n", "decimals or thousands"),
         (b"x,y,X\n1,2,3\n", "'x' twice"),
         (b"x,y\n", "no rows"),
+        (b"Label,X,Y\n,1,2\n,3,4\nMean,2,3\n", "line 4: 'Mean' is a summary"),
     ],
 )
 def test_what_is_ambiguous_gets_a_message(tmp_path, text, message):
