@@ -103,9 +103,10 @@ class Registration:
     def _checked_on_every_voxel(
         self, pair: PreparedPair, plan: Plan, state: SolverState
     ) -> SolverState:
-        """Hold the bound on the reference's own voxels, where the last level was coarser."""
+        """Hold the bound on the reference's own voxels, if the solver traced fewer points."""
         grid, flow = pair.reference.grid, state.flow
-        if flow is None or state.record.shape == grid.shape:
+        is_traced = state.record.shape == grid.shape and not plan.scheme.traces_lattice
+        if flow is None or is_traced:
             return state
         volume = abs(float(np.linalg.det(state.matrix)))
         bound = JacobianBound(plan.jacobian_bound, volume)

@@ -150,6 +150,27 @@ def move_points(matrix: Array, points: Array) -> Array:
     return points
 
 
+def heights_above(planes: Array, points: Array) -> Array:
+    """Return the greatest height of each (n, 4) point above the planes, given as (4, m) columns."""
+    heights = np.full(len(points), -np.inf, points.dtype)
+    run_rows(
+        lambda block, out: _raise_to(planes, np.ascontiguousarray(block.T), out),
+        points,
+        heights,
+        nanoseconds=planes.shape[1] / 4,
+    )
+    return heights
+
+
+@kernel
+def _raise_to(planes: Array, axes: Array, out: Array) -> None:
+    for m in range(planes.shape[1]):
+        a, b, c, offset = planes[0, m], planes[1, m], planes[2, m], planes[3, m]
+        for p in range(len(out)):
+            height = a * axes[0, p] + b * axes[1, p] + c * axes[2, p] + offset
+            out[p] = height if height > out[p] else out[p]
+
+
 @kernel
 def _fill_lattice(
     points: Array, origin: Array, steps: Array, rows: int, row_length: int, start: int, stop: int

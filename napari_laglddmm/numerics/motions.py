@@ -1,13 +1,15 @@
 """Translations, turns and strains, as generators of affine maps."""
 
+import math
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
-from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.kernels import Array, kernel
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 
 _THIN_CELLS = 3
+_SERIES_TERMS = 12
 
 
 def generators(grid: Grid, kind: str) -> Array:
@@ -28,3 +30,46 @@ def generators(grid: Grid, kind: str) -> Array:
         motions = [m - normal @ m @ normal * np.outer(normal, normal) for m in motions]
     centring = affine_matrix(np.ones(ndim), -grid.centre)
     return np.array(motions) @ centring
+
+
+def exponential(motion: Array) -> Array:
+    """Return the matrix exponential. SciPy's wakes the threads of BLAS, and takes a millisecond."""
+    squarings = max(math.frexp(4 * np.abs(motion).sum(0).max())[1], 0)
+    total = identity = np.eye(len(motion))
+    for order in range(_SERIES_TERMS, 0, -1):
+        total = identity + motion @ total / (order * 2**squarings)
+    return np.linalg.matrix_power(total, 2**squarings)
+
+
+def exponential_slope(motion: Array, change: Array) -> Array:
+    """Return the derivative of `exponential` at `motion` along `change`."""
+    n, size = len(motion), np.abs(change).max() or 1.0
+    both = np.kron(np.eye(2), motion)
+    both[:n, n:] = change / size
+    return size * exponential(both)[:n, n:]
+
+
+def normal_equations(slopes: Array, misses: Array, points: Array) -> tuple[Array, Array]:
+    """Return `J'J` and `J' misses` for an affine map's entries.
+
+    `slopes` are (channels, n, d), `misses` (channels, n), and `points` homogeneous (n, d + 1).
+    """
+    by_axis = np.ascontiguousarray(slopes.transpose(2, 0, 1))
+    rows = (by_axis[:, None] * np.ascontiguousarray(points.T)[None, :, None]).reshape(
+        -1, misses.size
+    )
+    products = np.empty((len(rows), len(rows) + 1))
+    _row_products(rows, misses.reshape(-1).astype(rows.dtype), products)
+    return products[:, :-1], products[:, -1]
+
+
+@kernel
+def _row_products(rows: Array, last: Array, out: Array) -> None:
+    for i in range(len(rows)):
+        for j in range(i, len(rows) + 1):
+            other, total = rows[j] if j < len(rows) else last, 0.0
+            for p in range(len(last)):
+                total += rows[i, p] * other[p]
+            out[i, j] = total
+            if j < len(rows):
+                out[j, i] = total

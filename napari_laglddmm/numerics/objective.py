@@ -3,11 +3,11 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.vectors import accumulate, dot, multiply
 from napari_laglddmm.numerics.distances.base import Distance

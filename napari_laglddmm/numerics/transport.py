@@ -1,17 +1,19 @@
 """The two transport models: what a velocity does to the template, and the derivatives of that."""
 
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.vectors import row_dots
 from napari_laglddmm.numerics.flow.characteristics import BACKWARD, FORWARD, Flow, Velocity
 from napari_laglddmm.numerics.flow.jacobian import Determinants, determinants
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.image_model import ImageModel
+from napari_laglddmm.numerics.interpolation.lattice import LatticeSampler, lattice_for
 from napari_laglddmm.numerics.interpolation.splines import QUADRATIC, SplineGrid
+from napari_laglddmm.numerics.support import Support, widened
 
 
 class Transported(Protocol):
@@ -40,15 +42,15 @@ class Transport(Protocol):
 
 
 class ReferenceCells:
-    """The reference's cell centres among the velocity's cells."""
+    """The points of the reference at which the map is traced: its cell centres, or a lattice."""
 
-    def __init__(self, reference: Grid, velocity: Grid, like: Array) -> None:
-        self.shape = reference.shape
-        self.starts = reference.points(velocity.to_index, like.dtype)
-        self.scale = float(np.linalg.det(velocity.to_world) / np.linalg.det(reference.to_world))
+    def __init__(self, points: Grid, velocity: Grid, like: Array) -> None:
+        self.shape, self.cell_volume = points.shape, points.cell_volume
+        self.starts = points.points(velocity.to_index, like.dtype)
+        self.scale = float(np.linalg.det(velocity.to_world) / np.linalg.det(points.to_world))
 
-    def jacobian(self, ends: Array) -> Determinants:
-        return determinants(ends, self.shape, self.scale)
+    def jacobian(self, ends: Array, support: Support | None = None) -> Determinants:
+        return determinants(ends, self.shape, self.scale, support)
 
 
 class IntensityTransport:
@@ -90,6 +92,49 @@ class _Advected:
 
     def adjoint(self, residual: Array) -> Array:
         return self._flow.adjoint(self._starts, self._slopes, residual.reshape(-1))
+
+
+class LatticeTransport:
+    """Equation 3.2 on the cells that count, with the map traced on a lattice and interpolated."""
+
+    def __init__(
+        self,
+        values: Array,
+        model: ImageModel,
+        template: Grid,
+        reference: Grid,
+        velocity: Grid,
+        support: Support,
+    ) -> None:
+        nodes = lattice_for(reference, support.region, velocity)
+        self.cells = ReferenceCells(nodes, velocity, values)
+        to_template = template.to_index @ velocity.to_world
+        splines = SplineGrid(template.shape, model.width, to_template, values.dtype)
+        table = splines.table(model.coefficients(values), model.outside)
+        self.sampler = LatticeSampler(splines, table, reference, nodes, support)
+        used = self.sampler.nodes_in_use().reshape(nodes.shape)
+        # A node's determinant needs its neighbours.
+        self.used, self.traced = Support(used), np.flatnonzero(widened(used)).astype(np.uint32)
+        self.ones = np.ones(nodes.size, values.dtype)
+
+    def __call__(self, velocity: Velocity, steps: int) -> Transported:
+        return _Interpolated(self, Flow(velocity, steps, BACKWARD))
+
+
+class _Interpolated:
+    def __init__(self, model: LatticeTransport, flow: Flow) -> None:
+        self._model, self._flow = model, flow
+        ends = flow.ends_of(model.traced, model.cells.starts)
+        self.jacobian = model.cells.jacobian(ends, model.used)
+        self.image, self._slopes = model.sampler.sample(ends)
+
+    def tangent(self, direction: Velocity) -> Array:
+        moves = self._flow.tangent(self._model.cells.starts, direction)
+        return self._model.sampler.change(self._slopes, moves)
+
+    def adjoint(self, residual: Array) -> Array:
+        forces = self._model.sampler.forces(self._slopes, residual)
+        return self._flow.adjoint(self._model.cells.starts, forces, self._model.ones)
 
 
 class MassTransport:

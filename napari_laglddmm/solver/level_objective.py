@@ -10,6 +10,7 @@ from napari_laglddmm.numerics.interpolation.splines import SplineGrid
 from napari_laglddmm.numerics.landmarks import Landmarks
 from napari_laglddmm.numerics.objective import Objective
 from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
+from napari_laglddmm.numerics.support import near_content, widened
 from napari_laglddmm.solver.plan import Plan
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.base import Level, Scheme
@@ -31,15 +32,21 @@ def build_objective(
     )
     weight, moved = _at_start(*coarse, scheme, start)
     target = model.target(pair.reference, level, scheme)
-    cells = level.velocity
+    cells, distance = level.velocity, distance_class(plan.distance)
+    needed = np.ones(weight.shape, bool)
+    # Landmarks could fold the map where nothing else looks.
+    if scheme.traces_lattice and level.is_large and pair.reference.landmarks is None:
+        if distance.ignores_background and not model.keeps_total:
+            weight = counted if (counted := weight * near_content(moved, target)).any() else weight
+        needed = widened(weight > 0)  # A distance may look at a cell's neighbours.
     # The totals were made equal, so no mass may flow through the border.
     closed = model.keeps_total and scheme.balances_mass and min(cells.shape) > 2
     basis = CosineBasis(
         cells.shape, cells.spacing / unit, plan.time_intervals, target.dtype, closed
     )
     objective = Objective(
-        transport=model.transport(template, compression, level, scheme),
-        distance=distance_class(plan.distance)(target, weight, level.image.spacing, moved, noise),
+        transport=model.transport(template, compression, level, scheme, needed),
+        distance=distance(target, weight, level.image.spacing, moved, noise),
         cell_volume=level.image.cell_volume / unit**level.image.ndim,
         basis=basis,
         regularizer=plan.regularizer,

@@ -15,7 +15,13 @@ from napari_laglddmm.images.intensities import (
 )
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.interpolation.resampling import coarsen, fill_gaps
-from napari_laglddmm.numerics.transport import IntensityTransport, MassTransport, Transport
+from napari_laglddmm.numerics.support import Support
+from napari_laglddmm.numerics.transport import (
+    IntensityTransport,
+    LatticeTransport,
+    MassTransport,
+    Transport,
+)
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.prepared import ROLES, PreparedImage
 from napari_laglddmm.solver.schemes.base import Level, Scheme
@@ -48,9 +54,17 @@ class Model(ABC):
 
     @abstractmethod
     def transport(
-        self, template: PreparedImage, compression: float, level: Level, scheme: Scheme
+        self,
+        template: PreparedImage,
+        compression: float,
+        level: Level,
+        scheme: Scheme,
+        needed: Array,
     ) -> Transport:
-        """Return `u(v)` for a template that the pre-alignment has compressed by that factor."""
+        """Return `u(v)` for a template that the pre-alignment has compressed by that factor.
+
+        It may be left out on the cells where it is not `needed`.
+        """
 
     @abstractmethod
     def target(self, reference: PreparedImage, level: Level, scheme: Scheme) -> Array:
@@ -88,12 +102,18 @@ class IntensityModel(Model):
         return shared if normalize else [IntensityScale(0.0, 1.0)] * 2, span, []
 
     def transport(
-        self, template: PreparedImage, compression: float, level: Level, scheme: Scheme
+        self,
+        template: PreparedImage,
+        compression: float,
+        level: Level,
+        scheme: Scheme,
+        needed: Array,
     ) -> Transport:
         coarse = template.at_resolution_of(level.image)
-        return IntensityTransport(
-            coarse.values, scheme.image_model, coarse.grid, level.image, level.velocity
-        )
+        parts = coarse.values, scheme.image_model, coarse.grid, level.image, level.velocity
+        if not scheme.traces_lattice:
+            return IntensityTransport(*parts)
+        return LatticeTransport(*parts, Support(needed))
 
     def target(self, reference: PreparedImage, level: Level, scheme: Scheme) -> Array:
         return scheme.image_model.at_centres(coarsen(reference.values, level.image.shape))
@@ -126,7 +146,12 @@ class MassModel(Model):
         return scales, span, [note] if abs(gain - 1) > _NOTABLE_GAIN else []
 
     def transport(
-        self, template: PreparedImage, compression: float, level: Level, scheme: Scheme
+        self,
+        template: PreparedImage,
+        compression: float,
+        level: Level,
+        scheme: Scheme,
+        needed: Array,
     ) -> Transport:
         cut = scheme.particles(template, level)
         return MassTransport(cut.values * compression, cut.grid, level.image, level.velocity)

@@ -74,7 +74,10 @@ def test_gated_pet_opens_as_one_layer_and_one_click_gives_its_sum(app, tmp_path,
     app.wait()
     app.click("Register series")
     assert "100.0% of the frames' activity: 2.25 MBq" in app.verdict
-    assert np.abs(app.layer(f"{layer.name} corrected sum").data / 3 - frames[0]).max() < 0.1 * frames.max()
+    assert (
+        np.abs(app.layer(f"{layer.name} corrected sum").data / 3 - frames[0]).max()
+        < 0.1 * frames.max()
+    )
     app.layer("registered").save(str(tmp_path / "a.nii"), plugin="napari-laglddmm")
     assert nibabel.load(tmp_path / "a.nii").header.get_zooms()[3] == 0.125
     app.viewer.layers.remove(layer)

@@ -19,7 +19,8 @@ from napari_laglddmm.numerics.regularizers import REGULARIZERS
 from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
 from napari_laglddmm.numerics.regularizers.steepness import SteepnessPenalty
 from napari_laglddmm.numerics.regularizers.volume_change import VolumePenalty
-from napari_laglddmm.numerics.transport import IntensityTransport, MassTransport
+from napari_laglddmm.numerics.support import Support
+from napari_laglddmm.numerics.transport import IntensityTransport, LatticeTransport, MassTransport
 
 SHAPES = [(13, 17), (7, 9, 8)]
 
@@ -38,6 +39,11 @@ def transport(model, shape):
     template = texture(shape, grain=1).astype(float)
     if model == "mass":
         return MassTransport(template, image, image, cells)
+    if model == "lattice":
+        counted = np.zeros(shape)
+        counted[1:, ..., 2:] = np.tri(*shape[-2:], 4)[1 if len(shape) == 2 else 0 :, 2:]
+        model = ImageModel(QUADRATIC, "edge")
+        return LatticeTransport(template, model, image, image, cells, Support(counted > 0))
     return IntensityTransport(template, ImageModel(model, "edge"), image, image, cells)
 
 
@@ -61,7 +67,7 @@ def test_characteristics(shape, nodes, times):
     assert np.vdot(pulled, direction) == pytest.approx(np.vdot(forces, moves), rel=1e-11)
 
 
-@pytest.mark.parametrize("model", [LINEAR, QUADRATIC, CUBIC, "mass"])
+@pytest.mark.parametrize("model", [LINEAR, QUADRATIC, CUBIC, "lattice", "mass"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_transport(shape, model):
     carry, cells = transport(model, shape), grids(shape)[1]
@@ -101,13 +107,13 @@ def whole_objective(shape, model, regularizer, closed):
     extras = {
         "landmarks": landmarks,
         "steepness": SteepnessPenalty(cells.spacing, 0.4, 3.0),
-        "volume": VolumePenalty(carry.cells, 0.8, 1.2, 2.0),
+        "volume": VolumePenalty(carry.cells, 0.9, 1.1, 4.0),
     }
     return plain, extras, basis.coefficients(random_velocity(cells, 3, 10, 0.3))
 
 
 @pytest.mark.parametrize("term", ["landmarks", "steepness", "volume"])
-@pytest.mark.parametrize(("model", "closed"), [(QUADRATIC, False), ("mass", True)])
+@pytest.mark.parametrize(("model", "closed"), [("lattice", False), ("mass", True)])
 @pytest.mark.parametrize(("shape", "regularizer"), list(zip(SHAPES, REGULARIZERS, strict=True)))
 def test_objective(shape, regularizer, model, closed, term):
     plain, extras, x = whole_objective(shape, model, regularizer, closed)
@@ -127,7 +133,7 @@ def test_objective(shape, regularizer, model, closed, term):
     )
 
 
-@pytest.mark.parametrize("model", [QUADRATIC, "mass"])
+@pytest.mark.parametrize("model", [QUADRATIC, "lattice", "mass"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_any_number_of_threads_gives_the_same_derivatives(shape, model, monkeypatch):
     plain, extras, x = whole_objective(shape, model, "diffusion", False)

@@ -1,14 +1,14 @@
-"""Runs compiled kernels over blocks of an index range, on dask's threads."""
+"""Runs compiled kernels over blocks of an index range, on as many threads as dask is given."""
 
 import math
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import dask.config
 import dask.threaded
@@ -19,7 +19,7 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 T = TypeVar("T")
 
 # Handing a block to another thread costs about a third of this.
-_SMALLEST_BLOCK_NANOSECONDS = 1_000_000
+_SMALLEST_BLOCK_NANOSECONDS = 200_000
 _this_thread = threading.local()
 
 
@@ -28,6 +28,7 @@ def _forget_pools() -> None:
     dask.threaded.default_pool = None
     dask.threaded.pools.clear()
     dask.threaded.pools_lock = threading.Lock()
+    _shared_pool.cache_clear()
     _this_thread.pool = None
 
 
@@ -59,7 +60,7 @@ def single_threaded() -> Iterator[None]:
 @contextmanager
 def private_pool() -> Iterator[None]:
     """Give the calling thread a pool that ends with the block, so it leaves no thread behind."""
-    with ThreadPoolExecutor(thread_count(), thread_name_prefix="laglddmm") as pool:
+    with ThreadPoolExecutor(max(thread_count() - 1, 1), thread_name_prefix="laglddmm") as pool:
         _this_thread.pool = pool
         try:
             yield
@@ -71,11 +72,19 @@ def run_tasks(tasks: list[Callable[[], T]]) -> list[T]:
     """Run independent tasks, each on one thread, and return their results in order."""
     if len(tasks) == 1 or thread_count() == 1:
         return [task() for task in tasks]
-    graph = {("block", i): (partial(_alone, task),) for i, task in enumerate(tasks)}
-    pool = getattr(_this_thread, "pool", None)
-    # The keys repeat, so a dask cache among the global callbacks (napari has one) would go stale.
-    options: Any = {"pool": pool, "num_workers": thread_count(), "callbacks": []}
-    return list(dask.threaded.get(graph, list(graph), **options))
+    # Not through dask's scheduler, which takes a millisecond: as long as many a kernel.
+    pool = getattr(_this_thread, "pool", None) or _shared_pool(thread_count())
+    others = [pool.submit(_alone, task) for task in tasks[1:]]
+    try:
+        first = _alone(tasks[0])
+    finally:
+        wait(others)
+    return [first, *(future.result() for future in others)]
+
+
+@cache
+def _shared_pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads - 1, thread_name_prefix="kernels")
 
 
 def _alone(task: Callable[[], T]) -> T:
@@ -88,7 +97,7 @@ def run_blocks(task: Callable[[int, int], T], count: int, nanoseconds: float) ->
 
     The split depends on the sizes and the worker count alone, so a run repeats bit for bit.
     """
-    blocks = _block_count(count, nanoseconds)
+    blocks = block_count(count, nanoseconds)
     if blocks == 1:
         return [task(0, count)]
     edges = [count * i // blocks for i in range(blocks + 1)]
@@ -98,12 +107,13 @@ def run_blocks(task: Callable[[int, int], T], count: int, nanoseconds: float) ->
 def run_rows(function: Callable[..., T], *arrays: Array, nanoseconds: float = 1.0) -> list[T]:
     """Call `function` on matching blocks of rows of `arrays`."""
     count = len(arrays[0])
-    if _block_count(count, nanoseconds) == 1:
+    if block_count(count, nanoseconds) == 1:
         return [function(*arrays)]
     return run_blocks(lambda a, b: function(*(array[a:b] for array in arrays)), count, nanoseconds)
 
 
-def _block_count(count: int, nanoseconds: float) -> int:
+def block_count(count: int, nanoseconds: float) -> int:
+    """Return among how many threads it pays to share `count` items."""
     worthwhile = min(count, int(count * nanoseconds / _SMALLEST_BLOCK_NANOSECONDS))
     return min(worthwhile, thread_count()) if worthwhile > 1 else 1
 

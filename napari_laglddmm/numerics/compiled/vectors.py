@@ -1,4 +1,4 @@
-"""Arithmetic on long vectors, on dask's threads and not on those of BLAS, which would compete."""
+"""Arithmetic on long vectors, on our threads and not on those of BLAS, which would compete."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.threads import run_rows
+from napari_laglddmm.numerics.compiled.threads import run_blocks, run_rows
 
 _NANOSECONDS = 0.5
+# Long vectors are taken in chunks that stay in the fastest cache.
+_CACHED = 2048
 
 
 def _elementwise(function: Callable[..., Any], *arrays: Array) -> list[Any]:
@@ -21,34 +23,30 @@ def dot(a: Array, b: Array) -> float:
     return float(sum(_elementwise(_dot, a, b)))
 
 
-def dots(vectors: Sequence[Array], a: Array, b: Array) -> Array:
-    """Return the (2, n) inner products of `a` and of `b` with each vector."""
+def dots(vectors: Array, rows: Sequence[int], a: Array, b: Array) -> Array:
+    """Return the (2, n) inner products of `a` and of `b` with some rows of `vectors`."""
+    arrays = vectors, np.array(rows, np.int64), a.reshape(-1), b.reshape(-1)
 
-    def of_block(a: Array, b: Array, *parts: Array) -> Array:
-        return np.reshape([_two_dots(part, a, b) for part in parts], (-1, 2)).T
+    def of_block(start: int, stop: int) -> Array:
+        out = np.zeros((2, len(rows)))
+        _two_dots(*arrays, out, start, stop)
+        return out
 
-    flat = (array.reshape(-1) for array in (a, b, *vectors))
-    return np.sum(run_rows(of_block, *flat, nanoseconds=_NANOSECONDS * len(vectors)), axis=0)
+    return np.sum(run_blocks(of_block, a.size, _NANOSECONDS * len(rows) / 2), axis=0)
 
 
-def combine(weights: Sequence[float], vectors: Sequence[Array]) -> Array:
-    """Return the weighted sum of the vectors."""
-    out = np.empty(vectors[0].shape, vectors[0].dtype)
-    one, *factors = np.array([1, *weights], out.dtype)
-
-    def of_block(total: Array, *parts: Array) -> None:
-        np.multiply(parts[0], factors[0], out=total)
-        for factor, part in zip(factors[1:], parts[1:], strict=True):
-            _accumulate(one, factor, total, part)
-
-    flat = (array.reshape(-1) for array in (out, *vectors))
-    run_rows(of_block, *flat, nanoseconds=_NANOSECONDS * len(vectors))
+def combine(weights: Sequence[float], first: Array, vectors: Array, rows: Sequence[int]) -> Array:
+    """Return the weighted sum of `first` and some rows of `vectors`."""
+    out = np.empty(first.shape, first.dtype)
+    factors, flat = np.array(weights, out.dtype), (first.reshape(-1), out.reshape(-1))
+    of_block = partial(_combine, vectors, np.array(rows, np.int64), factors, *flat)
+    run_blocks(of_block, out.size, _NANOSECONDS * len(weights) / 2)
     return out
 
 
-def add_scaled(a: Array, scale: float, b: Array) -> Array:
+def add_scaled(a: Array, scale: float, b: Array, out: Array | None = None) -> Array:
     """Return `a + scale * b`."""
-    out, factor = np.empty(a.shape, a.dtype), a.dtype.type(scale)
+    out, factor = np.empty(a.shape, a.dtype) if out is None else out, a.dtype.type(scale)
     _elementwise(partial(_add_scaled, factor), a, b, out)
     return out
 
@@ -83,12 +81,31 @@ def _dot(a: Array, b: Array) -> float:
 
 
 @kernel
-def _two_dots(vector: Array, a: Array, b: Array) -> tuple[float, float]:
-    with_a = with_b = 0.0
-    for i in range(len(vector)):
-        with_a += np.float64(vector[i]) * np.float64(a[i])
-        with_b += np.float64(vector[i]) * np.float64(b[i])
-    return with_a, with_b
+def _two_dots(
+    vectors: Array, rows: Array, a: Array, b: Array, out: Array, start: int, stop: int
+) -> None:
+    for chunk in range(start, stop, _CACHED):
+        for n, row in enumerate(rows):
+            with_a = with_b = a.dtype.type(0)
+            for i in range(np.uint64(chunk), np.uint64(min(chunk + _CACHED, stop))):
+                with_a += vectors[row, i] * a[i]
+                with_b += vectors[row, i] * b[i]
+            out[0, n] += with_a
+            out[1, n] += with_b
+
+
+@kernel
+def _combine(
+    vectors: Array, rows: Array, weights: Array, first: Array, out: Array, start: int, stop: int
+) -> None:
+    for chunk in range(start, stop, _CACHED):
+        begin, end, weight = np.uint64(chunk), np.uint64(min(chunk + _CACHED, stop)), weights[0]
+        for i in range(begin, end):
+            out[i] = weight * first[i]
+        for n, row in enumerate(rows):
+            weight = weights[n + 1]
+            for i in range(begin, end):
+                out[i] += weight * vectors[row, i]
 
 
 @kernel

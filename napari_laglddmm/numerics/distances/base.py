@@ -41,6 +41,8 @@ class Distance(ABC):
     """Whether it ignores the local mean, so that shading may be taken out of the images."""
     across_contrasts: ClassVar[bool] = False
     """Whether bright in one image may be dark in the other."""
+    ignores_background: ClassVar[bool] = False
+    """Whether cells that are flat in both images add nothing, and so may be skipped."""
 
     def __post_init__(self) -> None:  # noqa: B027
         """Work out what depends on the reference alone."""
@@ -48,7 +50,9 @@ class Distance(ABC):
     def is_matched_by(self, image: Array) -> bool:
         """Tell whether the images differ by rounding alone, so that there is nothing to fit."""
         rounding = _ROUNDING * np.finfo(image.dtype).eps * np.abs(self.reference).max()
-        return bool(np.abs(image - self.reference).max() <= rounding)
+        return bool(
+            np.abs(image - self.reference).max(where=self.weight > 0, initial=0) <= rounding
+        )
 
     @abstractmethod
     def __call__(self, image: Array) -> Mismatch:

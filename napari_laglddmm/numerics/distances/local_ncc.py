@@ -1,15 +1,17 @@
 """Normalised cross-correlation in a window around each cell."""
 
-from functools import cached_property, partial
+from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 from scipy.ndimage import uniform_filter
 
+from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.threads import run_blocks
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
 from napari_laglddmm.numerics.interpolation.resampling import interpolate, nearby_variance
+from napari_laglddmm.numerics.support import Support, as_planes
 
 # A 2D window holds fewer cells, so it is wider and needs more contrast before it is trusted.
 RADIUS = {2: 3, 3: 2}
@@ -20,9 +22,11 @@ _NEARBY_PASSES = 4
 # Well above the rounding of a variance in single precision.
 _LEAST_FLOOR = 1e-5
 
-# The offsets of a window along one axis. Its length is known when compiling, so loops unroll.
-Taps = tuple[int, ...]
+# A window's offsets along a row and across rows. Their counts are compiled in, so loops unroll.
+Window = tuple[tuple[int, ...], tuple[int, ...]]
 Span = tuple[int, ...]
+# A plain True or False would have the kernel compiled once for each.
+Flag = np.bool_
 Arrays = tuple[Array, ...]
 
 
@@ -34,9 +38,8 @@ class LocalNcc(Distance):
     """
 
     weakest_alpha: ClassVar = {2: 0.3, 3: 0.06}
-    is_local = True
+    is_local = ignores_background = True
 
-    @cached_property
     def _floors(self) -> Arrays:
         ndim, images = self.weight.ndim, (self.template, self.reference)
         nearby = partial(
@@ -55,131 +58,194 @@ class LocalNcc(Distance):
             interpolate(np.sqrt(floor).astype(first.dtype), self.weight.shape) for floor in floors
         )
 
-    def __call__(self, image: Array) -> Mismatch:
-        # A 2D image is a stack of one-row planes.
-        shape = (len(image), -1, image.shape[-1])
-        arrays = tuple(
-            a.reshape(shape) for a in (image, self.reference, self.weight, *self._floors)
-        )
-        u, r, weight = arrays[:3]
-        factors = np.empty((3, *u.shape), u.dtype)
-        taps = tuple(range(2 * RADIUS[image.ndim] + 1))
-        cost = 10.0 * u[0].size
-        padded = (u.shape[1] + len(taps) - 1) * (u.shape[2] + len(taps) - 1)
+    @cached_property
+    def _support(self) -> Support:
+        return Support(self.weight > 0)
 
-        def correlate(*part: int) -> float:
-            return _correlate(taps, arrays, factors, np.empty((7, padded), u.dtype), part)
+    @cached_property
+    def _windows(self) -> Arrays:
+        """What each window holds apart from the moving image: see `_describe_windows`."""
+        known = np.zeros((3, *as_planes(self.weight).shape), self.weight.dtype)
+        floor_u, floor_r = map(as_planes, self._floors())
+        arrays = (as_planes(self.weight), as_planes(self.reference), floor_u, floor_r, *known)
+        self._run(_describe_windows, arrays)
+        return arrays[2:]
+
+    def _run(self, function: Callable[..., float], arrays: Arrays) -> float:
+        taps, (_, rows, length) = tuple(range(2 * RADIUS[self.weight.ndim] + 1)), arrays[0].shape
+        # A one-row plane needs no rim of rows.
+        across = taps if self.weight.ndim == 3 else taps[:1]
+        room = (rows + len(across) - 1) * (length + len(taps) - 1) + len(taps)
+
+        def of_planes(*planes: int) -> float:
+            sums = np.empty((6, room), self.weight.dtype)
+            return function((taps, across), self._support.boxes, arrays, sums, planes)
+
+        return sum(self._support.run(of_planes, 3))
+
+    def __call__(self, image: Array) -> Mismatch:
+        images = tuple(map(as_planes, (self.weight, self.reference, image)))
+        factors = tuple(np.zeros((3, *images[0].shape), image.dtype))
+        value = self._run(_correlate, (*images, *self._windows, *factors))
 
         def gradient() -> Array:
-            out = np.empty_like(u)
-
-            def differentiate(*part: int) -> None:
-                _differentiate(
-                    taps, (u, r, weight, out), factors, np.empty((4, padded), u.dtype), part
-                )
-
-            run_blocks(differentiate, len(u), cost)
-            return out.reshape(image.shape)
+            out = np.zeros(image.shape, image.dtype)
+            self._run(_differentiate, (*images, *factors, as_planes(out)))
+            return out
 
         def hessian(change: Array) -> Array:
             # Each window weighs the change, less its mean there, by the inverse variance.
-            stiffness, total = factors[0].reshape(image.shape), partial(_window_sum, len(taps))
+            stiffness = factors[0].reshape(image.shape)
+            total = partial(_window_sum, 2 * RADIUS[image.ndim] + 1)
             means = total(self.weight * change) / np.maximum(total(self.weight), 1e-6)
             return self.weight * (total(stiffness) * change - total(stiffness * means))
 
-        return Mismatch(sum(run_blocks(correlate, len(u), cost)) / 2, gradient, hessian)
+        return Mismatch(value / 2, gradient, hessian)
 
 
 def _window_sum(side: int, values: Array) -> Array:
     return uniform_filter(values, side, mode="constant") * side**values.ndim
 
 
-@kernel
-def _sum_in_plane(taps: Taps, plane: Array, spare: Array, rows: int, width: int) -> None:
-    """Turn a flat plane with a rim of zeros into window sums, each at its window's first cell."""
-    count, step = rows * width, np.uint64(width)
-    for i in range(np.uint64(count)):
-        total = plane[i]
-        for tap in range(1, len(taps)):
-            total += plane[i + np.uint64(tap) * step]
-        spare[i] = total
-    for i in range(count - len(taps) + 1):
-        total = spare[i]
-        for tap in range(1, len(taps)):
-            total += spare[i + tap]
-        plane[i] = total
+# Each kernel takes the box of one plane at a time. It sums three quantities over the planes of the
+# window into rows 0 to 2 of `sums`, within a rim as wide as the window, and then sums within those.
 
 
 @kernel
-def _clear(planes: Array, count: int) -> None:
-    for which in range(count):
-        for i in range(planes.shape[1]):
-            planes[which, i] = 0
+def _clear(window: Window, box: Array, sums: Array) -> tuple[int, int]:
+    """Empty the sums of a box with its rim, and return the width and the height of that."""
+    width, height = box[3] - box[2] + len(window[0]) - 1, box[1] - box[0] + len(window[1]) - 1
+    for which in range(3):
+        for p in range(width * height + len(window[0])):
+            sums[which, p] = 0
+    return width, height
 
 
 @kernel
-def _correlate(taps: Taps, arrays: Arrays, factors: Array, sums: Array, part: Span) -> float:
-    """Return twice the distance of some planes, and write the factors that its gradient sums."""
-    u, r, weight, floor_u, floor_r = arrays
-    planes, rows, length = u.shape
-    radius = len(taps) // 2
-    width, one, tiny = length + 2 * radius, u.dtype.type(1), u.dtype.type(1e-6)
-    total = 0.0
-    for i in range(part[0], part[1]):
-        _clear(sums, 6)
-        for j in range(rows):
-            first = np.uint64((j + radius) * width + radius)
-            for near in range(max(i - radius, 0), min(i + radius + 1, planes)):
-                for k in range(np.uint64(length)):
-                    w, a = weight[near, j, k], u[near, j, k]
-                    sums[0, first + k] += w * a
-                    sums[2, first + k] += w * a * a
-                    sums[5, first + k] += w
-                for k in range(np.uint64(length)):
-                    b = weight[near, j, k] * r[near, j, k]
-                    sums[1, first + k] += b
-                    sums[3, first + k] += b * r[near, j, k]
-                    sums[4, first + k] += b * u[near, j, k]
-        for moment in range(6):
-            _sum_in_plane(taps, sums[moment], sums[6], rows, width)
-        for j in range(rows):
-            first = np.uint64(j * width)
-            row_total = u.dtype.type(0)
+def _reach(window: Window, box: Array, shape: Span, j: int) -> tuple[int, int, int, int]:
+    """Return the image's row for row `j` of the sums, its start in each, and its length."""
+    radius, row = len(window[0]) // 2, box[0] + j - len(window[1]) // 2
+    first, end = max(box[2] - radius, 0), min(box[3] + radius, shape[2])
+    start = j * (box[3] - box[2] + 2 * radius) + first - (box[2] - radius)
+    return row, first, start, (end - first) * (0 <= row < shape[1])
+
+
+@kernel
+def _sum_in_plane(window: Window, sums: Array, width: int, height: int) -> None:
+    """Turn the three flat planes into window sums, each at its window's first cell."""
+    taps, across = window
+    count, step = (height - len(across) + 1) * width, np.uint64(width)
+    for which in range(3):
+        plane, spare = sums[which], sums[3]
+        for p in range(np.uint64(count)):
+            total = plane[p]
+            for tap in range(1, len(across)):
+                total += plane[p + np.uint64(tap) * step]
+            spare[p] = total
+        for p in range(count - len(taps) + 1):
+            total = spare[p]
+            for tap in range(1, len(taps)):
+                total += spare[p + tap]
+            plane[p] = total
+
+
+@kernel
+def _sum_moments(
+    window: Window, box: Array, i: int, weight: Array, x: Array, y: Array, sums: Array, plain: Flag
+) -> int:
+    """Sum `w x`, `w x^2`, and `w x y` or if `plain` just `w`. Return the width of a row of sums."""
+    width, height = _clear(window, box, sums)
+    radius, zero, one = len(window[0]) // 2, x.dtype.type(0), x.dtype.type(1)
+    on_y, on_one = (zero, one) if plain else (one, zero)
+    for j in range(height):
+        row, column, start, length = _reach(window, box, x.shape, j)
+        first, target = np.uint64(column), np.uint64(start)
+        for near in range(max(i - radius, 0), min(i + radius + 1, len(x))):
             for k in range(np.uint64(length)):
-                share = one / max(sums[5, first + k], tiny)
-                a, b = floor_u[i, j, k], floor_r[i, j, k]
-                mean_u, mean_r = sums[0, first + k] * share, sums[1, first + k] * share
-                over_u = one / (sums[2, first + k] * share - mean_u * mean_u + a * a)
-                over_r = one / (sums[3, first + k] * share - mean_r * mean_r + b * b)
-                covariance = sums[4, first + k] * share - mean_u * mean_r
-                covariance += a * b if covariance >= 0 else -a * b
-                slope = covariance * over_u * over_r
+                w, value = weight[near, row, first + k], x[near, row, first + k]
+                sums[0, target + k] += w * value
+                sums[1, target + k] += w * value * value
+                sums[2, target + k] += w * (on_y * value * y[near, row, first + k] + on_one)
+    _sum_in_plane(window, sums, width, height)
+    return width
+
+
+@kernel
+def _describe_windows(
+    window: Window, boxes: Array, arrays: Arrays, sums: Array, planes: Span
+) -> float:
+    """Write one over the weight, the reference's mean, and one over its variance with its floor."""
+    weight, r, _, floor_r, share, mean_r, over_r = arrays
+    one, tiny = r.dtype.type(1), r.dtype.type(1e-6)
+    for i in range(planes[0], planes[1]):
+        top, bottom, left, right = boxes[i]
+        width = _sum_moments(window, boxes[i], i, weight, r, r, sums, np.bool_(True))
+        for j in range(top, bottom):
+            for k in range(left, right):
+                p = (j - top) * width + k - left
+                part = one / max(sums[2, p], tiny)
+                mean, floor = sums[0, p] * part, floor_r[i, j, k]
+                share[i, j, k], mean_r[i, j, k] = part, mean
+                over_r[i, j, k] = one / (sums[1, p] * part - mean * mean + floor * floor)
+    return 0.0
+
+
+@kernel
+def _correlate(window: Window, boxes: Array, arrays: Arrays, sums: Array, planes: Span) -> float:
+    """Return twice the distance of some planes, and write the factors that its gradient sums."""
+    weight, r, u, floor_u, floor_r, share, mean_r, over_r, of_u, of_r, of_one = arrays
+    one, total = u.dtype.type(1), 0.0
+    for i in range(planes[0], planes[1]):
+        top, bottom, left, right = boxes[i]
+        width = _sum_moments(window, boxes[i], i, weight, u, r, sums, np.bool_(False))
+        first, length = np.uint64(left), np.uint64(right - left)
+        for j in range(top, bottom):
+            start, row_total = np.uint64((j - top) * width), u.dtype.type(0)
+            for n in range(length):
+                k, p = first + n, start + n
+                a, part = floor_u[i, j, k], share[i, j, k]
+                mean_u, both = sums[0, p] * part, a * floor_r[i, j, k]
+                over_u = one / (sums[1, p] * part - mean_u * mean_u + a * a)
+                covariance = sums[2, p] * part - mean_u * mean_r[i, j, k]
+                covariance += both if covariance >= 0 else -both
+                slope = covariance * over_u * over_r[i, j, k]
                 row_total += weight[i, j, k] * (one - covariance * slope)
-                on_r = weight[i, j, k] * share * slope
+                on_r = weight[i, j, k] * part * slope
                 on_u = on_r * covariance * over_u
-                factors[0, i, j, k], factors[1, i, j, k] = on_u, on_r
-                factors[2, i, j, k] = on_r * mean_r - on_u * mean_u
+                sums[3, n], sums[4, n], sums[5, n] = (
+                    on_u,
+                    on_r,
+                    on_r * mean_r[i, j, k] - on_u * mean_u,
+                )
+            for n in range(length):
+                of_u[i, j, first + n], of_r[i, j, first + n] = sums[3, n], sums[4, n]
+                of_one[i, j, first + n] = sums[5, n]
             total += row_total
     return total
 
 
 @kernel
-def _differentiate(taps: Taps, arrays: Arrays, factors: Array, sums: Array, part: Span) -> None:
-    u, r, weight, out = arrays
-    planes, rows, length = u.shape
-    radius = len(taps) // 2
-    width = length + 2 * radius
-    for i in range(part[0], part[1]):
-        _clear(sums, 3)
-        for which in range(3):
-            for j in range(rows):
-                first = np.uint64((j + radius) * width + radius)
-                for near in range(max(i - radius, 0), min(i + radius + 1, planes)):
-                    for k in range(np.uint64(length)):
-                        sums[which, first + k] += factors[which, near, j, k]
-            _sum_in_plane(taps, sums[which], sums[3], rows, width)
-        for j in range(rows):
-            first = np.uint64(j * width)
-            for k in range(np.uint64(length)):
-                pull = u[i, j, k] * sums[0, first + k] - r[i, j, k] * sums[1, first + k]
-                out[i, j, k] = weight[i, j, k] * (pull + sums[2, first + k])
+def _differentiate(
+    window: Window, boxes: Array, arrays: Arrays, sums: Array, planes: Span
+) -> float:
+    weight, r, u, of_u, of_r, of_one, out = arrays
+    radius = len(window[0]) // 2
+    for i in range(planes[0], planes[1]):
+        top, bottom, left, right = boxes[i]
+        width, height = _clear(window, boxes[i], sums)
+        for j in range(height):
+            row, column, start, length = _reach(window, boxes[i], u.shape, j)
+            first, target = np.uint64(column), np.uint64(start)
+            for near in range(max(i - radius, 0), min(i + radius + 1, len(u))):
+                for k in range(np.uint64(length)):
+                    sums[0, target + k] += of_u[near, row, first + k]
+                    sums[1, target + k] += of_r[near, row, first + k]
+                    sums[2, target + k] += of_one[near, row, first + k]
+        _sum_in_plane(window, sums, width, height)
+        for j in range(top, bottom):
+            first, target = np.uint64(left), np.uint64((j - top) * width)
+            for n in range(np.uint64(right - left)):
+                m, p = first + n, target + n
+                pull = u[i, j, m] * sums[0, p] - r[i, j, m] * sums[1, p] + sums[2, p]
+                out[i, j, m] = weight[i, j, m] * pull
+    return 0.0

@@ -12,6 +12,7 @@ class Ssd(Distance):
     """`sum(w (u - R)^2) / 2`."""
 
     weakest_alpha: ClassVar = {2: 3e-4, 3: 3e-4}
+    ignores_background = True
 
     def __call__(self, image: Array) -> Mismatch:
         residual = add_scaled(image, -1.0, self.reference)

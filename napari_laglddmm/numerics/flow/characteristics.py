@@ -1,10 +1,10 @@
 """The characteristics of a velocity (equation 2.4), and their derivatives in that velocity."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
+from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array, kernel
 from napari_laglddmm.numerics.compiled.simd import LANES
 from napari_laglddmm.numerics.compiled.threads import element_strides, run_blocks, run_rows
@@ -66,6 +66,16 @@ class Flow:
             lambda *block: rk4.trace(self._sweep, self._scratch(), *block),
             starts,
             ends,
+            nanoseconds=self._nanoseconds,
+        )
+        return ends
+
+    def ends_of(self, which: Array, starts: Array) -> Array:
+        """Return where some of the particles end. The other rows hold nothing of use."""
+        ends = np.empty_like(starts)
+        run_rows(
+            lambda block: rk4.trace_some(self._sweep, self._scratch(), starts, ends, block),
+            which,
             nanoseconds=self._nanoseconds,
         )
         return ends

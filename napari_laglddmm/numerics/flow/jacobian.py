@@ -8,6 +8,7 @@ import numpy as np
 from napari_laglddmm.numerics.compiled.kernels import Array, kernel
 from napari_laglddmm.numerics.compiled.simd import lane, load
 from napari_laglddmm.numerics.compiled.threads import run_blocks
+from napari_laglddmm.numerics.support import Support
 
 
 class Determinants(NamedTuple):
@@ -19,11 +20,23 @@ class Determinants(NamedTuple):
     folds: int
 
 
-def determinants(points: Array, shape: tuple[int, ...], scale: float = 1.0) -> Determinants:
-    """Return `scale * det(d points / d index)`, by central differences, one-sided at the border."""
-    out, volume, flat = np.empty(len(points), points.dtype), (1, *shape)[-3:], len(shape) == 2
-    of_rows = partial(_determinants, points, volume, flat, scale, out)
-    blocks = run_blocks(of_rows, volume[0] * volume[1], 4 * volume[2])
+def determinants(
+    points: Array, shape: tuple[int, ...], scale: float = 1.0, support: Support | None = None
+) -> Determinants:
+    """Return `scale * det(d points / d index)`, by central differences, one-sided at the border.
+
+    Beyond a `support` it is taken to be 1.
+    """
+    volume, flat = (1, *shape)[-3:], len(shape) == 2
+    if support is None:
+        out, spans = (
+            np.empty(len(points), points.dtype),
+            np.tile([0, volume[2]], (volume[0] * volume[1], 1)),
+        )
+    else:
+        out, spans = np.ones(len(points), points.dtype), support.spans.reshape(-1, 2)
+    of_rows = partial(_determinants, points, volume, spans, flat, scale, out)
+    blocks = run_blocks(of_rows, len(spans), 4 * volume[2])
     lows, highs, folds = zip(*blocks, strict=True)
     return Determinants(out.reshape(shape), min(lows), max(highs), sum(folds))
 
@@ -32,6 +45,7 @@ def determinants(points: Array, shape: tuple[int, ...], scale: float = 1.0) -> D
 def _determinants(
     points: Array,
     shape: tuple[int, ...],
+    spans: Array,
     flat: bool,
     scale: float,
     out: Array,
@@ -45,7 +59,7 @@ def _determinants(
         below, above = min(i, 1), min(planes - 1 - i, 1)
         before, after = min(j, 1), min(rows - 1 - j, 1)
         row_scale = scale / (max(below + above, 1) * (before + after))
-        for k in range(length):
+        for k in range(spans[row, 0], spans[row, 1]):
             p, left, right = row * length + k, min(k, 1), min(length - 1 - k, 1)
             a = load(points, p + above * rows * length) - load(points, p - below * rows * length)
             b = load(points, p + after * length) - load(points, p - before * length)

@@ -95,6 +95,20 @@ def trace(sweep: Sweep, memory: Scratch, starts: Array, ends: Array) -> None:
 
 
 @kernel
+def trace_some(sweep: Sweep, memory: Scratch, starts: Array, ends: Array, which: Array) -> None:
+    """Do the same for some of the rows."""
+    path = memory[1]
+    final = len(path) - TILE
+    for tile in range(0, len(which), TILE):
+        count = min(TILE, len(which) - tile)
+        for p in range(count):
+            store(path, p, load(starts, which[np.uint64(tile + p)]))
+        _record_path(sweep, memory, count)
+        for p in range(count):
+            store(ends, which[np.uint64(tile + p)], load(path, final + p))
+
+
+@kernel
 def tangent(sweep: Sweep, memory: Scratch, direction: Array, starts: Array, moves: Array) -> None:
     """Write how each end point moves as the velocity changes by `direction`."""
     field, strides, span, limits, nodes, blends, dt = sweep

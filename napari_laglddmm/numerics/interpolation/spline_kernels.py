@@ -83,7 +83,7 @@ def _contract(rows: list[Lanes], weights: Lanes, width: int) -> list[Lanes]:
 
 
 @unrolled
-def _slope_and_value(
+def slope_and_value(
     table: Memory,
     cell: Index,
     strides: list[Index],
@@ -165,7 +165,7 @@ def gather(memory: Scratch, table: Array, stencil: Stencil, points: Array, value
     for tile in range(0, len(points), _TILE):
         count = _locate_tile(stencil, points, tile, cells, fractions)
         for p in range(count):
-            store(points, tile + p, _slope_and_value(table, cells[p], strides, taps, fractions, p))
+            store(points, tile + p, slope_and_value(table, cells[p], strides, taps, fractions, p))
         for p in range(tile, tile + count):
             both = load(points, p)
             values[np.uint64(p)] = lane(both, 3)

@@ -38,8 +38,8 @@ class SplineGrid:
         frame[4:7, :3] = frame[:3, :3].T
         frame[7] = 1
         frame[7, :ndim] = np.array(self._padded) - width
-        self._stencil = (element_strides(self._padded), tuple(range(width)), frame)
-        self._nanoseconds = 3.0 * width ** (ndim - 1)
+        self.stencil = (element_strides(self._padded), tuple(range(width)), frame)
+        self.nanoseconds = 3.0 * width ** (ndim - 1)
 
     def table(self, coefficients: Array, outside: Outside) -> Array:
         """Return the coefficients as `gather` reads them."""
@@ -58,9 +58,9 @@ class SplineGrid:
         values = np.empty(len(points), self._dtype)
 
         def of_block(*block: Array) -> None:
-            spline_kernels.gather(spline_kernels.scratch(table), table, self._stencil, *block)
+            spline_kernels.gather(spline_kernels.scratch(table), table, self.stencil, *block)
 
-        run_rows(of_block, points, values, nanoseconds=self._nanoseconds)
+        run_rows(of_block, points, values, nanoseconds=self.nanoseconds)
         return values, points
 
     def deposit(self, points: Array, masses: Array) -> Array:
@@ -83,11 +83,11 @@ class SplineGrid:
                 ]
                 rows = slice(rows.start, rows.stop + self._width - 1)
             slab = np.zeros((rows.stop - rows.start) * plane + LANES, self._dtype)
-            add(spline_kernels.scratch(slab), slab, rows.start * plane, self._stencil, block, *rest)
+            add(spline_kernels.scratch(slab), slab, rows.start * plane, self.stencil, block, *rest)
             return rows, slab[:-LANES].reshape(-1, *self._padded[1:])
 
         table = np.zeros(self._padded, self._dtype)
-        for rows, slab in run_rows(into_slab, points, *loads, nanoseconds=2 * self._nanoseconds):
+        for rows, slab in run_rows(into_slab, points, *loads, nanoseconds=2 * self.nanoseconds):
             table[rows] += slab
         return np.ascontiguousarray(table[self._inner])
 

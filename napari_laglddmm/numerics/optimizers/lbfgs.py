@@ -22,7 +22,9 @@ class Lbfgs:
 
     def __init__(self, precondition: Operator, largest_move: Callable[[Array], float]) -> None:
         self._precondition, self._largest_move = precondition, largest_move
-        self._steps: list[Array] = []
+        self._history = np.empty((0, 0))
+        """Steps in the even rows, and after each the smoothed change of the gradient."""
+        self._steps: list[int] = []
         self._scale: float | None = None
         self.restart()
 
@@ -37,7 +39,7 @@ class Lbfgs:
         p = np.linalg.solve(
             overlaps.T, overlaps.diagonal() * q + scale * (self._gram @ q - on_changes)
         )
-        return combine([-scale, *-p, *scale * q], [smoothed, *self._steps, *self._changes])
+        return combine([-scale, *-p, *scale * q], smoothed, self._history, _rows(self._steps))
 
     def forget_last_point(self) -> None:
         """Keep gradients on either side of a change of objective from being taken for curvature."""
@@ -46,9 +48,8 @@ class Lbfgs:
     def restart(self) -> bool:
         """Forget all that was learnt, and tell whether there was anything."""
         learnt = bool(self._steps)
-        # With y the changes of the gradient: s, P y, the upper triangle of s . y, and y . P y.
+        # With y the gradient's changes: the rows of s, the upper triangle of s . y, and y . P y.
         self._steps = []
-        self._changes: list[Array] = []
         self._overlaps, self._gram = np.zeros((2, 0, 0))
         self._scale = None
         self.forget_last_point()
@@ -58,11 +59,15 @@ class Lbfgs:
         """Take in the newest pair, and return the gradient's products with all s and all P y."""
         gradient, last = point.gradient, self._last
         self._last = (point.x, gradient, smoothed)
+        if not self._history.size:
+            self._history = np.empty((2 * (_LBFGS_MEMORY + 1), gradient.size), gradient.dtype)
         if last is None:
-            return dots([*self._steps, *self._changes], gradient, gradient)[0].reshape(2, -1)
-        steps = [*self._steps, add_scaled(point.x, -1.0, last[0])]
-        changes = [*self._changes, add_scaled(smoothed, -1.0, last[2])]
-        now, before = dots([*steps, *changes], gradient, last[1]).reshape(2, 2, -1)
+            return dots(self._history, _rows(self._steps), gradient, gradient)[0].reshape(2, -1)
+        free = min(set(range(0, len(self._history), 2)) - set(self._steps))
+        add_scaled(point.x, -1.0, last[0], out=self._history[free])
+        add_scaled(smoothed, -1.0, last[2], out=self._history[free + 1])
+        steps = [*self._steps, free]
+        now, before = dots(self._history, _rows(steps), gradient, last[1]).reshape(2, 2, -1)
         on_steps, on_changes = now - before
         if not (on_steps[-1] > 0 and on_changes[-1] > 0):
             return now[:, :-1]
@@ -70,7 +75,11 @@ class Lbfgs:
         overlaps[:-1, :-1], overlaps[:, -1] = self._overlaps, on_steps
         gram[:-1, :-1], gram[:, -1], gram[-1] = self._gram, on_changes, on_changes
         kept = slice(-_LBFGS_MEMORY, None)
-        self._steps, self._changes = steps[kept], changes[kept]
+        self._steps = steps[kept]
         self._overlaps, self._gram = overlaps[kept, kept], gram[kept, kept]
         self._scale = float(on_steps[-1] / on_changes[-1])
         return now[:, kept]
+
+
+def _rows(steps: list[int]) -> list[int]:
+    return [*steps, *(row + 1 for row in steps)]

@@ -1,13 +1,13 @@
 """All that is measured on a finished run. Each part is worked out when a check asks for it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from napari_laglddmm.images.intensities import is_plain
 from napari_laglddmm.images.pyramids import at_most
 from napari_laglddmm.job_context import Checkpoint
+from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import apply_affine
 from napari_laglddmm.numerics.interpolation.resampling import interpolate

@@ -4,12 +4,12 @@ Only affine maps are scored. They have too few parameters to make unrelated imag
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
 from napari_laglddmm.job_context import Checkpoint
+from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 from napari_laglddmm.solver.evidence.agreement import SEARCH_CELLS, DetailPair, scale_of

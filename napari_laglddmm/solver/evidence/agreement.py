@@ -9,11 +9,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import apply_affine, to_lanes
-from napari_laglddmm.numerics.motions import generators
+from napari_laglddmm.numerics.motions import exponential, generators, normal_equations
 from napari_laglddmm.solver.evidence.detail import Detail, DetailPyramid
 from napari_laglddmm.solver.prepared import PreparedImage
 
@@ -150,20 +149,18 @@ class DetailOverlay:
             best = matrix, agreement
             gains = np.array([[agreement.intensity], [max(agreement.edges, 0)]])
             moves = (self._whole.grid.to_index @ matrix @ motions)[:, :-1].reshape(len(motions), -1)
-            outer = ((gains[..., None] * slopes)[..., None] * points[:, None]).reshape(
-                -1, moves.shape[1]
+            products, pull = normal_equations(
+                gains[..., None] * slopes, fixed - gains * moving, points
             )
-            hessian = moves @ (outer.T @ outer) @ moves.T
+            hessian = moves @ products @ moves.T
             curvature = hessian.diagonal()[: grid.ndim].mean()
             damping = (
                 np.where(np.arange(len(motions)) < grid.ndim, 1e-3, _DAMPING) * curvature + 1e-9
             )
-            step = np.linalg.solve(
-                hessian + np.diag(damping), moves @ (outer.T @ (fixed - gains * moving).ravel())
-            )
+            step = np.linalg.solve(hessian + np.diag(damping), moves @ pull)
             if np.abs(step).max() < _SETTLED_CELLS:
                 break
-            matrix = matrix @ expm(
+            matrix = matrix @ exponential(
                 np.einsum("p,pij->ij", step / max(np.abs(step).max(), 1), motions)
             )
         assert best is not None

@@ -13,7 +13,7 @@ from scipy.spatial import ConvexHull, QhullError
 
 from napari_laglddmm.images.pyramids import at_most
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.grids import Grid, heights_above
 from napari_laglddmm.numerics.interpolation.resampling import fill_gaps, interpolate
 from napari_laglddmm.solver.prepared import PreparedImage
 
@@ -44,12 +44,10 @@ class FieldOfView:
     def depth(self, grid: Grid) -> Array:
         """Return how many of the image's voxels lie between each cell and the edge."""
         coarse = at_most(grid, _DEPTH_CELLS)
-        places = coarse.points(self.grid.to_index, np.float32)[:, : grid.ndim]
-        faces = self.faces.astype(np.float32)
-        heights = [
-            (block @ faces[:, :-1].T + faces[:, -1]).max(1) for block in np.array_split(places, 32)
-        ]
-        return interpolate(-np.concatenate(heights).reshape(coarse.shape), grid.shape)
+        places = coarse.points(self.grid.to_index, np.float32)
+        faces = np.zeros((4, len(self.faces)), np.float32)
+        faces[: grid.ndim], faces[3] = self.faces[:, :-1].T, self.faces[:, -1]
+        return interpolate(-heights_above(faces, places).reshape(coarse.shape), grid.shape)
 
     def inside(self, grid: Grid) -> Array:
         """Return which cells lie wholly inside, clear of the rim."""

@@ -5,11 +5,13 @@ counterpart, improves only the detail that it was fitted to.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.threads import run_tasks
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, move_points, to_lanes
 from napari_laglddmm.numerics.interpolation.resampling import blur, nearby_variance
 from napari_laglddmm.numerics.interpolation.splines import QUADRATIC, SplineGrid, sample_linear
@@ -69,22 +71,28 @@ class Band:
         centres = grid.cropped(grid.region_under(template.grid)).sample_points(_SAMPLES)
         steps = grid.to_world[:-1, :-1].T
         # Each centre, then its neighbours: the detail is taken after warping, which rescales it.
-        self._points = np.concatenate([centres, *(centres + step for step in (*steps, *-steps))])
+        points = np.concatenate([centres, *(centres + step for step in (*steps, *-steps))])
         along = np.tile((grid.spacing.min() / grid.spacing) ** 2, 2)
         laplacian = np.append(1.0, -along / along.sum())
-        self._moving = _Sampler(template.at_resolution_of(grid), laplacian)
-        self._fixed, self._weight = _Sampler(reference.on_grid(grid), laplacian)(self._points, None)
+        moving, fixed = run_tasks(
+            [
+                lambda: _Sampler(template.at_resolution_of(grid), laplacian, points),
+                lambda: _Sampler(reference.on_grid(grid), laplacian, points),
+            ]
+        )
+        # One level's fit is the next level's start.
+        self._moving, (self._fixed, self._weight) = lru_cache(2)(moving), fixed(None)
 
     def correlation(self, flow: FlowMap | None) -> float:
         """Return the correlation of the detail under a flow."""
-        fields, weight = self._moving(self._points, flow)
+        fields, weight = self._moving(flow)
         both = np.array([fields[0], self._fixed[0]], float)
         weights = [weight * self._weight + 1e-12] * 2
         return _change([both if self._signed else np.abs(both)] * 2, weights).after
 
     def compare(self, before: FlowMap | None, after: FlowMap | None) -> tuple[Change, Change]:
         """Return how the correlations of the detail, and of the plain values, change."""
-        samples = [self._moving(self._points, flow) for flow in (before, after)]
+        samples = [self._moving(flow) for flow in (before, after)]
         weights = [weight * self._weight + 1e-12 for _, weight in samples]
         detail, plain = (
             [np.array([fields[i], self._fixed[i]], float) for fields, _ in samples] for i in (0, 1)
@@ -112,7 +120,7 @@ def _change(pairs: list[Array], weights: list[Array]) -> Change:
 class _Sampler:
     """Gives an image's Laplacian over its contrast nearby, its value and its weight, at points."""
 
-    def __init__(self, image: PreparedImage, laplacian: Array) -> None:
+    def __init__(self, image: PreparedImage, laplacian: Array, points: Array) -> None:
         self._image, self._laplacian, grid = image, laplacian, image.grid
         detail = image.values - blur(image.values, (grid.spacing.min() / grid.spacing) ** 2 / 4)
         energy = nearby_variance(detail, image.full_weight, 5, 1)
@@ -121,13 +129,11 @@ class _Sampler:
         # Linear splines would blur most between cells, and favour maps that end there.
         self._splines = SplineGrid(grid.shape, QUADRATIC, np.eye(grid.ndim + 1), detail.dtype)
         self._table = self._splines.table(image.values, "edge")
+        self._from_centre = to_lanes(points - grid.centre, detail.dtype)
 
-    def __call__(self, points: Array, flow: FlowMap | None) -> tuple[Array, Array]:
+    def __call__(self, flow: FlowMap | None) -> tuple[Array, Array]:
         grid = self._image.grid
-        places, pending = (
-            to_lanes(points - grid.centre, self._table.dtype),
-            affine_matrix(np.ones(grid.ndim), grid.centre),
-        )
+        places, pending = (self._from_centre.copy(), affine_matrix(np.ones(grid.ndim), grid.centre))
         if flow is not None:
             places, pending = (
                 flow.trace(move_points(flow.grid.to_index @ pending, places)),

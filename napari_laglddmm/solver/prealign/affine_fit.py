@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm, expm_frechet
 
 from napari_laglddmm.job_context import Checkpoint
+from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.vectors import dot, moments
 from napari_laglddmm.numerics.distances import distance_class
@@ -16,7 +16,7 @@ from napari_laglddmm.numerics.distances.base import Distance
 from napari_laglddmm.numerics.grids import apply_affine
 from napari_laglddmm.numerics.interpolation.image_model import ImageModel
 from napari_laglddmm.numerics.interpolation.splines import QUADRATIC, SplineGrid
-from napari_laglddmm.numerics.motions import generators
+from napari_laglddmm.numerics.motions import exponential, exponential_slope, generators
 from napari_laglddmm.numerics.optimizers.lbfgs import Lbfgs
 from napari_laglddmm.numerics.optimizers.line_search import armijo
 from napari_laglddmm.solver.plan import Plan
@@ -63,7 +63,7 @@ class AffineFit:
         return self.scheme.cell_weights(self.template, self.reference, self.places(matrix))
 
     def objective(self, start: Array, kind: str, weight: Array) -> Callable[[Array], "AffinePoint"]:
-        """Return the objective in the parameters `x` of `start @ expm(x . generators)`."""
+        """Return the objective in the parameters `x` of `start @ exp(x . generators)`."""
         moved = self.splines.gather(self.table, self.places(start))[0].reshape(weight.shape)
         noise = self.template.noise, self.reference.noise
         distance = self._distance(weight, self.reference.grid.spacing, moved, noise)
@@ -109,7 +109,7 @@ class AffinePoint:
         self.x, self._fit, self._start, self._motions = x, fit, start, motions
         # Far trials are refused anyway; this keeps their exponential finite.
         self._exponent = np.einsum("p,pij->ij", np.clip(x, -100, 100), motions)
-        self.matrix = start @ expm(self._exponent)
+        self.matrix = start @ exponential(self._exponent)
         values, self._slopes = fit.splines.gather(fit.table, fit.places(self.matrix))
         # Squeezed mass is denser.
         self._density = abs(float(np.linalg.det(self.matrix))) if fit.keeps_total else 1.0
@@ -129,7 +129,7 @@ class AffinePoint:
         return self._distance.is_matched_by(self._image)
 
     def is_plausible(self) -> bool:
-        stretches = np.linalg.svd(expm(self._exponent)[:-1, :-1], compute_uv=False)
+        stretches = np.linalg.svd(exponential(self._exponent)[:-1, :-1], compute_uv=False)
         return bool(stretches[-1] > 1 / _MOST_STRETCH and stretches[0] < _MOST_STRETCH)
 
     @cached_property
@@ -150,6 +150,6 @@ class AffinePoint:
                 @ np.insert(fit.reference.landmarks, ndim, 1, axis=1)
             )
         by_matrix[-1] = 0
-        by_exponent = expm_frechet(self._exponent.T, self._start.T @ by_matrix, compute_expm=False)
+        by_exponent = exponential_slope(self._exponent.T, self._start.T @ by_matrix)
         by_exponent[:-1, :-1] += self._resisted
         return np.einsum("pij,ij->p", self._motions, by_exponent)

@@ -20,6 +20,7 @@ from napari_laglddmm.solver.schemes.bound import JacobianBound
 _COARSEST_SIDE = 20
 # On fewer cells within a mask, a fit matches by chance and slides away.
 _LEAST_CELLS = 48
+_LARGE_CELLS = 2**15
 Converged = Callable[[Evaluation, Evaluation], bool]
 """Tells, from the points before and after an iteration, whether the level is done."""
 
@@ -34,6 +35,11 @@ class Level:
     removes_shading: bool = False
     free_slope: float = 1.2
     """The velocity's slope up to which only the regulariser resists."""
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it pays to take short cuts, which a finer level or a last check makes good."""
+        return self.image.size > _LARGE_CELLS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +57,8 @@ class Scheme(ABC):
     """Whether the mass model equalises the totals, and lets nothing flow through the border."""
     adapts_to_images: ClassVar[bool]
     """Whether it leaves out the edge of a view, and tests each level's fit."""
+    traces_lattice: ClassVar[bool]
+    """Whether it skips empty cells, and interpolates the map between traced points."""
 
     def for_images(self, *images: PreparedImage, removes_shading: bool = False) -> "Scheme":
         """Return the scheme with an image model that suits these images' noise."""
@@ -71,9 +79,13 @@ class Scheme(ABC):
         return [self.level(grid, grids[-1], self.velocity_shrink) for grid in grids]
 
     def level(self, grid: Grid, finest: Grid, velocity_shrink: int) -> Level:
-        cell = np.maximum(grid.spacing, velocity_shrink * finest.spacing.min())
+        cell = np.maximum(self.least_cell(grid, finest), velocity_shrink * finest.spacing.min())
         padding = self.padding * finest.extent.min()
         return Level(grid, self.velocity_grid(grid, cell, padding), velocity_shrink)
+
+    def least_cell(self, grid: Grid, finest: Grid) -> Array:
+        """Return the finest velocity cell for a level."""
+        return grid.spacing
 
     @abstractmethod
     def finest_grid(self, pair: PreparedPair) -> Grid: ...

@@ -22,7 +22,7 @@ class PaperScheme(Scheme):
     """Every axis is halved, the image is zero outside, and each cell is one particle."""
 
     outside = "zero"
-    balances_mass = adapts_to_images = False
+    balances_mass = adapts_to_images = traces_lattice = False
 
     def finest_grid(self, pair: PreparedPair) -> Grid:
         return pair.reference.grid

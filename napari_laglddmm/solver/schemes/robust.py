@@ -26,13 +26,16 @@ _STEEPNESS_WEIGHT = 20.0
 # The volume penalty starts at this share of the Jacobian's bound, in logarithms.
 _VOLUME_ONSET = 0.6
 _VOLUME_WEIGHT = 100.0
-# The preconditioner smooths over about this many velocity cells.
-_SMOOTHING_CELLS = 3.0
+# The preconditioner smooths over about this many velocity cells. Where there are more cells than
+# the last, the level starts close and has only detail to add.
+_SMOOTHING_CELLS, _DETAIL_SMOOTHING_CELLS, _MANY_CELLS = 3.0, 1.2, 2**13
 _DAMPING_PER_SHIFT = 0.1
 # Levels up to this size get all of `max_iterations`.
 _FULL_EFFORT_CELLS = 2**17
 # In 3D such levels cost little and still gain late, so they get this share of the tolerance.
 _SMALL_VOLUME_TOLERANCE = 0.25
+# On larger levels before the last, a velocity cell is at least this many of the image's.
+_PASSING_CELL = 1.6
 _PATIENCE = 3
 # Where noise makes these shares of the slopes' energy, the blur has these variances in cells.
 _NOISE_SHARES, _BLUR_VARIANCES = (0.3, 0.55, 0.9), (0.0, 0.5, 2.0)
@@ -43,7 +46,7 @@ class RobustScheme(Scheme):
     """Cells tend toward cubes, the image's border is no edge, and no rule depends on units."""
 
     outside = "edge"
-    balances_mass = adapts_to_images = True
+    balances_mass = adapts_to_images = traces_lattice = True
 
     def for_images(self, *images: PreparedImage, removes_shading: bool = False) -> Scheme:
         """Blur noisy images. Otherwise the map is drawn to where interpolation blurs them most."""
@@ -68,6 +71,12 @@ class RobustScheme(Scheme):
     def axes_to_halve(self, grid: Grid) -> Array:
         return axes_to_halve(grid)
 
+    def least_cell(self, grid: Grid, finest: Grid) -> Array:
+        """A large level that only prepares the next leaves the finest velocity to that."""
+        if grid.size <= _FULL_EFFORT_CELLS or grid.shape == finest.shape:
+            return grid.spacing
+        return np.maximum(grid.spacing, _PASSING_CELL * grid.spacing.min())
+
     def velocity_grid(self, image: Grid, cell: Array, padding: float) -> Grid:
         cells = np.maximum(np.round((image.extent + 2 * padding) / cell), 2)
         return image.resized([next_fast_len(int(n)) for n in cells], padding)
@@ -89,7 +98,9 @@ class RobustScheme(Scheme):
         weight = _STEEPNESS_WEIGHT * (level.velocity.cell_volume / level.image.cell_volume)
         steepness = SteepnessPenalty(level.velocity.spacing, level.free_slope, weight / alpha_unit)
         low, high = bound.limits(_VOLUME_ONSET)
-        volume = VolumePenalty(objective.transport.cells, low, high, _VOLUME_WEIGHT / alpha_unit)
+        cells = objective.transport.cells
+        weight = _VOLUME_WEIGHT * cells.cell_volume / level.image.cell_volume
+        volume = VolumePenalty(cells, low, high, weight / alpha_unit)
         return replace(objective, steepness=steepness, volume=volume)
 
     def iteration_limit(self, level: Level) -> int:
@@ -115,7 +126,9 @@ class RobustScheme(Scheme):
         return converged
 
     def preconditioner_shift(self, objective: Objective, weakest_alpha: float) -> float:
-        stiffness = objective.basis.wave_stiffness(objective.regularizer, _SMOOTHING_CELLS)
+        is_fine = math.prod(objective.basis.shape[2:]) > _MANY_CELLS
+        cells = _DETAIL_SMOOTHING_CELLS if is_fine else _SMOOTHING_CELLS
+        stiffness = objective.basis.wave_stiffness(objective.regularizer, cells)
         # Below the weakest alpha the shift falls more slowly than alpha, to keep steps smooth.
         return max(objective.alpha, math.sqrt(objective.alpha * weakest_alpha)) * stiffness
 

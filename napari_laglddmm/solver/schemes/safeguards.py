@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +20,18 @@ _PATIENCE = 3
 _STIFFEN, _RELAX = 1.6, 1.3
 # Iterations beyond the limit, to get back within the Jacobian's bound.
 _GRACE_ITERATIONS = 30
-# RK4 is unstable where a step's length times the velocity's slope passes 2.8.
-_STEEPEST_PER_STEP = 1.5
-# In voxels. Measured on a sample, so it stays well under the 0.1 voxel that is promised.
-_FINAL_TOLERANCE, _COARSE_TOLERANCE = 0.07, 0.15
+_CHECK_EVERY = 4
+
+
+class _Tolerance(NamedTuple):
+    voxels: float
+    """Measured on a sample, so the final one stays well under the 0.1 voxel that is promised."""
+    slope: float
+    """RK4 is unstable where a step's length times the velocity's slope passes 2.8."""
+
+
+# At the end, on the levels before the last, and while a large level descends.
+_FINAL, _COARSE, _ROUGH = _Tolerance(0.07, 1.5), _Tolerance(0.15, 1.5), _Tolerance(0.3, 2.5)
 
 
 class Safeguard:
@@ -50,22 +59,35 @@ class AutomaticSteps(Safeguard):
         samples = level.image.sample_points(int(np.clip(level.image.size // 16, 1024, 4096)))
         self._probes = apply_affine(level.velocity.to_index, samples)
         self._voxel = (voxels or level.image).spacing / level.velocity.spacing
-        self._tolerance = _FINAL_TOLERANCE if voxels else _COARSE_TOLERANCE
+        self._final = _FINAL if voxels else _COARSE
+        self._working = _ROUGH if level.is_large else self._final
+        self._is_last, self._calls = voxels is not None, 0
 
     def repaired(self, point: Evaluation) -> Evaluation:
+        """The error changes slowly and is dear to measure, so only the slope is watched always."""
+        self._calls += 1
+        is_stable = point.steepest <= self._working.slope * point.objective.steps
+        is_due = self._calls % _CHECK_EVERY == 1
+        return point if is_stable and not is_due else self._accurate(point, self._working)
+
+    def reviewed(
+        self, point: Evaluation, reason: str | None, iterations_left: int
+    ) -> tuple[Evaluation, str | None]:
+        return self._accurate(point, self._final) if reason and self._is_last else point, reason
+
+    def _accurate(self, point: Evaluation, tolerance: _Tolerance) -> Evaluation:
         objective, intervals = point.objective, max(len(point.x) - 1, 1)
         steps = objective.steps
-        while steps < MOST_TIME_STEPS and not self._is_accurate(point, steps):
+        while steps < MOST_TIME_STEPS and not self._is_accurate(point, steps, tolerance):
             steps = min(intervals * math.ceil(1.25 * steps / intervals), MOST_TIME_STEPS)
         return point if steps == objective.steps else replace(objective, steps=steps)(point.x)
 
-    def _is_accurate(self, point: Evaluation, steps: int) -> bool:
+    def _is_accurate(self, point: Evaluation, steps: int, tolerance: _Tolerance) -> bool:
         # The sample misses a small steep spot, whose errors would then swamp the gradient.
-        if point.steepest > _STEEPEST_PER_STEP * steps:
+        if point.steepest > tolerance.slope * steps:
             return False
-        return (
-            integration_error(point.velocity, steps, self._probes, self._voxel) <= self._tolerance
-        )
+        error = integration_error(point.velocity, steps, self._probes, self._voxel)
+        return error <= tolerance.voxels
 
 
 class AutomaticAlpha(Safeguard):
