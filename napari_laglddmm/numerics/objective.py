@@ -109,7 +109,8 @@ class Evaluation:
         """Multiply by the Gauss-Newton Hessian."""
         self.objective.checkpoint()
         change = Velocity(self.objective.basis.velocity(direction))
-        pull = self.transported.adjoint(self._mismatch.hessian(self.transported.tangent(change)))
+        tangent, adjoint = self.transported.linearized
+        pull = adjoint(self._mismatch.hessian(tangent(change)))
         for term, weight in self._weighted_terms():
             term.add_hessian(pull, weight, change)
         return self._in_basis(pull, multiply(self.objective.stiffness, direction))

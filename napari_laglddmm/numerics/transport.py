@@ -1,6 +1,7 @@
 """The two transport models: what a velocity does to the template, and the derivatives of that."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.vectors import row_dots
 from napari_laglddmm.numerics.flow.characteristics import BACKWARD, FORWARD, Flow, Velocity
 from napari_laglddmm.numerics.flow.jacobian import Determinants, determinants
+from napari_laglddmm.numerics.flow.sensitivity import Sensitivity
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.image_model import ImageModel
 from napari_laglddmm.numerics.interpolation.lattice import LatticeSampler, lattice_for
@@ -25,11 +27,19 @@ class Transported(Protocol):
     def jacobian(self) -> Determinants:
         """The flow's determinant, from reference to template."""
 
-    def tangent(self, direction: Velocity) -> Array:
-        """Return `du/dv` times `direction`."""
+    @property
+    def linearized(self) -> "Linearized":
+        """`du/dv`, made ready for many products."""
 
     def adjoint(self, residual: Array) -> Array:
         """Return the transpose of `du/dv` times `residual`."""
+
+
+class Linearized(NamedTuple):
+    """The products with `du/dv` and with its transpose."""
+
+    tangent: Callable[[Velocity], Array]
+    adjoint: Callable[[Array], Array]
 
 
 class Transport(Protocol):
@@ -77,18 +87,20 @@ class _Advected:
         self.image = values.reshape(model.cells.shape)
 
     @cached_property
-    def _on_slopes(self) -> tuple[Array, Array, Array]:
-        """The particles that end where the template is not flat: no other changes the image."""
-        # The Hessian weighs each by its squared slope, so those below rounding are left out too.
-        squares = row_dots(self._slopes, self._slopes)
+    def linearized(self) -> Linearized:
+        # Only particles that end on a slope change the image. The Hessian weighs each by its
+        # squared slope, so those below rounding are left out too.
+        squares, shape = row_dots(self._slopes, self._slopes), self.image.shape
         which = np.flatnonzero(squares > np.finfo(squares.dtype).eps * squares.max())
-        return which, self._starts.take(which, 0), self._slopes.take(which, 0)
+        starts, slopes = self._starts.take(which, 0), self._slopes.take(which, 0)
+        particles, ones = Sensitivity(self._flow, starts, along=slopes), np.ones_like(starts)
 
-    def tangent(self, direction: Velocity) -> Array:
-        which, starts, slopes = self._on_slopes
-        change = np.zeros_like(self.image)
-        change.reshape(-1)[which] = row_dots(slopes, self._flow.tangent(starts, direction))
-        return change
+        def tangent(direction: Velocity) -> Array:
+            change = np.zeros_like(squares)
+            change[which] = particles.tangent(direction)[:, 0]
+            return change.reshape(shape)
+
+        return Linearized(tangent, lambda residual: particles.adjoint(ones, residual.take(which)))
 
     def adjoint(self, residual: Array) -> Array:
         return self._flow.adjoint(self._starts, self._slopes, residual.reshape(-1))
@@ -128,9 +140,14 @@ class _Interpolated:
         self.jacobian = model.cells.jacobian(ends, model.used)
         self.image, self._slopes = model.sampler.sample(ends)
 
-    def tangent(self, direction: Velocity) -> Array:
-        moves = self._flow.tangent(self._model.cells.starts, direction)
-        return self._model.sampler.change(self._slopes, moves)
+    @cached_property
+    def linearized(self) -> Linearized:
+        model, slopes = self._model, self._slopes
+        nodes = Sensitivity(self._flow, model.cells.starts)
+        return Linearized(
+            lambda direction: model.sampler.change(slopes, nodes.tangent(direction)),
+            lambda residual: nodes.adjoint(model.sampler.forces(slopes, residual), model.ones),
+        )
 
     def adjoint(self, residual: Array) -> Array:
         forces = self._model.sampler.forces(self._slopes, residual)
@@ -155,6 +172,10 @@ class MassTransport:
         """Return the image at zero velocity, with the blur that deposition brings."""
         return self.splines.deposit(self.starts, self.masses)
 
+    def slopes_of(self, image: Array, points: Array) -> Array:
+        """Return the gradient of an image's spline at points."""
+        return self.splines.gather(self.splines.table(image, "zero"), points.copy())[1]
+
 
 class _Deposited:
     def __init__(self, model: MassTransport, velocity: Velocity, steps: int) -> None:
@@ -168,11 +189,17 @@ class _Deposited:
         cells = self._model.cells
         return cells.jacobian(Flow(self._flow.velocity, self._steps, BACKWARD).ends(cells.starts))
 
-    def tangent(self, direction: Velocity) -> Array:
-        moves = self._flow.tangent(self._model.starts, direction)
-        return self._model.splines.deposit_change(self._ends, self._model.masses, moves)
+    @cached_property
+    def linearized(self) -> Linearized:
+        model, ends = self._model, self._ends
+        particles = Sensitivity(self._flow, model.starts)
+        return Linearized(
+            lambda change: model.splines.deposit_change(
+                ends, model.masses, particles.tangent(change)
+            ),
+            lambda residual: particles.adjoint(model.slopes_of(residual, ends), model.masses),
+        )
 
     def adjoint(self, residual: Array) -> Array:
         model = self._model
-        _, slopes = model.splines.gather(model.splines.table(residual, "zero"), self._ends.copy())
-        return self._flow.adjoint(model.starts, slopes, model.masses)
+        return self._flow.adjoint(model.starts, model.slopes_of(residual, self._ends), model.masses)

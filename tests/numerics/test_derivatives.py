@@ -9,6 +9,7 @@ from helpers import assert_taylor, texture
 
 from napari_laglddmm.numerics.compiled import threads
 from napari_laglddmm.numerics.distances import distance_class
+from napari_laglddmm.numerics.flow import sensitivity
 from napari_laglddmm.numerics.flow.characteristics import BACKWARD, FORWARD, Flow, Velocity
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, to_lanes
 from napari_laglddmm.numerics.interpolation.image_model import ImageModel
@@ -69,19 +70,22 @@ def test_characteristics(shape, nodes, times):
 
 @pytest.mark.parametrize("model", [LINEAR, QUADRATIC, CUBIC, "lattice", "mass"])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_transport(shape, model):
+@pytest.mark.parametrize("recorded_bytes", [0, 2**20])
+def test_transport(shape, model, recorded_bytes, monkeypatch):
+    monkeypatch.setattr(sensitivity, "_MOST_BYTES", recorded_bytes)
     carry, cells = transport(model, shape), grids(shape)[1]
     velocity, direction = (random_velocity(cells, 2, seed) for seed in (3, 4))
     moved = carry(Velocity(velocity), 2)
-    change = moved.tangent(Velocity(direction))
+    change = moved.linearized.tangent(Velocity(direction))
     assert_taylor(
         lambda h: carry(Velocity(velocity + h * direction), 2).image, change, (1e-4, 1e-5, 1e-6)
     )
 
     residual = np.random.default_rng(5).normal(size=shape)
-    assert np.vdot(moved.adjoint(residual), direction) == pytest.approx(
-        np.vdot(residual, change), rel=1e-11
-    )
+    for adjoint in (moved.adjoint, moved.linearized.adjoint):
+        assert np.vdot(adjoint(residual), direction) == pytest.approx(
+            np.vdot(residual, change), rel=1e-11
+        )
 
 
 def whole_objective(shape, model, regularizer, closed):

@@ -42,7 +42,8 @@ def our_values(case, nt, dtype):
     ):
         moved = model(velocity, steps)
         mismatch = Ssd(reference, np.ones_like(reference), spacing, template)(moved.image)
-        product = moved.adjoint(mismatch.hessian(moved.tangent(direction)))
+        tangent, adjoint = moved.linearized
+        product = adjoint(mismatch.hessian(tangent(direction)))
         yield f"{name}_warped", moved.image
         yield f"{name}_ssd", mismatch.value * grid.cell_volume
         yield f"{name}_gradient", moved.adjoint(mismatch.gradient()) * grid.cell_volume * per_cell

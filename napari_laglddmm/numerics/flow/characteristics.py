@@ -1,12 +1,13 @@
 """The characteristics of a velocity (equation 2.4), and their derivatives in that velocity."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.simd import LANES
+from napari_laglddmm.numerics.compiled.simd import LANES, aligned_rows
 from napari_laglddmm.numerics.compiled.threads import element_strides, run_blocks, run_rows
 from napari_laglddmm.numerics.flow import rk4
 from napari_laglddmm.numerics.grids import to_lanes
@@ -55,18 +56,18 @@ class Flow:
         limits = np.ones((1, LANES), values.dtype)
         limits[0, : len(cells)] = np.array(cells) - 1
         field = velocity.interleaved, element_strides(cells), math.prod(cells), limits
-        self._sweep: rk4.Sweep = (*field, nodes.astype(np.int64), blends, dt)
-        self._stages = len(nodes)
-        self._nanoseconds = 3.0 * (len(nodes) + np.count_nonzero(blends))
+        self.sweep: rk4.Sweep = (*field, nodes.astype(np.int64), blends, dt)
+        self.stages = len(nodes)
+        self.nanoseconds = 3.0 * (len(nodes) + np.count_nonzero(blends))
 
     def ends(self, starts: Array, out: Array | None = None) -> Array:
         """Return where the particles end. `out` may be `starts` itself."""
         ends = np.empty_like(starts) if out is None else out
         run_rows(
-            lambda *block: rk4.trace(self._sweep, self._scratch(), *block),
+            lambda *block: rk4.trace(self.sweep, self.scratch(), *block),
             starts,
             ends,
-            nanoseconds=self._nanoseconds,
+            nanoseconds=self.nanoseconds,
         )
         return ends
 
@@ -74,9 +75,9 @@ class Flow:
         """Return where some of the particles end. The other rows hold nothing of use."""
         ends = np.empty_like(starts)
         run_rows(
-            lambda block: rk4.trace_some(self._sweep, self._scratch(), starts, ends, block),
+            lambda block: rk4.trace_some(self.sweep, self.scratch(), starts, ends, block),
             which,
-            nanoseconds=self._nanoseconds,
+            nanoseconds=self.nanoseconds,
         )
         return ends
 
@@ -84,10 +85,10 @@ class Flow:
         """Return `d ends / d velocity` times `direction`."""
         moves, change = np.empty_like(starts), direction.interleaved
         run_rows(
-            lambda *block: rk4.tangent(self._sweep, self._scratch(), change, *block),
+            lambda *block: rk4.tangent(self.sweep, self.scratch(), change, *block),
             starts,
             moves,
-            nanoseconds=3 * self._nanoseconds,
+            nanoseconds=3 * self.nanoseconds,
         )
         return moves
 
@@ -95,24 +96,39 @@ class Flow:
         self, starts: Array, vectors: Array, scales: Array, add_to: Array | None = None
     ) -> Array:
         """Return the transpose of `d ends / d velocity` times the forces `scales * vectors`."""
+
+        def into(slab: rk4.Slab, rows: slice) -> None:
+            forces = aligned_rows(self.stages * rk4.TILE, starts.dtype)
+            parts = starts[rows], vectors[rows], scales[rows]
+            rk4.reverse(self.sweep, self.scratch(), forces, slab, *parts)
+
+        return self.gathered(into, starts, 3 * self.nanoseconds, add_to)
+
+    def gathered(
+        self,
+        spread: Callable[[rk4.Slab, slice], None],
+        starts: Array,
+        nanoseconds: float,
+        add_to: Array | None = None,
+    ) -> Array:
+        """Return the sum of what `spread` puts on the nodes, for each block of whole tiles."""
         values, cells = self.velocity.values, self.velocity.cells
         gradient = np.zeros(values.shape, values.dtype) if add_to is None else add_to
         if not len(starts):
             return gradient
         plane, reach = math.prod(cells[1:]), self.velocity.reach
 
-        def spread(block: Array, *forces: Array) -> tuple[int, Array]:
+        def of_tiles(first: int, end: int) -> tuple[int, Array]:
             # A private slab, as thick as the block's particles can travel: no races, little memory.
-            rows = slice(0, cells[0])
-            if len(block) < max(len(starts), plane):
-                rows = bounding_region(block, reach + 2, cells)[0]
+            block, rows = slice(first * rk4.TILE, end * rk4.TILE), slice(0, cells[0])
+            if len(starts[block]) < max(len(starts), plane):
+                rows = bounding_region(starts[block], reach + 2, cells)[0]
                 rows = slice(min(rows.start, cells[0] - 2), max(rows.stop, 2))
             slab = np.zeros((len(values), (rows.stop - rows.start) * plane, LANES), values.dtype)
-            target = (slab, slab.shape[1], rows.start * plane)
-            rk4.reverse(self._sweep, self._scratch(), target, block, *forces)
+            spread((slab, slab.shape[1], rows.start * plane), block)
             return rows.start * plane, slab
 
-        slabs = run_rows(spread, starts, vectors, scales, nanoseconds=3 * self._nanoseconds)
+        slabs = run_blocks(of_tiles, -(-len(starts) // rk4.TILE), rk4.TILE * nanoseconds)
         planar = gradient.reshape(*values.shape[:2], -1)
 
         def collect(start: int, stop: int) -> None:
@@ -122,8 +138,8 @@ class Flow:
         run_blocks(collect, planar.shape[2], 4 * len(values))
         return gradient
 
-    def _scratch(self) -> rk4.Scratch:
-        return rk4.scratch(self._stages, self.velocity.values.dtype)
+    def scratch(self) -> rk4.Scratch:
+        return rk4.scratch(self.stages, self.velocity.values.dtype)
 
 
 def integration_error(velocity: Velocity, steps: int, points: Array, voxel: Array) -> float:

@@ -2,7 +2,7 @@
 
 Particles go in tiles, stage by stage. Each stage alternates between arithmetic on four particles
 at once and short loops of gathers, whose latencies then overlap. The cells that one tile passes
-through are the only scratch: `dy/dv` is never formed.
+through are the only scratch: `dy/dv` is not formed here.
 
 Stage `s` reads the velocity at time node `nodes[s]`, plus `blends[s]` of the way to the next.
 Beyond its outer cells the velocity stays constant.
@@ -35,12 +35,14 @@ _WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 _REACH = (0.5, 0.5, 1.0, 0.0)
 
 # The tiles of the work array.
-_SLOPE, _SUM, _CARRIED, _STAGE = (i * TILE for i in range(4))
+_SLOPE, _SUM, CARRIED, _STAGE = (i * TILE for i in range(4))
 
 # field, strides, nodes per time, largest indices, nodes, blends, signed step
 Sweep = tuple[Array, tuple[int, ...], int, Array, Array, Array, float]
 # work, then for each stage: points, their cells, and their places in those
 Scratch = tuple[Array, Array, Array, Array]
+# some planes of the gradient, its nodes per time, and the node at which it starts
+Slab = tuple[Array, int, int]
 
 
 def scratch(stages: int, dtype: np.dtype[np.floating]) -> Scratch:
@@ -52,7 +54,7 @@ def scratch(stages: int, dtype: np.dtype[np.floating]) -> Scratch:
 
 
 @kernel
-def _record_path(sweep: Sweep, memory: Scratch, count: int) -> None:
+def record_path(sweep: Sweep, memory: Scratch, count: int) -> None:
     """Advance the first `count` rows of the path, keeping each stage in the next tile."""
     field, strides, span, limits, nodes, blends, dt = sweep
     work, path, cells, fractions = memory
@@ -89,7 +91,7 @@ def trace(sweep: Sweep, memory: Scratch, starts: Array, ends: Array) -> None:
         count = min(TILE, len(starts) - tile)
         for p in range(count):
             store(path, p, load(starts, tile + p))
-        _record_path(sweep, memory, count)
+        record_path(sweep, memory, count)
         for p in range(count):
             store(ends, tile + p, load(path, final + p))
 
@@ -103,7 +105,7 @@ def trace_some(sweep: Sweep, memory: Scratch, starts: Array, ends: Array, which:
         count = min(TILE, len(which) - tile)
         for p in range(count):
             store(path, p, load(starts, which[np.uint64(tile + p)]))
-        _record_path(sweep, memory, count)
+        record_path(sweep, memory, count)
         for p in range(count):
             store(ends, which[np.uint64(tile + p)], load(path, final + p))
 
@@ -118,9 +120,9 @@ def tangent(sweep: Sweep, memory: Scratch, direction: Array, starts: Array, move
         count = min(TILE, len(starts) - tile)
         for p in range(count):
             store(path, p, load(starts, tile + p))
-            store(work, _CARRIED + p, last - last)
+            store(work, CARRIED + p, last - last)
             store(work, _STAGE + p, last - last)
-        _record_path(sweep, memory, count)
+        record_path(sweep, memory, count)
         for s in range(len(nodes)):
             stage, first, blend, here = s & 3, nodes[s] * span, blends[s], s * TILE
             for p in range(count):
@@ -138,42 +140,25 @@ def tangent(sweep: Sweep, memory: Scratch, direction: Array, starts: Array, move
             for p in range(0, count, GROUP):
                 slopes = load_group(work, _SLOPE + p)
                 total = slopes * weight + load_group(work, _SUM + p) if stage else slopes * weight
-                move = load_group(work, _CARRIED + p) + (total if stage == 3 else slopes * reach)
-                store(work, _CARRIED + p if stage == 3 else _SUM + p, move if stage == 3 else total)
+                move = load_group(work, CARRIED + p) + (total if stage == 3 else slopes * reach)
+                store(work, CARRIED + p if stage == 3 else _SUM + p, move if stage == 3 else total)
                 store(work, _STAGE + p, move * inside(load_group(path, here + TILE + p), last))
         for p in range(count):
-            store(moves, tile + p, load(work, _CARRIED + p))
+            store(moves, tile + p, load(work, CARRIED + p))
 
 
 @kernel
-def _reverse_tile(sweep: Sweep, memory: Scratch, count: int, slab: tuple[Array, int, int]) -> None:
-    """Carry the forces on the end points back along the recorded path."""
+def pull_back(sweep: Sweep, memory: Scratch, count: int, forces: Array) -> None:
+    """Carry the forces on a tile's end points back along its path, and write each stage's."""
     field, strides, span, limits, nodes, blends, dt = sweep
     work, path, cells, fractions = memory
-    gradient, slab_span, slab_start = slab
-    last = load(limits, 0)
+    last, final = load(limits, 0), (len(nodes) - 1) * TILE
     for p in range(0, count, GROUP):
-        store(work, _STAGE + p, load_group(work, _CARRIED + p) * (dt * _WEIGHTS[3]))
-    for s in range(len(nodes) - 1, -1, -1):
+        store(forces, final + p, load_group(work, CARRIED + p) * (dt * _WEIGHTS[3]))
+    for s in range(len(nodes) - 1, 0, -1):
         stage, first, blend, here = s & 3, nodes[s] * span, blends[s], s * TILE
-        target = nodes[s] * slab_span - slab_start
-        for turn in range(TILE):
-            # Neighbours add to the same nodes, and would wait for each other if taken in order.
-            p = (turn & 7) * (TILE // 8) + (turn >> 3)
-            if p >= count:
-                continue
-            cell, force = cells[np.uint64(here + p)], load(work, _STAGE + p)
-            if blend:
-                later = force * blend
-                force = force - later
-                spread_force(
-                    gradient, target + slab_span + cell, strides, fractions, here + p, later
-                )
-            spread_force(gradient, target + cell, strides, fractions, here + p, force)
-        if s == 0:
-            break
         for p in range(count):
-            node, force = first + cells[np.uint64(here + p)], load(work, _STAGE + p)
+            node, force = first + cells[np.uint64(here + p)], load(forces, here + p)
             pull = velocity_pull(field, node, strides, fractions, here + p, force)
             if blend:
                 later = velocity_pull(field, node + span, strides, fractions, here + p, force)
@@ -182,30 +167,56 @@ def _reverse_tile(sweep: Sweep, memory: Scratch, count: int, slab: tuple[Array, 
         weight, reach = dt * _WEIGHTS[(s - 1) & 3], dt * _REACH[(s - 1) & 3]
         for p in range(0, count, GROUP):
             pulls = load_group(work, _SLOPE + p) * inside(load_group(path, here + p), last)
-            total = pulls + load_group(work, _CARRIED + p if stage == 3 else _SUM + p)
-            store(work, _SUM + p if stage else _CARRIED + p, total)
-            store(work, _STAGE + p, load_group(work, _CARRIED + p) * weight + pulls * reach)
+            total = pulls + load_group(work, CARRIED + p if stage == 3 else _SUM + p)
+            store(work, _SUM + p if stage else CARRIED + p, total)
+            store(forces, here - TILE + p, load_group(work, CARRIED + p) * weight + pulls * reach)
+
+
+@kernel
+def spread(
+    sweep: Sweep, places: tuple[Array, Array], count: int, forces: Array, slab: Slab
+) -> None:
+    """Share the forces on a tile's stages among the velocity's nodes."""
+    _, strides, _, _, nodes, blends, _ = sweep
+    (cells, fractions), (gradient, slab_span, slab_start) = places, slab
+    for s in range(len(nodes)):
+        target, blend, here = nodes[s] * slab_span - slab_start, blends[s], s * TILE
+        for turn in range(TILE):
+            # Neighbours add to the same nodes, and would wait for each other if taken in order.
+            p = (turn & 7) * (TILE // 8) + (turn >> 3)
+            if p >= count:
+                continue
+            cell, force = cells[np.uint64(here + p)], load(forces, here + p)
+            if blend:
+                later = force * blend
+                force = force - later
+                spread_force(
+                    gradient, target + slab_span + cell, strides, fractions, here + p, later
+                )
+            spread_force(gradient, target + cell, strides, fractions, here + p, force)
 
 
 @kernel
 def reverse(
     sweep: Sweep,
     memory: Scratch,
-    slab: tuple[Array, int, int],
+    forces: Array,
+    slab: Slab,
     starts: Array,
     vectors: Array,
     scales: Array,
 ) -> None:
     """Add the gradient of `sum(scales * vectors * ends)` to the slab, skipping idle particles."""
-    work, path = memory[:2]
+    work, path, cells, fractions = memory
     count = 0
     for p in range(len(starts)):
         force = load(vectors, p) * scales[p]
         if abs(lane(force, 0)) + abs(lane(force, 1)) + abs(lane(force, 2)) != 0:
             store(path, count, load(starts, p))
-            store(work, _CARRIED + count, force)
+            store(work, CARRIED + count, force)
             count += 1
         if count == TILE or p == len(starts) - 1:
-            _record_path(sweep, memory, count)
-            _reverse_tile(sweep, memory, count, slab)
+            record_path(sweep, memory, count)
+            pull_back(sweep, memory, count, forces)
+            spread(sweep, (cells, fractions), count, forces, slab)
             count = 0
