@@ -188,8 +188,10 @@ def _apply_to_points(transform: Transform, arguments: Namespace) -> _Outcome:
     points, geometry = read_points(arguments.input, arguments.point_space), transform.geometry
     moved = transform.apply_points(points.on(geometry.source))
     write_points(moved, geometry.target, arguments.output)
-    unit = geometry.target.unit or "pixels"
-    return _Outcome(f"{points.note}\nWritten to {arguments.output}, as world positions in {unit}")
+    target = geometry.target
+    where = "world positions (LPS)" if target.world else "world positions"
+    unit = f"in {target.unit}" if target.unit else "in the unit of the reference's spacing"
+    return _Outcome(f"{points.note}\nWritten to {arguments.output}, as {where} {unit}")
 
 
 def _export(arguments: Namespace, _: _Progress) -> _Outcome:

@@ -98,6 +98,9 @@ def read_points(path: PathLike, space: str | None = None) -> Points:
 
 def _from_table(path: Path) -> Points:
     table = read_table(path, [{"x", "y"}, {"axis-0", "axis-1"}, set("lps"), set("ras")])
+    for line, row in table.rows.items():
+        if row.get("defined") == "0":
+            raise InputError(f"{path}, line {line}: it has not been placed. Place or remove it.")
     for letters, space in _COLUMNS.items():
         if set(letters[:2]) <= set(table.columns):
             names = [name for name in reversed(letters) if name in table.columns]

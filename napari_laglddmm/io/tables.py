@@ -52,9 +52,8 @@ def read_table(
         tables = filter(None, (_table(source, text, headers) for text in texts_of(source)))
         table = max(tables, key=sense, default=None) if sense else next(tables, None)
     if table is None:
-        raise InputError(
-            f"{path} needs a header line with the columns {', '.join(sorted(headers[0]))}."
-        )
+        names = ", ".join(sorted(headers[0])) + " and, in 3D, z" * (headers[0] == {"x", "y"})
+        raise InputError(f"{path} needs a header line with the columns {names}, named just so.")
     return table
 
 

@@ -199,3 +199,20 @@ def test_real_series_agree_with_itk(data, name):
     np.testing.assert_allclose(ours.data, SimpleITK.GetArrayFromImage(theirs), rtol=1e-6)
     place = theirs.TransformIndexToPhysicalPoint((3, 5, 40))[::-1]
     np.testing.assert_allclose((ours.affine @ [40, 5, 3, 1])[:3], place, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("tags", "said"),
+    [
+        ({"NumberOfTimeSlots": 3}, "2 of the 3 time frames"),
+        ({"NumberOfSlices": 4}, "3 of the 4 slices"),
+    ],
+)
+def test_pet_with_less_than_it_declares_warns_and_an_empty_file_is_damaged(tmp_path, tags, said):
+    for gate, z in np.ndindex(2, 3):
+        save_slice(tmp_path, flat(gate), z, Modality="PT", TriggerTime=100 * gate, **tags)
+    with pytest.warns(UserWarning, match=said):
+        assert read_image(tmp_path).data.shape == (2, 3, 4, 6)
+    (tmp_path / "last.dcm").touch()
+    with pytest.raises(InputError, match=r"damaged.*last\.dcm is empty"):
+        read_image(tmp_path)

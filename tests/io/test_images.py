@@ -295,3 +295,12 @@ def test_images_written_by_version_0_1_open_as_they_did(path):
     np.testing.assert_array_equal(image, np.arange(np.prod(shape)).reshape(shape))
     np.testing.assert_allclose(image.affine, oblique((2, 5, 6)).affine, atol=1e-5)
     assert (image.stack_axes, image.unit) == (axes, "um")
+
+
+def test_our_unit_in_a_metaimage_goes_when_itk_sets_another_spacing(tmp_path):
+    write_image(Image(np.ones((4, 5)), (2, 1), unit="um"), tmp_path / "a.mha")
+    file = SimpleITK.ReadImage(tmp_path / "a.mha")
+    for spacing, unit in (((1, 2), "um"), ((0.001, 0.002), "mm")):
+        file.SetSpacing(spacing)
+        SimpleITK.WriteImage(file, tmp_path / "b.mha")
+        assert read_image(tmp_path / "b.mha").unit == unit

@@ -137,3 +137,25 @@ def test_a_photograph_is_turned_as_viewers_show_it(tmp_path, orientation):
         np.testing.assert_array_equal(
             read_image(tmp_path / "a.jpg"), PIL.ImageOps.exif_transpose(file)
         )
+
+
+@pytest.mark.parametrize(
+    ("resolution", "unit", "expected"),
+    [
+        ((300, 300), "INCH", ((1, 1), None)),
+        ((20000, 20000), "CENTIMETER", ((0.5, 0.5), "um")),
+        ((50.8, 101.6), "INCH", ((250, 500), "um")),
+        ((1, 2), "NONE", ((0.5, 1), None)),
+    ],
+)
+def test_a_plain_tiffs_resolution_counts_unless_it_is_a_printers(
+    tmp_path, resolution, unit, expected
+):
+    tifffile.imwrite(tmp_path / "a.tif", GREY, resolution=resolution, resolutionunit=unit)
+    image = read_image(tmp_path / "a.tif")
+    assert (image.spacing, image.unit) == (pytest.approx(expected[0]), expected[1])
+
+
+def test_cmyk_is_read_as_its_colours(tmp_path):
+    PIL.Image.fromarray(COLOUR).convert("CMYK").save(tmp_path / "a.tif")
+    np.testing.assert_array_equal(read_image(tmp_path / "a.tif").data, COLOUR)

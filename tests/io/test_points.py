@@ -83,3 +83,9 @@ def test_points_that_cannot_be_placed_are_refused(tmp_path, name, text, message)
     (tmp_path / name).write_text(text)
     with pytest.raises(InputError, match=message):
         read_points(tmp_path / name).on(VOLUME)
+
+
+def test_a_row_that_slicer_has_not_placed_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("label,r,a,s,defined\nF,1,2,3,1\nG,0,0,0,0\n")
+    with pytest.raises(InputError, match="line 3: it has not been placed"):
+        read_points(tmp_path / "a.csv")

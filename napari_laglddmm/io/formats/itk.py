@@ -21,7 +21,15 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 
 sitk: Any = SimpleITK
-_KEYS = ("Unit", "Components", "StackAxes", "FrameInterval", "TimeUnit", "TimeOffset")
+_KEYS = (
+    "Unit",
+    "UnitSpacing",
+    "Components",
+    "StackAxes",
+    "FrameInterval",
+    "TimeUnit",
+    "TimeOffset",
+)
 _LONGEST_HEADER = 2**20
 _stderr_lock = threading.Lock()
 
@@ -90,6 +98,11 @@ def read(path: Path) -> Image:
         # Version 0.1 wrote frames as components too, and did not say which they were.
         axes += notes.get("StackAxes", "t" if "Components" in notes else "c")
     affine, unit = _placement(file, min(size, 3)), notes.get("Unit", "mm")
+    # ITK carries our notes along when its user sets another spacing.
+    if not np.isclose(
+        float(notes.get("UnitSpacing", file.GetSpacing()[0])) / file.GetSpacing()[0], 1
+    ):
+        unit = "mm"
     timing = Timing.stated(interval, notes.get("TimeUnit"), notes.get("TimeOffset"))
     image = Image(data, affine=affine, unit=unit, rgb=rgb, stack_axes=axes)
     return with_header(image, timing=timing)
@@ -120,6 +133,7 @@ def write(image: Image, path: Path) -> None:
             f"MHA holds one axis of frames or channels, not shape {data.shape}. Use NRRD or TIFF."
         )
     notes = {"Unit": image.unit or "pixel", "Components": "colour" if image.rgb else "channels"}
+    notes["UnitSpacing"] = repr(float(grid.spacing[-1]))
     timing = timing if image.stack_axes == "t" else None
     if timing and grid.ndim == 3:
         frames = [to_itk(frame, grid) for frame in data]

@@ -65,6 +65,8 @@ class Frame:
     channel: tuple[Any, ...]
     identity: tuple[Any, ...]
     """Equal for copies of one file."""
+    planned: tuple[int, int]
+    """How many gates or time slices, and how many slices, a PET series says it has. Or 0."""
     refusal: str | None
 
 
@@ -106,6 +108,8 @@ class _Attributes:
 
 def frames_of(path: Path) -> list[Frame]:
     """Return the frames of a file. A report, a plan or a contour has none."""
+    if not path.stat().st_size:
+        raise Damaged(f"{path.name} is empty")
     with tolerant():
         header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
         if not (header.get("Rows") and header.get("Columns") and header.get("BitsAllocated")):
@@ -221,8 +225,14 @@ def _frame(path: Path, index: int, count: int, tags: _Attributes, is_enhanced: b
             " ".join(sorted(kinds & _COMPLEX_PARTS)),
         ),
         identity=(str(tags.get("SOPInstanceUID") or path), position, order),
+        planned=_planned(tags) if modality == "PT" else (0, 0),
         refusal=_refusal(tags, kinds),
     )
+
+
+def _planned(tags: _Attributes) -> tuple[int, int]:
+    times = tags.number("NumberOfTimeSlots", "NumberOfTimeSlices")
+    return int(times or 0), int(tags.number("NumberOfSlices") or 0)
 
 
 def _normal(orientation: Numbers) -> Any:

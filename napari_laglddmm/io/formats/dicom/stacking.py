@@ -1,5 +1,6 @@
 """From the frames of a series to one image: time, channels, slices, rows and columns."""
 
+import warnings
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,7 @@ def stacked(frames: list[Frame], path: Path) -> Image:
                 "files are missing."
             )
         table = np.stack(columns, -1)
+        _warn_if_incomplete(first, (len(table), len(slices)), path)
     count, channels = table.shape[:2]
     stack_axes = "t" * (count > 1) + "c" * (channels > 1)
     leading = [n for n in (count, channels) if n > 1]
@@ -51,6 +53,17 @@ def stacked(frames: list[Frame], path: Path) -> Image:
         is_gated_activity=is_gated and first.modality in ("PT", "NM"),
     )
     return with_header(image, header)
+
+
+def _warn_if_incomplete(frame: Frame, found: tuple[int, int], path: Path) -> None:
+    """A part may have been picked on purpose, so it is not refused."""
+    for name, planned, count in zip(("time frames", "slices"), frame.planned, found, strict=True):
+        if count < planned:
+            warnings.warn(
+                f"{path} holds {count} of the {planned} {name} that its headers declare. "
+                "Some files may be missing.",
+                stacklevel=2,
+            )
 
 
 def _in_time(frames: list[Frame]) -> Array:

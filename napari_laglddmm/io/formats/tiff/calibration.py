@@ -1,5 +1,6 @@
 """The sizes of pixels and the time between frames, as each flavour of TIFF states them."""
 
+import math
 import re
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -7,9 +8,10 @@ from xml.etree import ElementTree
 from napari_laglddmm.images.header import Timing
 from napari_laglddmm.images.units import is_length, standard_unit, unit_factor
 
-_CENTIMETRE = 3
-# Printers and desk scanners stay below this, in pixels a centimetre.
-_FINEST_PRINT = 2000
+# The length of each resolution unit, in micrometres: inches and centimetres.
+_MICROMETRES = {2: 25400.0, 3: 10000.0}
+# Printers and desk scanners have larger pixels than this, in micrometres.
+_FINEST_PRINT = 5.0
 
 
 class Calibration(NamedTuple):
@@ -27,14 +29,17 @@ def calibration(file: Any, series: Any) -> Calibration:
     page = series.keyframe
     if file.is_svs and (found := re.search(r"\|\s*MPP\s*=\s*([\d.]+)", page.description)):
         return Calibration(dict.fromkeys("XY", float(found[1])), "um")
-    # The dots per inch of an ordinary picture say nothing about the specimen. A slide's do.
-    if (
-        page.is_tiled
-        and page.resolutionunit == _CENTIMETRE
-        and min(page.resolution) > _FINEST_PRINT
-    ):
-        return Calibration({"X": 1e4 / page.resolution[0], "Y": 1e4 / page.resolution[1]}, "um")
-    return Calibration({})
+    return _from_resolution(page)
+
+
+def _from_resolution(page: Any) -> Calibration:
+    """Dots per inch say nothing about the specimen, unless no printer would have them."""
+    length = _MICROMETRES.get(page.resolutionunit)
+    x, y = ((length or 1) / (dots or math.inf) for dots in page.resolution)
+    is_fine = length is not None and max(x, y) < _FINEST_PRINT
+    if not (x and y) or (math.isclose(x, y, rel_tol=1e-3) and not is_fine):
+        return Calibration({})
+    return Calibration({"X": x, "Y": y}, "um" if length else None)
 
 
 def ome_nodes(file: Any, name: str) -> list[ElementTree.Element]:

@@ -77,8 +77,9 @@ def read(path: Path, number: int = 0) -> Image:
             levels = [series.asarray().reshape(series.shape)]
         sizes, unit, timing = calibration(file, series)
         axes, note = series.axes, series.keyframe.tags.valueof(GEOMETRY_TAG)
-        is_rgb = series.keyframe.photometric != tifffile.PHOTOMETRIC.MINISBLACK
+        colours = series.keyframe.photometric
 
+    is_rgb = colours != tifffile.PHOTOMETRIC.MINISBLACK
     shape = levels[0].shape
     rgb = "S" in axes and shape[axes.index("S")] in (3, 4) and (is_rgb or axes[-1] == "S")
     # A plain stack of pages is a volume, as in napari.
@@ -88,9 +89,17 @@ def read(path: Path, number: int = 0) -> Image:
     spacing = [sizes.get(axis, 1.0) for axis in ("ZYX" if depth else "YX")]
     stack_axes = "".join("c" if axes[i] in "CS" else "t" for i in leading)
     ordered = [level.transpose(leading + last) for level in levels]
+    if rgb and colours == tifffile.PHOTOMETRIC.SEPARATED and ordered[0].shape[-1] == 4:
+        ordered = [_from_inks(level) for level in ordered]
     image = Image(ordered, spacing, unit=unit, rgb=rgb, stack_axes=stack_axes)
     image = with_geometry_note(image, note, ("spacing",))
     return with_header(image, timing=timing if "t" in image.stack_axes else None)
+
+
+def _from_inks(cmyk: Any) -> Any:
+    """Return red, green and blue."""
+    full = np.iinfo(cmyk.dtype).max if cmyk.dtype.kind == "u" else 1
+    return ((full - cmyk[..., :3]) * (1 - cmyk[..., 3:] / full)).astype(cmyk.dtype)
 
 
 def _check_whole(file: Any, series: Any) -> None:
