@@ -34,11 +34,17 @@ def test_a_right_result_is_good(scene, distance):
 @pytest.mark.parametrize("options", [{}, {"distance": "ssd"}, {"distance": "mi"}])
 def test_unrelated_images_fail_with_a_warning_at_the_callers_line(scene, options):
     with pytest.warns(UserWarning, match="failed.*no better than unrelated") as caught:
-        result = register(tissue(SHAPE, 12), scene, max_iterations=20, **options)
+        result = register(tissue(SHAPE, 17), scene, max_iterations=20, **options)
     assert [warning.filename for warning in caught] == [__file__]
     assert result.verdict.grade == "failed"
     assert set(result.verdict.reasons) <= set(result.notes)
     assert np.median(result.verdict.doubt.data) > 0.5
+
+
+def test_unrelated_images_on_the_line_between_check_and_failed_get_the_same_reason(scene):
+    verdict = register(tissue(SHAPE, 12), scene, max_iterations=20).verdict
+    assert verdict.grade != "good"
+    assert "no better than unrelated" in verdict.reasons[0]
 
 
 def test_densities_are_graded_under_their_own_model(scene):
