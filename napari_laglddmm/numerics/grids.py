@@ -150,6 +150,23 @@ def move_points(matrix: Array, points: Array) -> Array:
     return points
 
 
+def within_box(points: Array, shape: tuple[int, ...]) -> Array:
+    """Return 1 for the (n, 4) indices that lie on a grid of this shape, and 0 for the others."""
+    out = np.empty(len(points), points.dtype)
+    ends = np.array([*shape, 1][:3], points.dtype) - points.dtype.type(0.5)
+    run_rows(partial(_within_box, ends), points, out, nanoseconds=1.5)
+    return out
+
+
+@kernel
+def _within_box(ends: Array, points: Array, out: Array) -> None:
+    for p in range(len(points)):
+        is_within = True
+        for axis in range(3):
+            is_within &= (points[p, axis] >= -0.5) & (points[p, axis] <= ends[axis])
+        out[p] = is_within
+
+
 def heights_above(planes: Array, points: Array) -> Array:
     """Return the greatest height of each (n, 4) point above the planes, given as (4, m) columns."""
     heights = np.full(len(points), -np.inf, points.dtype)

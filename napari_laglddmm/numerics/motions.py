@@ -49,27 +49,42 @@ def exponential_slope(motion: Array, change: Array) -> Array:
     return size * exponential(both)[:n, n:]
 
 
-def normal_equations(slopes: Array, misses: Array, points: Array) -> tuple[Array, Array]:
+def normal_equations(
+    slopes: Array, scales: Array, misses: Array, points: Array
+) -> tuple[Array, Array]:
     """Return `J'J` and `J' misses` for an affine map's entries.
 
-    `slopes` are (channels, n, d), `misses` (channels, n), and `points` homogeneous (n, d + 1).
+    `slopes` are (channels, n, 4), their `scales` and `misses` (channels, n), and `points` (n, d).
     """
-    by_axis = np.ascontiguousarray(slopes.transpose(2, 0, 1))
-    rows = (by_axis[:, None] * np.ascontiguousarray(points.T)[None, :, None]).reshape(
-        -1, misses.size
-    )
-    products = np.empty((len(rows), len(rows) + 1))
-    _row_products(rows, misses.reshape(-1).astype(rows.dtype), products)
-    return products[:, :-1], products[:, -1]
+    ndim = points.shape[1]
+    lifted = np.ones((ndim + 1, len(points)), slopes.dtype)
+    lifted[:-1] = points.T
+    rows = np.empty((ndim * (ndim + 1) + 1, *misses.shape), slopes.dtype)
+    _fill_jacobian(slopes, scales, lifted, rows)
+    rows[-1] = misses
+    products = np.empty((len(rows), len(rows)))
+    _row_products(rows.reshape(len(rows), -1), products)
+    return products[:-1, :-1], products[:-1, -1]
 
 
 @kernel
-def _row_products(rows: Array, last: Array, out: Array) -> None:
+def _fill_jacobian(slopes: Array, scales: Array, lifted: Array, rows: Array) -> None:
+    for c in range(len(slopes)):
+        for i in range(len(lifted) - 1):
+            scaled = rows[(i + 1) * len(lifted) - 1, c]
+            for p in range(len(scaled)):
+                scaled[p] = slopes[c, p, i] * scales[c, p]
+            for j in range(len(lifted) - 1):
+                row = rows[i * len(lifted) + j, c]
+                for p in range(len(scaled)):
+                    row[p] = scaled[p] * lifted[j, p]
+
+
+@kernel
+def _row_products(rows: Array, out: Array) -> None:
     for i in range(len(rows)):
-        for j in range(i, len(rows) + 1):
-            other, total = rows[j] if j < len(rows) else last, 0.0
-            for p in range(len(last)):
-                total += rows[i, p] * other[p]
-            out[i, j] = total
-            if j < len(rows):
-                out[j, i] = total
+        for j in range(i, len(rows)):
+            total = rows.dtype.type(0)
+            for p in range(rows.shape[1]):
+                total += rows[i, p] * rows[j, p]
+            out[i, j] = out[j, i] = total

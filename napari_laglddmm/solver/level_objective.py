@@ -64,7 +64,7 @@ def _at_start(
 ) -> tuple[Array, Array]:
     """Return how much each reference cell counts, and the template's value there."""
     places = trace_cells([start], reference.grid, template.grid.to_index, template.values.dtype)
-    weight = scheme.cell_weights(template, reference, places.copy())
+    weight = scheme.cell_weights(template, reference, places)
     if not weight.any():
         raise InputError(
             "The template and the reference do not overlap in world space, within their masks. "

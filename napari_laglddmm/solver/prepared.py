@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_laglddmm.images.intensities import IntensityScale
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import Grid, apply_affine, to_lanes
+from napari_laglddmm.numerics.grids import Grid, apply_affine, to_lanes, within_box
 from napari_laglddmm.numerics.interpolation.resampling import coarsen
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
 from napari_laglddmm.numerics.regions import Region
@@ -39,10 +39,8 @@ class PreparedImage:
 
     def weight_at(self, points: Array) -> Array:
         """Return how much (n, 4) points in this grid's index space count: 0 outside the image."""
-        inside = np.ones(len(points), self.values.dtype)
-        for axis, n in enumerate(self.grid.shape):
-            inside *= np.abs(points[:, axis] - (n - 1) / 2) <= n / 2
-        return inside if self.weight is None else inside * sample_linear(self.weight, points)
+        inside = within_box(points, self.grid.shape).astype(self.values.dtype, copy=False)
+        return inside if self.weight is None else inside * sample_linear(self.weight, points.copy())
 
     def weight_in_world(self, points: Array) -> Array:
         """Return the same for (n, d) world points."""

@@ -10,7 +10,7 @@ from scipy.ndimage import binary_erosion, spline_filter
 
 from napari_laglddmm.images.image import computed
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import Grid, affine_matrix
+from napari_laglddmm.numerics.grids import Grid, affine_matrix, within_box
 from napari_laglddmm.numerics.interpolation.remap import remap
 from napari_laglddmm.numerics.interpolation.splines import CUBIC, LINEAR, SplineGrid
 from napari_laglddmm.numerics.regions import Region, bounding_region
@@ -85,10 +85,7 @@ class Warp:
         places = trace_cells(
             self.maps, part, self.source.to_index, np.result_type(np.float32, self._precision)
         )
-        outside = np.zeros(len(places), bool)
-        for axis, n in enumerate(self.source.shape):
-            outside |= np.abs(places[:, axis] - (n - 1) / 2) > n / 2
-        return places, outside
+        return places, within_box(places, self.source.shape) == 0
 
     @property
     def _precision(self) -> type:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,8 @@ from napari_laglddmm.numerics.compiled.threads import run_blocks
 
 # For each new cell, the old cells it reads and their weights: two arrays of shape (new, taps).
 Taps = tuple[Array, Array]
+# So many values stay in the fastest cache.
+_CACHED = 2048
 
 
 def coarsen(values: Array, shape: tuple[int, ...]) -> Array:
@@ -27,10 +30,30 @@ def interpolate(values: Array, shape: tuple[int, ...]) -> Array:
 def blur(values: Array, side_weight: ArrayLike) -> Array:
     """Convolve each axis with `(w, 1 - 2 w, w)`, repeating the edge. `w` may differ by axis."""
     for axis, w in enumerate(np.broadcast_to(side_weight, values.ndim)):
-        n = values.shape[axis]
-        weights = np.tile([w, 1 - 2 * w, w], (n, 1))
-        values = _along(values, axis, (np.arange(n)[:, None] + [-1, 0, 1], weights))
+        values = _convolved(values, axis, [1 - 2 * w, w], repeats_edge=True)
     return values
+
+
+def gaussian(values: Array, widths: Array) -> Array:
+    """Convolve the last axes with Gaussians cut off at three widths. Outside, values are zero."""
+    for axis, width in enumerate(widths, values.ndim - len(widths)):
+        if radius := int(3 * width + 0.5):
+            half = np.exp(-0.5 * (np.arange(radius + 1) / width) ** 2)
+            values = _convolved(values, axis, half / (2 * half.sum() - 1), repeats_edge=False)
+    return values
+
+
+def _convolved(values: Array, axis: int, half: ArrayLike, repeats_edge: bool) -> Array:
+    """`half` is a symmetric filter from its middle on."""
+    source = np.require(values, requirements=["C", "W"]).reshape(math.prod(values.shape[:axis]), -1)
+    out, weights = np.empty_like(source), np.asarray(half, values.dtype)
+    step = source.shape[1] // values.shape[axis]
+
+    def of_block(start: int, stop: int) -> None:
+        _convolve(source, weights, step, np.bool_(repeats_edge), out, start, stop)
+
+    run_blocks(of_block, source.size, len(weights) / 2)
+    return out.reshape(values.shape)
 
 
 def fill_gaps(values: Array, known: Array) -> Array:
@@ -62,15 +85,23 @@ def _linear_taps(old: int, new: int) -> Taps:
 
 
 def _separable(values: Array, shape: tuple[int, ...], taps: Callable[[int, int], Taps]) -> Array:
-    for axis, new in enumerate(shape, values.ndim - len(shape)):
+    axes = list(enumerate(shape, values.ndim - len(shape)))
+    # The last axis is the slow one, so it is taken while the array is small.
+    for axis, new in reversed(axes) if shape[-1] > values.shape[-1] else axes:
         if new != values.shape[axis]:
-            values = _along(values, axis, taps(values.shape[axis], new))
+            values = _along(values, axis, _ready(taps, values.shape[axis], new, values.dtype))
     return values
+
+
+@lru_cache(256)
+def _ready(taps: Callable[[int, int], Taps], old: int, new: int, dtype: np.dtype[Any]) -> Taps:
+    cells, weights = taps(old, new)
+    return np.clip(cells, 0, old - 1).astype(np.uint64), weights.astype(dtype)
 
 
 def _along(values: Array, axis: int, taps: Taps) -> Array:
     before, old, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
-    cells, weights = np.clip(taps[0], 0, old - 1).astype(np.uint64), taps[1].astype(values.dtype)
+    cells, weights = taps
     source = np.require(values, requirements=["C", "W"]).reshape(math.prod(before), old, -1)
     out = np.empty((len(source), len(cells), source.shape[2]), values.dtype)
     cost = (2 + source.shape[2] / 4) * cells.shape[1]
@@ -96,6 +127,31 @@ def _combine(
                 for k in range(source.shape[2]):
                     term = weight * source[outer, cell, k]
                     out[outer, i, k] = out[outer, i, k] + term if tap else term
+
+
+@kernel
+def _convolve(
+    source: Array, half: Array, step: int, repeats_edge: np.bool_, out: Array, start: int, stop: int
+) -> None:
+    """Neighbours along the axis lie `step` apart in a row, so each tap is a shifted run."""
+    length = source.shape[1]
+    for row in range(start // length, -(-stop // length)):
+        line, result = source[row], out[row]
+        for first in range(max(start - row * length, 0), min(stop - row * length, length), _CACHED):
+            end = min(first + _CACHED, stop - row * length, length)
+            for p in range(np.uint64(first), np.uint64(end)):
+                result[p] = half[0] * line[p]
+            for tap in range(1, len(half)):
+                shift, weight = min(tap * step, length), half[tap]
+                for p in range(np.uint64(max(first, shift)), np.uint64(end)):
+                    result[p] += weight * line[p - np.uint64(shift)]
+                for p in range(np.uint64(first), np.uint64(min(end, length - shift))):
+                    result[p] += weight * line[p + np.uint64(shift)]
+            # Only for a filter of three taps.
+            for p in range(first, min(end, step) * repeats_edge):
+                result[p] += half[1] * line[p]
+            for p in range(max(first, length - step), end * repeats_edge):
+                result[p] += half[1] * line[p]
 
 
 def nearby_variance(image: Array, weight: Array, side: int, passes: int) -> Array:

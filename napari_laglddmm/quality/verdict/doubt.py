@@ -103,7 +103,7 @@ def overlaid(
     template = placed.with_cells_of(cell).moved(matrix)
     grid = reference.grid
     places = trace_cells(maps, grid, template.grid.to_index, template.values.dtype)
-    weight = template.weight_at(places.copy()).reshape(grid.shape) * reference.full_weight
+    weight = template.weight_at(places).reshape(grid.shape) * reference.full_weight
     values = sample_linear(template.values, places).reshape(grid.shape)
     return PreparedImage(values, grid, weight), replace(reference, weight=weight)
 

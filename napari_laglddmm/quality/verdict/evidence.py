@@ -9,6 +9,7 @@ from napari_laglddmm.images.pyramids import at_most
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.threads import run_tasks
 from napari_laglddmm.numerics.grids import apply_affine
 from napari_laglddmm.numerics.interpolation.resampling import interpolate
 from napari_laglddmm.quality.verdict.doubt import LocalMatch, match_locally, overlaid
@@ -88,6 +89,12 @@ class Evidence:
         is_sure = self.placement.own.score > SURE_SCORE[self.ndim]
         survey = Survey(start, kind=self.survey.kind, is_sure=is_sure)
         return run_in_reverse(self.images, survey, self.settings.model, self.checkpoint)
+
+    def look_ahead(self) -> None:
+        """Work out, side by side, the dear parts that nearly every verdict needs."""
+        placement = self.placement
+        placement.own  # noqa: B018  Both sides need it.
+        run_tasks([lambda: self.reverse, lambda: (self.local, placement.mirrored)])
 
     def move(self, points: Array) -> Array:
         """Map the reference's points to the template, as the result does."""

@@ -23,6 +23,7 @@ from napari_laglddmm.transforms.verdict import Verdict
 def graded(result: Result, evidence: Evidence) -> Result:
     """Return a finished result with its verdict, and the reasons among its notes."""
     last = result.history[-1]
+    evidence.look_ahead()
     found = [*findings(evidence), *folding(last.folds, int(np.prod(last.shape)))]
     misses = evidence.round_trip_field() / ROUND_TRIP[evidence.ndim][1]
     doubt = np.clip(np.maximum(evidence.local.doubt, misses), 0, 1).astype(np.float32)

@@ -6,12 +6,14 @@ It does not depend on the distance, and it compares maps whose overlaps differ.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import apply_affine, to_lanes
+from napari_laglddmm.numerics.compiled.threads import run_tasks
+from napari_laglddmm.numerics.grids import affine_matrix, apply_affine, move_points
 from napari_laglddmm.numerics.motions import exponential, generators, normal_equations
 from napari_laglddmm.solver.evidence.detail import Detail, DetailPyramid
 from napari_laglddmm.solver.prepared import PreparedImage
@@ -70,7 +72,10 @@ class DetailPair:
             self.reference.image.grid.spacing.min(),
             self.template.image.grid.spacing.min() / scale,
         )
-        details = self.reference.at(cell), self.template.at(cell * scale)
+        wanted = (self.reference, cell), (self.template, cell * scale)
+        tasks = [partial(pyramid.at, length) for pyramid, length in wanted]
+        is_new = not any(pyramid.has(length) for pyramid, length in wanted)
+        details = run_tasks(tasks) if is_new else [task() for task in tasks]
         swapped = bool(self.template.size / scale < 0.9 * self.reference.size)
         return details[swapped], details[not swapped], swapped
 
@@ -116,41 +121,36 @@ class DetailOverlay:
 
     def __init__(self, part: Detail, whole: Detail) -> None:
         self._part, self._whole = part, whole
-        chosen, self._share = part.sample_of_cells
-        self._cells = np.stack(
-            [*np.unravel_index(chosen, part.grid.shape), np.ones(len(chosen))], 1
-        )
-        self._values = part.channels.reshape(2, -1)[:, chosen]
-        self._weight = part.weight.reshape(-1)[chosen]
+        self._cells, self._values, self._weight, self._share = part.sample_of_cells
 
     def compare(self, matrix: Array) -> tuple[Agreement, Array, Array, Array]:
         """Return the agreement, both images' channels on the overlap, and the whole's slopes."""
         to_whole = self._whole.grid.to_index @ matrix @ self._part.grid.to_world
-        places = to_lanes(self._cells @ to_whole[:-1].T, np.float32)
-        values, slopes = map(
-            np.array, zip(*(self._whole.sample(c, places) for c in (0, 1)), strict=True)
-        )
-        fixed, moving = self._values * self._whole.sample(2, places)[0], values * self._weight
-        norms = np.sqrt((fixed**2).sum(1) * (moving**2).sum(1))
-        intensity, edges = (fixed * moving).sum(1) / (norms + 1.0)
-        agreement = Agreement(
-            float(intensity), float(edges), float(norms.mean()) / max(self._share, 1e-9)
-        )
-        return agreement, fixed, moving, slopes[..., : len(matrix) - 1] * self._weight[:, None]
+        places = move_points(to_whole, self._cells.copy())
+        values, slopes = zip(*(self._whole.sample(c, places) for c in (0, 1)), strict=True)
+        fixed, moving = self._values * self._whole.sample(2, places)[0], self._weight * values
+        norms = np.sqrt(np.vecdot(fixed, fixed) * np.vecdot(moving, moving))
+        intensity, edges = np.vecdot(fixed, moving) / (norms + 1.0)
+        cells = float(norms[0] + norms[1]) / 2 / max(self._share, 1e-9)
+        return Agreement(float(intensity), float(edges), cells), fixed, moving, np.array(slopes)
 
     def fit(self, matrix: Array, motion: str) -> tuple[Array, Agreement]:
         grid = self._part.grid
-        motions, points = generators(grid, motion), self._cells @ grid.to_world.T
+        motions = generators(grid, motion)
+        # About the centre, so that single precision holds the points of a far origin.
+        centred = affine_matrix(np.ones(grid.ndim), grid.centre)
+        points = move_points(np.linalg.inv(centred) @ grid.to_world, self._cells.copy())
         best: tuple[Array, Agreement] | None = None
         for _ in range(_ITERATIONS):
             agreement, fixed, moving, slopes = self.compare(matrix)
             if best is not None and agreement.evidence <= best[1].evidence:
                 break
             best = matrix, agreement
-            gains = np.array([[agreement.intensity], [max(agreement.edges, 0)]])
-            moves = (self._whole.grid.to_index @ matrix @ motions)[:, :-1].reshape(len(motions), -1)
+            gains = np.array([[agreement.intensity], [max(agreement.edges, 0)]], np.float32)
+            moves = self._whole.grid.to_index @ matrix @ motions @ centred
+            moves = moves[:, :-1].reshape(len(motions), -1)
             products, pull = normal_equations(
-                gains[..., None] * slopes, fixed - gains * moving, points
+                slopes, gains * self._weight, fixed - gains * moving, points[:, : grid.ndim]
             )
             hessian = moves @ products @ moves.T
             curvature = hessian.diagonal()[: grid.ndim].mean()
@@ -190,4 +190,4 @@ def overlaps(template: PreparedImage, reference: PreparedImage, matrix: Array) -
 
 
 def detail_of(images: Sequence[PreparedImage]) -> DetailPair:
-    return DetailPair(*map(DetailPyramid, images))
+    return DetailPair(*run_tasks([partial(DetailPyramid, image) for image in images]))

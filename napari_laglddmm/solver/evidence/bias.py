@@ -29,7 +29,7 @@ def with_gain_of(template: PreparedImage, reference: PreparedImage) -> PreparedI
     fixed = reference.on_grid(at_most(reference.grid, _CELLS))
     grid, moving = fixed.grid, template.at_resolution_of(fixed.grid)
     places = grid.points(moving.grid.to_index, moving.values.dtype)
-    weight = fixed.full_weight * moving.weight_at(places.copy()).reshape(grid.shape)
+    weight = fixed.full_weight * moving.weight_at(places).reshape(grid.shape)
     moved = sample_linear(moving.values, places).reshape(grid.shape)
     evened, powers = fixed.values, _powers(grid.shape)
     fit = np.zeros(powers.shape[1])

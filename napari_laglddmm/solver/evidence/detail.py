@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from napari_laglddmm.images.pyramids import at_most
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import Grid
-from napari_laglddmm.numerics.interpolation.resampling import coarsen
+from napari_laglddmm.numerics.grids import Grid, to_lanes
+from napari_laglddmm.numerics.interpolation.resampling import coarsen, gaussian
 from napari_laglddmm.numerics.interpolation.splines import LINEAR, QUADRATIC, SplineGrid
 from napari_laglddmm.solver.prepared import PreparedImage
 
@@ -51,12 +50,14 @@ class Detail:
         return found
 
     @cached_property
-    def sample_of_cells(self) -> tuple[Array, float]:
-        """The flat indices of a repeatable sample of the cells that count, and its share."""
+    def sample_of_cells(self) -> tuple[Array, Array, Array, float]:
+        """A repeatable sample of the cells that count: their indices, channels, weights, share."""
         chosen = counted = np.flatnonzero(self.weight > 0.01)
         if len(counted) > _MOST_SAMPLES:
             chosen = np.sort(np.random.default_rng(0).choice(counted, _MOST_SAMPLES, replace=False))
-        return chosen, len(chosen) / max(len(counted), 1)
+        cells = to_lanes(np.stack(np.unravel_index(chosen, self.grid.shape), 1), np.float32)
+        values, weights = self.channels.reshape(2, -1).take(chosen, 1), self.weight.take(chosen)
+        return cells, values, weights, len(chosen) / max(len(counted), 1)
 
     def sample(self, field: int, places: Array) -> tuple[Array, Array]:
         """Return a channel (0, 1), the weight (2) or the presence (3) and its slope at indices."""
@@ -75,11 +76,17 @@ class DetailPyramid:
         self.image = image.cropped(image.grid.region_under(around))
         self._details: dict[int, Detail] = {}
 
+    def has(self, cell: float) -> bool:
+        return self._step(cell) in self._details
+
     def at(self, cell: float) -> Detail:
-        step = round(STEPS_PER_OCTAVE * math.log2(cell / self.size))
+        step = self._step(cell)
         if step not in self._details:
             self._details[step] = detail_at(self.image, self.size * 2 ** (step / STEPS_PER_OCTAVE))
         return self._details[step]
+
+    def _step(self, cell: float) -> int:
+        return round(STEPS_PER_OCTAVE * math.log2(cell / self.size))
 
 
 def detail_at(image: PreparedImage, cell: float) -> Detail:
@@ -88,13 +95,13 @@ def detail_at(image: PreparedImage, cell: float) -> Detail:
     coarse = fine.with_cells_of(cell)
     grid, weight = coarse.grid, coarse.full_weight.astype(np.float32) ** 2
 
-    def smooth(values: Array, width: float) -> Array:
-        return gaussian_filter(values, width * cell / grid.spacing, mode="constant", truncate=3)
-
-    counts = {width: smooth(weight, width) + 1e-6 for width in (*_BAND, _CONTRAST_WIDTH)}
+    counts = {
+        width: gaussian(weight, width * cell / grid.spacing) + 1e-6
+        for width in (*_BAND, _CONTRAST_WIDTH)
+    }
 
     def mean(values: Array, width: float) -> Array:
-        return smooth(weight * values, width) / counts[width]
+        return gaussian(weight * values, width * cell / grid.spacing) / counts[width]
 
     channels, presence = [], []
     for values in (coarse.values, coarsen(_edge_strength(fine) * cell, grid.shape)):

@@ -142,7 +142,7 @@ class _Sampler:
         move_points(grid.to_index @ pending, places)
         centres = places[: len(places) // len(self._laplacian)].copy()
         values = self._splines.gather(self._table, places)[0].reshape(len(self._laplacian), -1)
-        weight = self._image.weight_at(centres.copy()) ** 4
+        weight = self._image.weight_at(centres) ** 4
         contrast = sample_linear(self._contrast, move_points(self._to_blocks, centres))
         return np.array(
             [np.einsum("k,kn->n", self._laplacian, values) / contrast, values[0]]

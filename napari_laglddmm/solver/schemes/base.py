@@ -32,6 +32,8 @@ class Level:
     image: Grid
     velocity: Grid
     velocity_shrink: int
+    coarseness: float
+    """How many times longer its shortest cell side is than the last level's."""
     removes_shading: bool = False
     free_slope: float = 1.2
     """The velocity's slope up to which only the regulariser resists."""
@@ -81,7 +83,8 @@ class Scheme(ABC):
     def level(self, grid: Grid, finest: Grid, velocity_shrink: int) -> Level:
         cell = np.maximum(self.least_cell(grid, finest), velocity_shrink * finest.spacing.min())
         padding = self.padding * finest.extent.min()
-        return Level(grid, self.velocity_grid(grid, cell, padding), velocity_shrink)
+        coarseness = float(grid.spacing.min() / finest.spacing.min())
+        return Level(grid, self.velocity_grid(grid, cell, padding), velocity_shrink, coarseness)
 
     def least_cell(self, grid: Grid, finest: Grid) -> Array:
         """Return the finest velocity cell for a level."""

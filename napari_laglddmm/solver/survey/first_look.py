@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import attrgetter
 
 import numpy as np
@@ -10,6 +11,7 @@ from napari_laglddmm.images.intensities import is_plain
 from napari_laglddmm.images.pyramids import at_most
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.threads import run_tasks
 from napari_laglddmm.solver.evidence.agreement import (
     MIDDLE_CELLS,
     DetailOverlay,
@@ -84,14 +86,8 @@ def survey_pair(
     may_have_view = [
         find_views and not any(plain) and (i.weight is None or not i.weight.all()) for i in images
     ]
-    slivers = tuple(
-        find_slivers(image) if may else None
-        for image, may in zip(images, may_have_view, strict=True)
-    )
-    views: Views = tuple(
-        find_field_of_view(image) if may and not sliver else None
-        for image, may, sliver in zip(images, may_have_view, slivers, strict=True)
-    )
+    edges = [partial(_edges, *each) for each in zip(images, may_have_view, strict=True)]
+    slivers, views = zip(*run_tasks(edges), strict=True)
     small = _masked(small_copies(*images), slivers)
 
     def place(detail: DetailPair) -> Candidate:
@@ -136,6 +132,12 @@ def border_shade(image: PreparedImage) -> float:
     return float((values[..., [0, -1]].mean() - values.min()) / np.ptp(values))
 
 
+def _edges(image: PreparedImage, may_have_view: bool) -> Views:
+    """Return the box within slivers of fill, or else the outline of a view."""
+    sliver = find_slivers(image) if may_have_view else None
+    return sliver, find_field_of_view(image) if may_have_view and not sliver else None
+
+
 def _given_start(pair: PreparedPair, motion: str | None) -> tuple[Array, tuple[str, ...]]:
     start, end = pair.reference.landmarks, pair.template.landmarks
     matrix = np.eye(pair.reference.grid.ndim + 1)
@@ -155,9 +157,10 @@ def _given_start(pair: PreparedPair, motion: str | None) -> tuple[Array, tuple[s
 
 
 def _masked(images: Sequence[PreparedImage], views: Views) -> list[PreparedImage]:
-    return [
-        view.masked(image) if view else image for image, view in zip(images, views, strict=True)
-    ]
+    def masked(image: PreparedImage, view: FieldOfView | None) -> PreparedImage:
+        return view.masked(image) if view else image
+
+    return run_tasks([partial(masked, *each) for each in zip(images, views, strict=True)])
 
 
 def _stayed_in_place(views: Views, images: list[PreparedImage]) -> bool:

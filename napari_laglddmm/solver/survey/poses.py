@@ -1,5 +1,6 @@
 """The turns and scales that are searched, in rounds from the likely to the unlikely."""
 
+import math
 from functools import cache
 from itertools import product
 
@@ -24,20 +25,23 @@ def rounds(ndim: int, motion: str, mirror: bool) -> list[list[Pose]]:
         return [[(1.0, identity)]]
     scales = [s for s in _SCALES[ndim] if s != 1 and motion == "affine"]
     turns = _turns(ndim)
-    small = [turn for turn in turns if turn_angle(turn) <= SMALL_TURN]
-    large = [turn for turn in turns if turn_angle(turn) > SMALL_TURN]
+    is_small = np.trace(turns, axis1=1, axis2=2) >= ndim - 2 + 2 * np.cos(SMALL_TURN)
+    large = turns[~is_small]
     if mirror:
-        large += [turn * np.append(np.ones(ndim - 1), -1) for turn in _turns(ndim)]
+        large = np.concatenate([large, turns * np.append(np.ones(ndim - 1), -1)])
     # Near-symmetric objects match wrongly too, so the first round has the turns that show this.
-    exchanges = [turn for turn in large if ndim == 2 or np.allclose(turn, turn.round())]
-    oblique = [turn for turn in large if not (ndim == 2 or np.allclose(turn, turn.round()))]
-    first = [*product([1.0, *scales], small), *product([1.0], exchanges)]
-    return list(filter(None, [first, list(product([1.0], oblique)), list(product(scales, large))]))
+    first = [*product([1.0, *scales], turns[is_small]), *product([1.0], large[_are_whole(large)])]
+    oblique = list(product([1.0], large[~_are_whole(large)]))
+    return list(filter(None, [first, oblique, list(product(scales, large))]))
 
 
-def whole_turns(ndim: int) -> list[Array]:
+def whole_turns(ndim: int) -> Array:
     """Return all the turns that are searched in 2D, and the exchanges of axes in 3D."""
-    return [turn for turn in _turns(ndim) if ndim == 2 or np.allclose(turn, turn.round())]
+    return _turns(ndim)[_are_whole(_turns(ndim))]
+
+
+def _are_whole(turns: Array) -> Array:
+    return np.isclose(turns, turns.round()).all((1, 2)) | (turns.shape[1] == 2)
 
 
 def turn_angle(linear: Array) -> float:
@@ -45,17 +49,15 @@ def turn_angle(linear: Array) -> float:
     if np.linalg.det(linear) < 0:
         return np.pi
     left, _, right = np.linalg.svd(linear)
-    return float(np.arccos(np.clip((np.trace(left @ right) - len(linear) + 2) / 2, -1, 1)))
+    return math.acos(min(max((np.trace(left @ right) - len(linear) + 2) / 2, -1), 1))
 
 
 @cache
-def _turns(ndim: int) -> list[Array]:
+def _turns(ndim: int) -> Array:
     """Return turns that are evenly spread, with the identity and the exchanges of axes."""
     share = np.arange(_TURNS[ndim]) / _TURNS[ndim]
     if ndim == 2:
-        return list(
-            Rotation.from_rotvec(np.outer(2 * np.pi * share, [0, 0, 1])).as_matrix()[:, :2, :2]
-        )
+        return Rotation.from_rotvec(np.outer(2 * np.pi * share, [0, 0, 1])).as_matrix()[:, :2, :2]
     # A super-Fibonacci spiral of quaternions (Alexa, 2022).
     first, second = (
         2 * np.pi * np.outer([2**-0.5, 1 / 1.533751168755204], np.arange(len(share)) + 0.5)
@@ -74,4 +76,4 @@ def _turns(ndim: int) -> list[Array]:
     # Slabs are turned in their own plane, and are too thin for the spiral's gaps.
     about_axes = [angle * axis for axis in np.eye(3) for angle in range(15, 360, 15) if angle % 90]
     groups = Rotation.create_group("O"), Rotation.from_rotvec(about_axes, degrees=True), spiral
-    return list(Rotation.concatenate(groups).as_matrix())
+    return Rotation.concatenate(groups).as_matrix()
