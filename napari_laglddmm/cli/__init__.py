@@ -1,8 +1,10 @@
 """The `laglddmm` command."""
 
+import gc
 import io
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 from napari_laglddmm.cli.parser import build_parser
 from napari_laglddmm.errors import InputError
@@ -18,7 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         # The commands import the solver, for which `--help` should not wait.
-        from napari_laglddmm.cli.commands import run
+        with _without_collections() if argv is None else nullcontext():
+            from napari_laglddmm.cli.commands import run
 
         return run(arguments)
     except KeyboardInterrupt:
@@ -32,3 +35,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = one_line(error)
     print(f"laglddmm: error: {message}", file=sys.stderr)
     return 1
+
+
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Libraries hold no garbage, and searching them for it takes a second in all."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

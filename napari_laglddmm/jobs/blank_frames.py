@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.signal import correlate
 
 from napari_laglddmm.images.image import Image
 from napari_laglddmm.images.pyramids import small_copy
@@ -49,5 +48,7 @@ def _structure(scene: Array) -> tuple[float, float]:
 
 def _resemblance(first: Array, second: Array) -> float:
     """Return the highest correlation at any shift."""
+    from scipy.signal import correlate  # Slow to import, and seldom needed.
+
     energy = np.sqrt((first**2).sum() * (second**2).sum())
     return float(correlate(first, second, method="fft").max() / (energy + 1e-300))

@@ -1,7 +1,9 @@
 """One pair of files in, one folder of results out."""
 
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -143,14 +145,17 @@ def register_files(
     for result in Registration(inputs, settings, context):
         on_step(result)
     result = replace(result, notes=(*point_notes, *result.notes))
-    pictures = compare(result)
-    figures = measure(result, pictures)
-    with staging(folder) as scratch:
+    # Kernels and the compression of files leave Python free for matplotlib, which is slow.
+    with staging(folder) as scratch, ThreadPoolExecutor(1) as beside:
+        drawing = beside.submit(import_module, "napari_laglddmm.quality.page")
         warped, jacobian, transform, page, summary = (scratch / name for name in names)
+        pictures = compare(result)
+        figures = measure(result, pictures)
+        drawn = beside.submit(drawing.result().write_page, result, pictures, figures, page)
         save_image(warped_for_disk(result), warped, context)
         save_image(result.jacobian, jacobian, context)
         result.transform.save(transform)
-        report.write_page(result, pictures, figures, page)
+        drawn.result()
         given = {**{name: str(path) for name, path in files.paths.items()}, "job": job.name}
         report.write_json(result, figures, given, resume.record_of(scratch), summary)
     if settings.blockwise:

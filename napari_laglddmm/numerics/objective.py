@@ -10,13 +10,13 @@ import numpy as np
 from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.vectors import accumulate, dot, multiply
-from napari_laglddmm.numerics.distances.base import Distance
+from napari_laglddmm.numerics.distances.base import Distance, Mismatch
 from napari_laglddmm.numerics.flow.characteristics import BACKWARD, Flow, Velocity
 from napari_laglddmm.numerics.landmarks import Landmarks, LandmarkTerm
 from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
 from napari_laglddmm.numerics.regularizers.steepness import SteepnessPenalty, SteepnessTerm
 from napari_laglddmm.numerics.regularizers.volume_change import VolumePenalty, VolumeTerm
-from napari_laglddmm.numerics.transport import Transport
+from napari_laglddmm.numerics.transport import Transport, Transported
 
 
 class Term(Protocol):
@@ -63,8 +63,6 @@ class Evaluation:
     def __init__(self, objective: Objective, coefficients: Array) -> None:
         self.objective, self.x = objective, coefficients
         self.velocity = Velocity(objective.basis.velocity(coefficients))
-        self.transported = objective.transport(self.velocity, objective.steps)
-        self._mismatch = objective.distance(self.transported.image)
         self._restoring = multiply(objective.stiffness, coefficients)
 
         flow = Flow(self.velocity, objective.steps, BACKWARD)
@@ -88,6 +86,19 @@ class Evaluation:
             dot(self._restoring, coefficients) / 2 + objective.cell_volume * penalties
         )
         self.value = self.distance + objective.alpha * self.regularization
+
+    @cached_property
+    def transported(self) -> Transported:
+        return self.objective.transport(self.velocity, self.objective.steps)
+
+    @cached_property
+    def _mismatch(self) -> Mismatch:
+        return self.objective.distance(self.transported.image)
+
+    def forget_images(self) -> None:
+        """Free the largest arrays. They are made again if they are asked for."""
+        for name in ("transported", "_mismatch"):
+            vars(self).pop(name, None)
 
     def with_alpha(self, alpha: float) -> "Evaluation":
         """Return this point under another alpha, without tracing again."""

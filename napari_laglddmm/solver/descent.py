@@ -72,8 +72,9 @@ def lbfgs(start: Evaluation, scheme: Scheme, weakest_alpha: float) -> Step:
         nonlocal objective, x
         if point.objective is not objective or point.x is not x:
             memory.forget_last_point()  # A safeguard changed the point or the objective.
-        objective = point.objective
-        better = armijo(objective, point, memory.direction(point), admissible)
+        objective, direction = point.objective, memory.direction(point)
+        point.forget_images()
+        better = armijo(objective, point, direction, admissible)
         if better is None and memory.restart():
             better = armijo(objective, point, memory.direction(point), admissible)
         x = (better or point).x

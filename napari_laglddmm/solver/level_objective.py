@@ -1,5 +1,7 @@
 """Assembles equation 3.5 on one level."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from napari_laglddmm.errors import InputError
@@ -10,7 +12,7 @@ from napari_laglddmm.numerics.interpolation.splines import SplineGrid
 from napari_laglddmm.numerics.landmarks import Landmarks
 from napari_laglddmm.numerics.objective import Objective
 from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
-from napari_laglddmm.numerics.support import near_content, widened
+from napari_laglddmm.numerics.support import Support, near_content, widened
 from napari_laglddmm.solver.plan import Plan
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.base import Level, Scheme
@@ -39,6 +41,12 @@ def build_objective(
         if distance.ignores_background and not model.keeps_total:
             weight = counted if (counted := weight * near_content(moved, target)).any() else weight
         needed = widened(weight > 0)  # A distance may look at a cell's neighbours.
+        if not model.keeps_total:
+            box = Support(needed).region
+            level = replace(level, image=level.image.cropped(box))
+            target, weight, moved, needed = (
+                np.ascontiguousarray(part[box]) for part in (target, weight, moved, needed)
+            )
     # The totals were made equal, so no mass may flow through the border.
     closed = model.keeps_total and scheme.balances_mass and min(cells.shape) > 2
     basis = CosineBasis(

@@ -91,11 +91,15 @@ def solve(
             )
             share_left = 0 if reason else max(limit - iteration, 0.5) / limit
             left = effort[number:].sum() + effort[number - 1] * share_left
-            yield SolverState(
-                matrix, flow, record, float(1 - left / effort.sum()), level.velocity_shrink
-            )
-        del objective, converged, point, step, iterations  # Their arrays are large.
+            progress = float(1 - left / effort.sum())
+            state = SolverState(matrix, flow, record, progress, level.velocity_shrink)
+            if reason is None:
+                yield state
+        # Their arrays are large, and the last state is about to be examined.
+        del objective, converged, point, step, iterations, velocity
         assert flow is not None
+        assert state is not None
+        yield state
         flow = resolution.kept(planned, before, flow)
         if scheme.adapts_to_images and flow and _has_left(pair.aligned(matrix), level, flow):
             flow = before

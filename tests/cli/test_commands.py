@@ -170,7 +170,7 @@ def test_ctrl_c_while_writing_leaves_nothing(monkeypatch, capsys):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("napari_laglddmm.quality.report.write_page", interrupt)
+    monkeypatch.setattr("napari_laglddmm.quality.page.write_page", interrupt)
     assert run("register t.nii.gz r.nii.gz -o out") == 130
     assert list(Path("out").iterdir()) == []
     assert capsys.readouterr().err == "laglddmm: interrupted\n"

@@ -1,0 +1,176 @@
+"""Today's speed beside release 0.1's and greedy's, taking turns so that all meet the same load.
+
+`threads` measures the gain from a second thread, and `command` the time around the solve.
+"""
+
+import argparse
+import io
+import multiprocessing
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask
+import numba
+import numpy as np
+import peers
+from common import ROOT, data_folder, dice, print_header, print_row, timed
+
+RELEASE = "5fbd32d"
+REPEATS = 3
+
+
+def both_versions(scratch: Path) -> dict[Path, ProcessPoolExecutor]:
+    """Return the release's folder and today's, each with a process that imports from it."""
+    archive = subprocess.check_output(["git", "archive", RELEASE, "napari_laglddmm"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as file:
+        file.extractall(scratch)
+    spawn = multiprocessing.get_context("spawn")
+    return {f: ProcessPoolExecutor(1, spawn, use_package_in, (f,)) for f in (scratch, ROOT)}
+
+
+def use_package_in(folder: Path) -> None:
+    sys.path.insert(0, str(folder))
+
+
+def seconds_for(template: Path, reference: Path, preset: str, saved: Path | None = None) -> float:
+    """Time the whole call with its warped image. Only public names, which both versions have."""
+    from napari_laglddmm import read_image, register
+
+    images = read_image(template), read_image(reference)
+    began = time.perf_counter()
+    result = register(*images, preset=preset)
+    result.warped  # noqa: B018  It is computed on request.
+    seconds = time.perf_counter() - began
+    if saved:
+        result.transform.save(saved)
+    return seconds
+
+
+def brain() -> tuple[Path, Path]:
+    return data_folder() / "brain" / "na02.nii.gz", data_folder() / "brain" / "na01.nii.gz"
+
+
+def scored(name: str, saved: Path, truth: list[Path]) -> str:
+    from pairs import score
+
+    from napari_laglddmm import load_transform, read_image
+
+    transform = load_transform(saved)
+    if name != "brain":
+        return f"{score(name, transform, *truth):.3f}"
+    fixed, moving = map(read_image, truth)
+    return "{:.3f}, {:.3f}".format(*dice(transform.apply_labels(moving).data, fixed.data))
+
+
+def cases() -> list[tuple[str, str, list[Path]]]:
+    """Return each name, preset, and the reference and the template with their truths."""
+    from pairs import pairs
+
+    folder = data_folder()
+    brains = [folder / "brain" / f"na0{n}{kind}.nii.gz" for kind in ("", "_labels") for n in "12"]
+    roles = ("reference", "template")
+    slides = [folder / "histology" / f"{r}{e}" for e in (".jpg", "_landmarks.csv") for r in roles]
+    return [
+        *(("brain", preset, brains) for preset in ("fast", "default", "accurate")),
+        ("abdomen", "default", pairs("abdomen")[0]),
+        ("heart_mri", "default", pairs("heart_mri")[0]),
+        ("histology", "default", slides),
+    ]
+
+
+def versions(scratch: Path) -> None:
+    pools, saved = list(both_versions(scratch).values()), scratch / "a.laglddmm"
+    print_header(
+        "Pair", "Preset", "Release", "Now", "Speed-up", "Score then", "Score now", "greedy"
+    )
+    for name, preset, (reference, template, *truth) in cases():
+        times, scores = [], []
+        for pool in pools:  # This run loads the kernels too, so it is not timed.
+            pool.submit(seconds_for, template, reference, preset, saved).result()
+            scores.append(scored(name, saved, truth))
+        for _ in range(1 if preset == "accurate" else REPEATS):
+            times.append(
+                [p.submit(seconds_for, template, reference, preset).result() for p in pools]
+            )
+        (then, now), ratios = np.median(times, 0), ""
+        if name == "brain":
+            greedy = pools[1].submit(peers.greedy, template, reference).result()[0]
+            ratios = f"{greedy:.1f} s: {then / greedy:.3f} then, {now / greedy:.3f} now"
+        print_row(
+            [name, preset, f"{then:.1f} s", f"{now:.1f} s", f"{then / now:.2f}", *scores, ratios]
+        )
+
+
+@numba.njit(nogil=True, fastmath=True)
+def arithmetic(values: Any, rounds: int) -> None:
+    for _ in range(rounds):
+        for i in range(len(values)):
+            values[i] = (values[i] * 0.5 + 0.25) * values[i] + 0.125
+
+
+def threads(_: Path) -> None:
+    """The serial share is the time in which no work is shared out, on two threads."""
+    from napari_laglddmm.numerics.compiled import threads
+
+    def pure(workers: int) -> float:
+        with ThreadPoolExecutor(workers) as pool:
+            work = partial(arithmetic, rounds=10**6)
+            return timed(lambda: list(pool.map(work, np.zeros((8, 1024), np.float32))))[1]
+
+    def ours(workers: int) -> float:
+        with dask.config.set(num_workers=workers):
+            return seconds_for(*brain(), "default")
+
+    print_header("Work", "One thread", "Two", "Gain")
+    for name, run in {"pure arithmetic": pure, "brain, default": ours}.items():
+        run(2)
+        one, two = np.median([[run(1), run(2)] for _ in range(REPEATS)], 0)
+        print_row([name, f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}"])
+
+    shared, alone = [], threads._alone
+
+    def noted(task: Any) -> Any:
+        result, seconds = timed(partial(alone, task))
+        shared.append(seconds)
+        return result
+
+    threads._alone = noted
+    total = ours(2)
+    print(f"\nSerial share: {1 - sum(shared) / 2 / total:.0%}")
+
+
+def command(scratch: Path) -> None:
+    """The part that is not the solve is the wall time, less that of a warm `register`."""
+    pools = both_versions(scratch)
+    arguments = ["register", *map(str, brain()), "-o", str(scratch / "out"), "--force", "--quiet"]
+    times: list[list[tuple[float, float]]] = [[], []]
+    for _ in range(1 + REPEATS):
+        for number, (folder, pool) in enumerate(pools.items()):
+            run = partial(
+                subprocess.check_output,
+                [sys.executable, "-m", "napari_laglddmm", *arguments],
+                cwd=folder,
+                env={**os.environ, "NUMBA_CACHE_DIR": str(scratch / f"kernels{number}")},
+            )
+            seconds = timed(run)[1]
+            solve = pool.submit(seconds_for, *brain(), "default").result()
+            times[number].append((seconds, seconds - solve))
+    print_header("Version", "First run", "Later runs", "Of which not the solve")
+    for name, (first, *later) in zip(("release", "now"), times, strict=True):
+        print_row([name, *(f"{each:.1f} s" for each in (first[0], *np.median(later, 0)))])
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (versions, threads, command)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", default="versions", choices=parts)
+    with tempfile.TemporaryDirectory() as folder:
+        parts[parser.parse_args().part](Path(folder))
