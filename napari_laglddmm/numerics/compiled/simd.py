@@ -30,7 +30,7 @@ _FLAGS = ("contract",)
 def aligned_rows(count: int, dtype: DTypeLike) -> NDArray[Any]:
     """Return (count, 4) zeros that start on a cache line, so that no group straddles two."""
     flat = np.zeros((count + GROUP) * LANES, dtype)
-    first = -flat.ctypes.data % _CACHE_LINE // flat.itemsize
+    first = -flat.__array_interface__["data"][0] % _CACHE_LINE // flat.itemsize
     return flat[first : first + count * LANES].reshape(count, LANES)
 
 

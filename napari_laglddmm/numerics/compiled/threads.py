@@ -114,8 +114,8 @@ def run_rows(function: Callable[..., T], *arrays: Array, nanoseconds: float = 1.
 
 def block_count(count: int, nanoseconds: float) -> int:
     """Return among how many threads it pays to share `count` items."""
-    worthwhile = min(count, int(count * nanoseconds / _SMALLEST_BLOCK_NANOSECONDS))
-    return min(worthwhile, thread_count()) if worthwhile > 1 else 1
+    worthwhile = count * nanoseconds / _SMALLEST_BLOCK_NANOSECONDS
+    return min(count, int(worthwhile), thread_count()) if worthwhile >= 2 else 1
 
 
 def element_strides(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.threads import run_blocks, run_rows
+from napari_laglddmm.numerics.compiled.threads import block_count, run_blocks, run_rows
 
 _NANOSECONDS = 0.5
 # Long vectors are taken in chunks that stay in the fastest cache.
@@ -15,7 +15,10 @@ _CACHED = 2048
 
 
 def _elementwise(function: Callable[..., Any], *arrays: Array) -> list[Any]:
-    return run_rows(function, *(array.reshape(-1) for array in arrays), nanoseconds=_NANOSECONDS)
+    flat = [array.ravel() for array in arrays]
+    if block_count(len(flat[0]), _NANOSECONDS) == 1:  # Small levels call this very often.
+        return [function(*flat)]
+    return run_rows(function, *flat, nanoseconds=_NANOSECONDS)
 
 
 def dot(a: Array, b: Array) -> float:

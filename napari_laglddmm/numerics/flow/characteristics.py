@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -48,15 +50,11 @@ class Flow:
     def __init__(self, velocity: Velocity, steps: int, times: tuple[float, float]) -> None:
         self.velocity = velocity
         values, cells = velocity.values, velocity.cells
-        dt = (times[1] - times[0]) / steps
-        stage_times = times[0] + dt * np.add.outer(np.arange(steps), rk4.STAGE_TIMES).ravel()
-        position = np.clip(stage_times, 0, 1) * (len(values) - 1)
-        nodes = np.floor(position + 1e-9)
-        blends = np.where(position - nodes > 1e-9, position - nodes, 0).astype(values.dtype)
+        nodes, blends, dt = _stages(steps, *times, len(values), values.dtype)
         limits = np.ones((1, LANES), values.dtype)
         limits[0, : len(cells)] = np.array(cells) - 1
         field = velocity.interleaved, element_strides(cells), math.prod(cells), limits
-        self.sweep: rk4.Sweep = (*field, nodes.astype(np.int64), blends, dt)
+        self.sweep: rk4.Sweep = (*field, nodes, blends, dt)
         self.stages = len(nodes)
         self.nanoseconds = 3.0 * (len(nodes) + np.count_nonzero(blends))
 
@@ -140,6 +138,19 @@ class Flow:
 
     def scratch(self) -> rk4.Scratch:
         return rk4.scratch(self.stages, self.velocity.values.dtype)
+
+
+@lru_cache(64)
+def _stages(
+    steps: int, start: float, end: float, time_nodes: int, dtype: np.dtype[Any]
+) -> tuple[Array, Array, float]:
+    """Return each stage's time node, its share of the way to the next, and the step."""
+    dt = (end - start) / steps
+    times = start + dt * np.add.outer(np.arange(steps), rk4.STAGE_TIMES).ravel()
+    position = np.clip(times, 0, 1) * (time_nodes - 1)
+    nodes = np.floor(position + 1e-9)
+    blends = np.where(position - nodes > 1e-9, position - nodes, 0)
+    return nodes.astype(np.int64), blends.astype(dtype), dt
 
 
 def integration_error(velocity: Velocity, steps: int, points: Array, voxel: Array) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import DTypeLike
 
-from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.kernels import Array, kernel
 from napari_laglddmm.numerics.compiled.threads import run_blocks, thread_count
 from napari_laglddmm.numerics.regularizers import REGULARIZERS
 
@@ -102,15 +102,24 @@ class CosineBasis:
         return values
 
     def _mix(self, in_time: Array, values: Array, per_component: Array) -> Array:
-        source = values.reshape(*self.shape[:2], -1)
-        weights = np.multiply.outer(in_time, per_component).astype(self.dtype)
+        source = np.require(values, requirements=["C", "W"]).reshape(*self.shape[:2], -1)
         out = np.empty_like(source)
-
-        def mix(start: int, stop: int) -> None:
-            np.einsum("stc,tci->sci", weights, source[..., start:stop], out=out[..., start:stop])
-
-        run_blocks(mix, source.shape[2], weights.size)
+        mix = partial(_mix, np.ascontiguousarray(in_time), per_component, source, out)
+        run_blocks(mix, source.shape[2], in_time.size * len(per_component) / 2)
         return out.reshape(self.shape)
+
+
+@kernel
+def _mix(
+    in_time: Array, per_component: Array, source: Array, out: Array, start: int, stop: int
+) -> None:
+    for s in range(len(out)):
+        for c in range(len(per_component)):
+            for t in range(len(source)):
+                weight = out.dtype.type(in_time[s, t] * per_component[c])
+                for i in range(np.uint64(start), np.uint64(stop)):
+                    term = weight * source[t, c, i]
+                    out[s, c, i] = out[s, c, i] + term if t else term
 
 
 def _cosine(transform: Callable[..., Array], values: Array) -> Array:
