@@ -15,7 +15,7 @@ _PAPER: dict[str, Any] = {
     "max_iterations": 40,
 }
 PRESETS: dict[str, dict[str, Any]] = {
-    "fast": {"max_iterations": 14},
+    "fast": {"max_iterations": 20},
     "default": {},
     "accurate": {
         "velocity_shrink": 1,

@@ -3,7 +3,7 @@
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache, partial
@@ -68,7 +68,7 @@ def private_pool() -> Iterator[None]:
             _this_thread.pool = None
 
 
-def run_tasks(tasks: list[Callable[[], T]]) -> list[T]:
+def run_tasks(tasks: Sequence[Callable[[], T]]) -> list[T]:
     """Run independent tasks, each on one thread, and return their results in order."""
     if len(tasks) == 1 or thread_count() == 1:
         return [task() for task in tasks]

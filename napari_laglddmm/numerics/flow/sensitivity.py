@@ -60,10 +60,10 @@ class Sensitivity:
     def adjoint(self, vectors: Array, scales: Array) -> Array:
         """Return the transpose of `tangent` times `scales * vectors`."""
         flow, record = self._flow, self._record
-        if record is None and self._along is None:
-            return flow.adjoint(self._starts, vectors, scales)
         if record is None:
-            return flow.adjoint(self._starts, self._along, vectors[:, 0] * scales)
+            if self._along is not None:
+                vectors, scales = self._along, vectors[:, 0] * scales
+            return flow.adjoint(self._starts, vectors, scales)
 
         def into(slab: Slab, rows: slice) -> None:
             forces = aligned_rows(flow.stages * TILE, scales.dtype)

@@ -33,7 +33,9 @@ _DAMPING_PER_SHIFT = 0.1
 # Levels up to this size get all of `max_iterations`.
 _FULL_EFFORT_CELLS = 2**17
 # Larger ones get at most this share if they are the last, and more the coarser they are.
-_LAST_LEVEL_SHARE = 0.24
+_LAST_LEVEL_SHARE = 0.2
+# A cell of the velocity takes as long as this many of the image.
+_VELOCITY_CELL_COST = 4
 # In 3D the small levels cost little and still gain late, so they get this share of the tolerance.
 _SMALL_VOLUME_TOLERANCE = 0.25
 # On larger levels before the last, a velocity cell is at least this many of the image's.
@@ -107,9 +109,10 @@ class RobustScheme(Scheme):
 
     def iteration_limit(self, level: Level) -> int:
         """Scale the limit down on large levels, which start close and cost more."""
-        share = min(1.0, math.sqrt(_FULL_EFFORT_CELLS / level.image.size))
-        if share < 1:
-            share = min(share, _LAST_LEVEL_SHARE * math.sqrt(level.coarseness))
+        if level.image.size <= _FULL_EFFORT_CELLS:
+            return self.max_iterations
+        cost = level.image.size + _VELOCITY_CELL_COST * level.velocity.size
+        share = min(math.sqrt(_FULL_EFFORT_CELLS / cost), _LAST_LEVEL_SHARE * level.coarseness)
         return math.ceil(self.max_iterations * share)
 
     def stopping_rule(self, objective: Objective, level: Level) -> Converged:
