@@ -17,7 +17,12 @@ def pytest_collection_modifyitems(items):
             item.path.relative_to(_TESTS).parts
         )
         seen.add(item.function)
-        if is_repeat or {"data", "cluster", "make_napari_viewer"} & set(item.fixturenames):
+        is_long = item.get_closest_marker("long")
+        if (
+            is_repeat
+            or is_long
+            or {"data", "cluster", "make_napari_viewer"} & set(item.fixturenames)
+        ):
             item.add_marker("slow")
 
 

@@ -15,10 +15,13 @@ from napari_laglddmm.gui.demo import open_demo
 from napari_laglddmm.gui.state.lessons import LESSONS
 from napari_laglddmm.io.points import read_points
 
-pytestmark = pytest.mark.skipif(
-    not shutil.which("xdotool") or "xvfb" not in os.environ.get("XAUTHORITY", ""),
-    reason="moves the pointer, so it needs xdotool and a screen of its own from xvfb-run",
-)
+pytestmark = [
+    pytest.mark.long,
+    pytest.mark.skipif(
+        not shutil.which("xdotool") or "xvfb" not in os.environ.get("XAUTHORITY", ""),
+        reason="moves the pointer, so it needs xdotool and a screen of its own from xvfb-run",
+    ),
+]
 
 
 @pytest.fixture

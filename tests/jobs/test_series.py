@@ -102,6 +102,7 @@ def cluster():
         yield made
 
 
+@pytest.mark.long
 def test_a_cluster_matches_threads_also_when_a_worker_is_killed(cluster, tmp_path):
     frames = drifting(10, (96, 96))
     expected = register_series(frames, mode="chain").warped.data

@@ -48,6 +48,7 @@ def test_the_ventricles_known_motion_is_recovered():
     assert np.linalg.norm(transform.apply_points(wall) - truth, axis=1).mean() < 1
 
 
+@pytest.mark.long
 def test_the_corrected_sum_of_the_gates_is_sharp_and_keeps_its_activity():
     (gates,) = cardiac.series()
     total = register_series(gates, **SAMPLES["cardiac_pet"].settings).sum.data
@@ -55,6 +56,7 @@ def test_the_corrected_sum_of_the_gates_is_sharp_and_keeps_its_activity():
     assert removed(total, gates.data.sum(0), 8 * cardiac.gate(0.0, 99)) > 0.97
 
 
+@pytest.mark.long
 def test_the_gated_demos_sum_is_nearer_the_truth_than_one_gate_or_the_plain_sum():
     (gates,) = SAMPLES["gated_pet"].make()
     series, truth = register_series(gates, **SAMPLES["gated_pet"].settings), cardiac.gate(0.0, 99)

@@ -31,6 +31,7 @@ def test_the_papers_cases_reach_the_authors_objective(data, name, options, autho
 
 
 @pytest.mark.parametrize("nudge", [0, 1e-6, -1e-6])
+@pytest.mark.long
 def test_the_papers_time_dependent_c_shape(data, nudge):
     """With two RK4 steps, rounding decides which of many minima is reached. All of them pass."""
     pair, alpha = paper_pair(data, "c_shape"), 100 * (1 + nudge)
@@ -75,6 +76,7 @@ def test_neighbouring_nuclei_frames_correlate_better(data):
 
 
 @pytest.mark.parametrize("row", [0, 1])
+@pytest.mark.long
 def test_a_vignetted_retina_is_good_though_a_coarse_run_drifts_on_it(data, row):
     folder = data / "pairs" / "retina"
     pair = list(csv.DictReader((folder / "pairs.csv").read_text().splitlines()))[row]

@@ -26,9 +26,10 @@ _STEEPNESS_WEIGHT = 20.0
 # The volume penalty starts at this share of the Jacobian's bound, in logarithms.
 _VOLUME_ONSET = 0.6
 _VOLUME_WEIGHT = 100.0
-# The preconditioner smooths over about this many velocity cells. Where there are more cells than
-# the last, the level starts close and has only detail to add.
-_SMOOTHING_CELLS, _DETAIL_SMOOTHING_CELLS, _MANY_CELLS = 3.0, 1.2, 2**13
+# The preconditioner smooths over about this many velocity cells.
+_SMOOTHING_CELLS, _DETAIL_SMOOTHING_CELLS = 3.0, 1.2
+# With more velocity cells than this, a level starts close and has only detail to add.
+_MANY_CELLS = {2: 2**13, 3: 2**15}
 _DAMPING_PER_SHIFT = 0.1
 # Levels up to this size get all of `max_iterations`.
 _FULL_EFFORT_CELLS = 2**17
@@ -133,7 +134,8 @@ class RobustScheme(Scheme):
         return converged
 
     def preconditioner_shift(self, objective: Objective, weakest_alpha: float) -> float:
-        is_fine = math.prod(objective.basis.shape[2:]) > _MANY_CELLS
+        _, ndim, *shape = objective.basis.shape
+        is_fine = math.prod(shape) > _MANY_CELLS[ndim]
         cells = _DETAIL_SMOOTHING_CELLS if is_fine else _SMOOTHING_CELLS
         stiffness = objective.basis.wave_stiffness(objective.regularizer, cells)
         # Below the weakest alpha the shift falls more slowly than alpha, to keep steps smooth.
