@@ -227,8 +227,17 @@ def test_thin_small_and_odd_shapes(shape, model):
 def test_an_axis_of_length_one_on_one_side_only(first, second):
     template, reference, _ = warped_pair()
     result = register(template.reshape(first), reference.reshape(second))
+    plain = register(template, reference)
+    assert result.warped.data.shape == second
+    # On the template's very edge, rounding decides between its value and the background.
+    cells = np.argwhere(np.ones(reference.shape))
+    from_edge = np.array(template.shape) / 2 - np.abs(
+        plain.transform.inverse.apply_points(cells) - (np.array(template.shape) - 1) / 2
+    )
+    clear = np.abs(from_edge).min(1) > 0.01
+    assert clear.mean() > 0.99
     np.testing.assert_allclose(
-        result.warped.data, register(template, reference).warped.data.reshape(second), atol=1e-3
+        result.warped.data.ravel()[clear], plain.warped.data.ravel()[clear], atol=1e-3
     )
 
 

@@ -1,0 +1,46 @@
+"""Skipping empty cells and tracing a lattice change nothing that a user would notice."""
+
+import numpy as np
+import pytest
+from helpers import ball, smooth_field, texture
+from scipy import ndimage
+
+from napari_laglddmm import register
+from napari_laglddmm.solver.schemes import base
+
+
+def object_in_a_void(shape, background):
+    radius, centre = min(shape) / 4, np.array(shape) * 0.4
+    inside = ball(shape, radius, centre) > 0.5
+    reference = np.where(inside, 1 + texture(shape, grain=1.5), background).astype(np.float32)
+    moves = smooth_field(shape, 3)
+    template = ndimage.map_coordinates(
+        reference, np.indices(shape) + moves, order=1, mode="nearest"
+    )
+    core = ndimage.binary_erosion(inside, iterations=4)
+    return template, reference, np.argwhere(core)[::7], moves[:, core].T[::7]
+
+
+@pytest.mark.parametrize(("shape", "background"), [((190, 200), 3.0), ((44, 48, 40), 0.0)])
+def test_an_object_in_a_void_is_matched_as_well_as_on_every_cell(shape, background, monkeypatch):
+    template, reference, points, moves = object_in_a_void(shape, background)
+
+    def miss():
+        moved = register(template, reference).transform.apply_points(points)
+        return np.linalg.norm(moved - points - moves, axis=1).mean()
+
+    short = miss()
+    monkeypatch.setattr(base, "_LARGE_CELLS", 2**40)
+    assert short < min(miss() + 0.03, 0.25)
+
+
+def test_the_bound_holds_on_every_voxel_and_the_record_is_of_them_all():
+    discs = (ball((190, 200), size, (95, 100)) for size in (20, 60))
+    with pytest.warns(UserWarning, match="overlap by only"):
+        result = register(*discs, prealign="none", jacobian_bound=2)
+    jacobian, last = result.jacobian.data, result.history[-1]
+    assert (last.jacobian_min, last.jacobian_max) == pytest.approx(
+        (jacobian.min(), jacobian.max()), rel=1e-3
+    )
+    assert 0.499 < jacobian.min() < 0.7
+    assert jacobian.max() < 2.002
