@@ -21,8 +21,8 @@ _NO_STRUCTURE = 0.5
 # Where the rest agrees this well, a region that does not has no counterpart.
 _CLOSE_MATCH, _UNMATCHED = 0.9, 0.6
 _LEAST_REGION = 0.01
-# Or the best parts agree this well, and this share of the structure does not.
-_CLOSE_PARTS, _WIDESPREAD_SHARE = 0.96, 0.2
+# Or, for either pair, the best parts agree this well and this share of the structure does not.
+_WIDESPREAD = ((0.96, 0.2), (0.9, 1 / 3))
 EXACT, _NEGLIGIBLE_SHARE = 0.985, 0.03
 # One image's values are predicted from this many shades of the other.
 _SHADES = 16
@@ -71,8 +71,9 @@ class LocalMatch:
     def unmatched_region(self) -> Array | None:
         """Return the centre of the largest part that does not match, where others clearly do."""
         structured = self.structure * self.overlap
-        is_widespread = (
-            self.best_agreement > _CLOSE_PARTS and self.unmatched_share > _WIDESPREAD_SHARE
+        is_widespread = any(
+            self.best_agreement > close and self.unmatched_share > share
+            for close, share in _WIDESPREAD
         )
         regions, count = label(structured * self.mismatch > _UNMATCHED)
         if not count:
