@@ -8,17 +8,7 @@ from typing import Any
 import dask
 import numpy as np
 import peers
-from common import (
-    PICTURES,
-    data_folder,
-    dice,
-    in_fresh_process,
-    print_header,
-    print_row,
-    span,
-    timed,
-)
-from matplotlib.figure import Figure
+from common import data_folder, dice, in_fresh_process, print_header, print_row, span, timed
 from scipy import ndimage
 
 BASELINE = "greedy, tuned"
@@ -109,18 +99,6 @@ def table(subject: str, tools: dict[str, Any], folder: Path) -> dict[str, tuple[
     return scores
 
 
-def plot(scores: dict[str, tuple[float, float]]) -> None:
-    figure = Figure(figsize=(6.5, 4), layout="constrained")
-    panel = figure.subplots()
-    for name, point in scores.items():
-        panel.plot(*point, "o", color="C0" if name in PRESETS else "C1")
-        panel.annotate(name, point, xytext=(6, -3), textcoords="offset points")
-    panel.set(xscale="log", xlabel="seconds", ylabel="union Dice", title="na02 to na01")
-    panel.margins(0.2, 0.1)
-    panel.xaxis.set_major_formatter("{x:g}")
-    figure.savefig(PICTURES / "dice_against_time.png", dpi=100)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -144,7 +122,7 @@ def main() -> None:
             "DIPY SyN": peers.dipy,
             **({"ANTs SyN, CC": peers.ants_cc} if arguments.slow else {}),
         }
-        plot(table("na02", {**baseline, **presets, **others}, folder))
+        table("na02", {**baseline, **presets, **others}, folder)
         table("na03", {**baseline, **presets}, folder)
     elif arguments.part == "scaling":
         table(

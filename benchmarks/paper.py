@@ -43,7 +43,8 @@ def table() -> None:
         "Iterations",
         "Jacobian",
         "Folds",
-        "Time",
+        "Whole call",
+        "Solver",
         "Authors'",
         "Speed-up",
     )
@@ -51,7 +52,8 @@ def table() -> None:
         preset = f"paper-{name.replace('_', '-')}"
         run = partial(register, *pair(name), preset=preset, **options)
         run()
-        result, ours = timed(run, 5)
+        runs = [timed(run) for _ in range(5)]
+        result, ours = sorted(runs, key=lambda each: each[1])[2]
         iterations = ", ".join(
             str(record.iteration) for record in result.history if record.stop_reason
         )
@@ -61,7 +63,9 @@ def table() -> None:
             f"{result.objective / objective:.3f}",
             iterations,
         ]
-        speed = [f"{ours:.2f} s", f"{seconds} s", f"{seconds / ours:.0f}"]
+        # The authors' code has no verdict, so it is set beside the solver alone.
+        solver = result.history[-1].seconds
+        speed = [f"{ours:.2f} s", f"{solver:.2f} s", f"{seconds} s", f"{seconds / solver:.0f}"]
         print_row(
             [
                 preset,
