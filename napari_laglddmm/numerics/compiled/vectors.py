@@ -10,8 +10,8 @@ from napari_laglddmm.numerics.compiled.kernels import Array, kernel
 from napari_laglddmm.numerics.compiled.threads import block_count, run_blocks, run_rows
 
 _NANOSECONDS = 0.5
-# Long vectors are taken in chunks that stay in the fastest cache.
-_CACHED = 2048
+CACHED = 2048
+"""So many values stay in the fastest cache. Long vectors are taken in such chunks."""
 
 
 def _elementwise(function: Callable[..., Any], *arrays: Array) -> list[Any]:
@@ -87,10 +87,10 @@ def _dot(a: Array, b: Array) -> float:
 def _two_dots(
     vectors: Array, rows: Array, a: Array, b: Array, out: Array, start: int, stop: int
 ) -> None:
-    for chunk in range(start, stop, _CACHED):
+    for chunk in range(start, stop, CACHED):
         for n, row in enumerate(rows):
             with_a = with_b = a.dtype.type(0)
-            for i in range(np.uint64(chunk), np.uint64(min(chunk + _CACHED, stop))):
+            for i in range(np.uint64(chunk), np.uint64(min(chunk + CACHED, stop))):
                 with_a += vectors[row, i] * a[i]
                 with_b += vectors[row, i] * b[i]
             out[0, n] += with_a
@@ -101,8 +101,8 @@ def _two_dots(
 def _combine(
     vectors: Array, rows: Array, weights: Array, first: Array, out: Array, start: int, stop: int
 ) -> None:
-    for chunk in range(start, stop, _CACHED):
-        begin, end, weight = np.uint64(chunk), np.uint64(min(chunk + _CACHED, stop)), weights[0]
+    for chunk in range(start, stop, CACHED):
+        begin, end, weight = np.uint64(chunk), np.uint64(min(chunk + CACHED, stop)), weights[0]
         for i in range(begin, end):
             out[i] = weight * first[i]
         for n, row in enumerate(rows):

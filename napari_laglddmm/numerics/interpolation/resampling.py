@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 
 from napari_laglddmm.numerics.compiled.kernels import Array, kernel
 from napari_laglddmm.numerics.compiled.threads import run_blocks
+from napari_laglddmm.numerics.compiled.vectors import CACHED
 
 # For each new cell, the old cells it reads and their weights: two arrays of shape (new, taps).
 Taps = tuple[Array, Array]
-# So many values stay in the fastest cache.
-_CACHED = 2048
 
 
 def coarsen(values: Array, shape: tuple[int, ...]) -> Array:
@@ -137,8 +136,8 @@ def _convolve(
     length = source.shape[1]
     for row in range(start // length, -(-stop // length)):
         line, result = source[row], out[row]
-        for first in range(max(start - row * length, 0), min(stop - row * length, length), _CACHED):
-            end = min(first + _CACHED, stop - row * length, length)
+        for first in range(max(start - row * length, 0), min(stop - row * length, length), CACHED):
+            end = min(first + CACHED, stop - row * length, length)
             for p in range(np.uint64(first), np.uint64(end)):
                 result[p] = half[0] * line[p]
             for tap in range(1, len(half)):

@@ -10,18 +10,24 @@ from napari_laglddmm.numerics.optimizers.conjugate_gradients import Operator
 from napari_laglddmm.numerics.optimizers.line_search import Point
 
 _LBFGS_MEMORY = 6
-_FIRST_MOVE = 0.25
+CAUTIOUS_MOVE = 0.25
 
 
 class Lbfgs:
     """Limited-memory BFGS, built on a preconditioner `P`.
 
     It takes the compact form of Byrd, Nocedal and Schnabel, which reads the long vectors twice an
-    iteration. `largest_move` measures a direction in cells, and sizes the first step.
+    iteration. `largest_move` measures a direction in cells. The first step is `first_move` long.
     """
 
-    def __init__(self, precondition: Operator, largest_move: Callable[[Array], float]) -> None:
+    def __init__(
+        self,
+        precondition: Operator,
+        largest_move: Callable[[Array], float],
+        first_move: float = CAUTIOUS_MOVE,
+    ) -> None:
         self._precondition, self._largest_move = precondition, largest_move
+        self._first_move = first_move
         self._history = np.empty((0, 0))
         """Steps in the even rows, and after each the smoothed change of the gradient."""
         self._steps: list[int] = []
@@ -33,7 +39,7 @@ class Lbfgs:
         smoothed = self._precondition(point.gradient)
         on_steps, on_changes = self._learn(point, smoothed)
         if self._scale is None:
-            self._scale = _FIRST_MOVE / max(self._largest_move(smoothed), 1e-30)
+            self._scale = self._first_move / max(self._largest_move(smoothed), 1e-30)
         scale, overlaps = self._scale, self._overlaps
         q = np.linalg.solve(overlaps, on_steps)
         p = np.linalg.solve(

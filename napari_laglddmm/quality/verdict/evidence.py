@@ -1,4 +1,4 @@
-"""All that is measured on a finished run. Each part is worked out when a check asks for it."""
+"""All that is measured on a finished run. Each part is worked out once, when first needed."""
 
 from dataclasses import dataclass, replace
 

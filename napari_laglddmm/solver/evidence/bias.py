@@ -35,10 +35,11 @@ def with_gain_of(template: PreparedImage, reference: PreparedImage) -> PreparedI
     fit = np.zeros(powers.shape[1])
     for _ in range(_ROUNDS):
         fit = fit + _log_gain(moved, evened, weight)
-        gain = np.exp(np.clip(powers @ fit, -_MOST_LOG_GAIN, _MOST_LOG_GAIN)).reshape(grid.shape)
+        logarithm = np.einsum("nk,k->n", powers, fit).reshape(grid.shape)
+        gain = np.exp(np.clip(logarithm, -_MOST_LOG_GAIN, _MOST_LOG_GAIN))
         # The gain scales values about their true zero, which normalising has moved.
         terms = np.stack([gain * fixed.values, gain, np.ones(grid.shape)], -1)[weight > 0.5]
-        slope, offset, _ = np.linalg.lstsq(terms, moved[weight > 0.5], rcond=1e-6)[0]
+        slope, offset, _ = _least_squares(terms, moved[weight > 0.5], 1e-6)
         if not slope > 0:
             return reference
         zero = float(-offset / slope)
@@ -59,9 +60,16 @@ def _log_gain(moved: Array, fixed: Array, weight: Array) -> Array:
     for variance in (first, second):
         counts = counts * (variance / (variance + 0.02 * variance.mean() + 1e-30)).ravel()
     ratios, powers = np.log((first + 1e-12) / (second + 1e-12)).ravel() / 2, _powers(first.shape)
-    fit = np.linalg.lstsq(powers * counts[:, None], ratios * counts, rcond=1e-3)[0]
+    fit = _least_squares(powers * counts[:, None], ratios * counts, 1e-3)
     fit[0] -= counts @ (powers @ fit) / (counts.sum() + 1e-30)
     return fit
+
+
+def _least_squares(terms: Array, values: Array, cutoff: float) -> Array:
+    """Solve the normal equations. On tall matrices BLAS wakes threads that then crowd out ours."""
+    terms = terms.astype(float, copy=False)
+    normal, right = np.einsum("ni,nj->ij", terms, terms), np.einsum("ni,n->i", terms, values)
+    return np.asarray(np.linalg.lstsq(normal, right, rcond=cutoff**2)[0])
 
 
 def _powers(shape: tuple[int, ...]) -> Array:
@@ -73,5 +81,8 @@ def _powers(shape: tuple[int, ...]) -> Array:
 
 def _unexplained(first: Array, second: Array, weight: Array) -> float:
     """Return one minus the squared correlation."""
-    (a, shared), (_, b) = np.cov(first.ravel(), second.ravel(), aweights=weight.ravel() + 1e-12)
+    shares = (weight.ravel() + 1e-12) / (weight + 1e-12).sum(dtype=float)
+    both = np.array([first.ravel(), second.ravel()], float)
+    both -= (both * shares).sum(1, keepdims=True)
+    (a, shared), (_, b) = np.einsum("in,jn->ij", both * shares, both)
     return float(1 - shared**2 / (a * b + 1e-30))

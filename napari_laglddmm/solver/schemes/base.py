@@ -14,6 +14,7 @@ from napari_laglddmm.numerics.interpolation.image_model import ImageModel
 from napari_laglddmm.numerics.interpolation.splines import Outside
 from napari_laglddmm.numerics.objective import Evaluation, Objective
 from napari_laglddmm.numerics.optimizers.gauss_newton import NewtonSystem
+from napari_laglddmm.numerics.optimizers.lbfgs import CAUTIOUS_MOVE
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 
@@ -116,6 +117,10 @@ class Scheme(ABC):
     @abstractmethod
     def preconditioner_shift(self, objective: Objective, weakest_alpha: float) -> float:
         """Return what stands in for the data term in the preconditioner."""
+
+    def first_move(self, objective: Objective) -> float:
+        """Return the length, in velocity cells, of a step that knows no curvature yet."""
+        return CAUTIOUS_MOVE
 
     @abstractmethod
     def newton_system(self, point: Evaluation, shift: float, warm: bool) -> NewtonSystem:

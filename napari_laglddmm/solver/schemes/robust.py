@@ -30,6 +30,8 @@ _VOLUME_WEIGHT = 100.0
 _SMOOTHING_CELLS, _DETAIL_SMOOTHING_CELLS = 3.0, 1.2
 # With more velocity cells than this, a level starts close and has only detail to add.
 _MANY_CELLS = {2: 2**13, 3: 2**15}
+# There a cautious first step would waste one of few iterations.
+_DETAIL_MOVE = 0.8
 _DAMPING_PER_SHIFT = 0.1
 # Levels up to this size get all of `max_iterations`.
 _FULL_EFFORT_CELLS = 2**17
@@ -134,12 +136,18 @@ class RobustScheme(Scheme):
         return converged
 
     def preconditioner_shift(self, objective: Objective, weakest_alpha: float) -> float:
-        _, ndim, *shape = objective.basis.shape
-        is_fine = math.prod(shape) > _MANY_CELLS[ndim]
-        cells = _DETAIL_SMOOTHING_CELLS if is_fine else _SMOOTHING_CELLS
+        cells = _DETAIL_SMOOTHING_CELLS if _adds_detail(objective) else _SMOOTHING_CELLS
         stiffness = objective.basis.wave_stiffness(objective.regularizer, cells)
         # Below the weakest alpha the shift falls more slowly than alpha, to keep steps smooth.
         return max(objective.alpha, math.sqrt(objective.alpha * weakest_alpha)) * stiffness
 
+    def first_move(self, objective: Objective) -> float:
+        return _DETAIL_MOVE if _adds_detail(objective) else super().first_move(objective)
+
     def newton_system(self, point: Evaluation, shift: float, warm: bool) -> NewtonSystem:
         return NewtonSystem(point, shift * _DAMPING_PER_SHIFT, shift)
+
+
+def _adds_detail(objective: Objective) -> bool:
+    _, ndim, *shape = objective.basis.shape
+    return math.prod(shape) > _MANY_CELLS[ndim]

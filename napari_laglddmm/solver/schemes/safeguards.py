@@ -106,17 +106,20 @@ class AutomaticAlpha(Safeguard):
     def reviewed(
         self, point: Evaluation, reason: str | None, iterations_left: int
     ) -> tuple[Evaluation, str | None]:
-        before = point.objective.alpha
-        alpha = self._next_alpha(before, point.transported.jacobian, 1 if reason else _PATIENCE)
-        if alpha != before and iterations_left + _GRACE_ITERATIONS * (alpha > before) > 0:
+        before, flow = point.objective.alpha, point.transported.jacobian
+        has_grace = iterations_left + _GRACE_ITERATIONS > 0
+        alpha = self._next_alpha(before, flow, 1 if reason else _PATIENCE)
+        if alpha != before and (has_grace if alpha > before else iterations_left > 0):
             return point.with_alpha(alpha), None
-        return (_smoothed_until(self._bound.holds, point) if reason else point), reason
+        if not reason or (has_grace and not self._bound.holds(flow)):
+            return point, None
+        return _smoothed_until(self._bound.holds, point), reason
 
     def _next_alpha(self, alpha: float, flow: Determinants, patience: int) -> float:
         self._outside = 0 if self._bound.holds(flow) else self._outside + 1
         self._clear = self._clear + 1 if self._bound.holds(flow, _WELL_WITHIN) else 0
-        # Wait before raising alpha: the volume penalty corrects a single overshoot.
-        if self._outside >= patience:
+        # Wait even past the last iteration: the volume penalty corrects a single overshoot.
+        if self._outside >= _PATIENCE:
             self._outside = 0
             return alpha * _STIFFEN
         if self._clear >= patience:

@@ -1,11 +1,16 @@
 """Automatic alpha and automatic time steps."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from helpers import inner_points, removed, warped_pair
 
 from napari_laglddmm import iterate, register
+from napari_laglddmm.numerics.flow.jacobian import Determinants
 from napari_laglddmm.samples import SAMPLES
+from napari_laglddmm.solver.schemes.bound import JacobianBound
+from napari_laglddmm.solver.schemes.safeguards import AutomaticAlpha
 
 
 @pytest.mark.parametrize("bound", [1.5, 2.0, 12.0])
@@ -36,3 +41,20 @@ def test_automatic_steps_make_the_c_shape_invertible():
     )
     miss = (flow.inverse().trace(flow.trace(starts.copy())) - starts)[:, :2] * flow.grid.spacing
     assert np.percentile(np.linalg.norm(miss, axis=1), 99) < 0.1
+
+
+def test_an_overshoot_on_the_last_iteration_gets_another_before_alpha_rises():
+    def point(lowest, alpha=1.0):
+        return SimpleNamespace(
+            objective=SimpleNamespace(alpha=alpha, stiffness=None),
+            transported=SimpleNamespace(jacobian=Determinants(None, lowest, 1.0, 0)),
+            with_alpha=lambda other: point(lowest, other),
+        )
+
+    def outcomes(*lowest):
+        safeguard = AutomaticAlpha(JacobianBound(4.0, 1.0), 1.0)
+        reviews = [safeguard.reviewed(point(low), "limit", -i) for i, low in enumerate(lowest)]
+        return [(held.objective.alpha > 1, reason) for held, reason in reviews]
+
+    assert outcomes(0.2, 0.26) == [(False, None), (False, "limit")]
+    assert outcomes(0.2, 0.2, 0.2) == [(False, None), (False, None), (True, None)]
