@@ -4,20 +4,25 @@ import inspect
 import traceback
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, Literal
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import as_image
 from napari_laglddmm.io.files import PathLike
+from napari_laglddmm.io.incoming import taken_in
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.registration import Registration
 from napari_laglddmm.jobs.resume import Job, claim, named_settings
-from napari_laglddmm.jobs.series import SeriesResult, register_frames, series_settings
+from napari_laglddmm.jobs.series.registering import register_frames, series_settings
+from napari_laglddmm.jobs.series.result import SeriesResult
 from napari_laglddmm.settings import Settings, chosen_settings
-from napari_laglddmm.solver.inputs import Inputs
+from napari_laglddmm.solver.inputs import ExtraPair, Inputs
 from napari_laglddmm.solver.result import Result
+from napari_laglddmm.transforms.transform import Transform, as_transform
+from napari_laglddmm.transforms.transform_file import transform_digest
 from napari_laglddmm.transforms.verdict import Verdict
 
 
@@ -31,6 +36,8 @@ def iterate(
     reference_mask: Any = None,
     template_landmarks: Any = None,
     reference_landmarks: Any = None,
+    initial: Transform | PathLike | None = None,
+    extra_pairs: Sequence[Sequence[Any]] = (),
     work_dir: PathLike | None = None,
     **overrides: Any,
 ) -> Iterator[Result]:
@@ -38,11 +45,19 @@ def iterate(
 
     Leaving the loop stops the solver. Each result stays valid, and the last is the final one.
     """
-    inputs = Inputs(
-        template, reference, template_mask, reference_mask, template_landmarks, reference_landmarks
-    )
     chosen = chosen_settings(settings, preset, overrides)
-    context = _resumable(work_dir if chosen.blockwise else None, chosen, *vars(inputs).values())
+    given = (
+        *map(taken_in, (template, reference)),
+        *(taken_in(mask, as_labels=True) for mask in (template_mask, reference_mask)),
+        template_landmarks,
+        reference_landmarks,
+    )
+    start = None if initial is None else as_transform(initial)
+    inputs = Inputs(*given, initial=start, extra_pairs=_extra_pairs(extra_pairs))
+    folder = work_dir if chosen.blockwise else None
+    context = _resumable(
+        folder, chosen, *given, folder and start and transform_digest(start.geometry)
+    )
     return (_warned(result) for result in Registration(inputs, chosen, context))
 
 
@@ -54,13 +69,19 @@ def register(
     Parameters
     ----------
     template, reference
-        The moving and the fixed image: an `Image`, or a NumPy or dask array, in 2D or 3D.
+        The moving and the fixed image, in 2D or 3D: an `Image`, a NumPy or dask array, a path, or
+        an image of SimpleITK, ANTsPy or nibabel.
     settings, preset
         A `Settings`, or the name of a preset. Any setting given as a keyword overrides either.
     template_mask, reference_mask
         Where they are not zero, the image counts. An array of the image's shape, or an `Image`.
     template_landmarks, reference_landmarks
         Matching world points, of shape (n, d).
+    initial
+        A transform to start from, or its file. The result includes it.
+    extra_pairs
+        More images to match, such as a second stain or labels: `(template, reference)` or
+        `(template, reference, weight)` for each.
     work_dir
         A folder for the finished blocks of `blockwise=True`, so that the call can resume.
 
@@ -89,19 +110,21 @@ def register_series(
     stack: Any,
     settings: Settings | None = None,
     *,
-    reference: int = 0,
+    reference: int | Literal["mean"] = 0,
     mode: Literal["fixed", "chain"] = "fixed",
     channel: int | None = None,
     preset: str | None = None,
     work_dir: PathLike | None = None,
     **overrides: Any,
 ) -> SeriesResult:
-    """Register every frame along the first axis to frame `reference`, as dask tasks.
+    """Register every frame along the first axis to the reference, as dask tasks.
 
     A gated PET or SPECT series read from DICOM gets the mass model, unless a model is given.
 
     Parameters
     ----------
+    reference
+        A frame, or "mean": the series' own mean, refined in rounds, with the mean motion removed.
     mode
         "fixed" registers each frame to the reference. "chain" registers neighbours and composes
         the maps, for series in which only nearby frames are alike.
@@ -110,13 +133,24 @@ def register_series(
     work_dir
         A folder for the finished frames, so that the call can resume.
     """
-    image = as_image(stack)
+    image = as_image(taken_in(stack))
     chosen = series_settings(image, settings, preset, overrides)
     context = _resumable(work_dir, chosen, image, reference, mode, channel)
     series = register_frames(image, reference, mode, channel, chosen, context)
     if failed := [i for i, verdict in enumerate(series.verdicts) if verdict.grade == "failed"]:
         _warn(f"The registration failed for frames {failed}.", series.verdicts[failed[0]])
     return series
+
+
+def _extra_pairs(given: Any) -> tuple[ExtraPair, ...]:
+    pairs = () if given is None else given
+    if not isinstance(pairs, list | tuple) or not all(
+        isinstance(pair, list | tuple) and len(pair) in (2, 3) for pair in pairs
+    ):
+        raise InputError(
+            "extra_pairs must be a list of (template, reference) or (template, reference, weight)."
+        )
+    return tuple(ExtraPair(*map(taken_in, pair[:2]), *pair[2:]) for pair in pairs)
 
 
 def _warned(result: Result) -> Result:

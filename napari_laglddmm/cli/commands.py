@@ -5,35 +5,27 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
+from napari_laglddmm.cli.applying import apply_transform, export_transform
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import as_stack, grid_of
-from napari_laglddmm.io.images import (
-    extension,
-    members,
-    read_image,
-    read_labels,
-    save_image,
-    writable_extension,
-)
-from napari_laglddmm.io.outputs import check_outputs
-from napari_laglddmm.io.points import is_points_file, read_points, write_points
+from napari_laglddmm.images.image import as_stack
+from napari_laglddmm.io.images import read_image, writable_extension
 from napari_laglddmm.io.settings_file import load_settings
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.batch import SUMMARY, register_batch
 from napari_laglddmm.jobs.pair_files import PairFiles, register_files
-from napari_laglddmm.jobs.series import activity_summary, series_settings, series_summary
-from napari_laglddmm.jobs.series_files import register_stack_file
+from napari_laglddmm.jobs.series.files import register_stack_file
+from napari_laglddmm.jobs.series.registering import series_settings
+from napari_laglddmm.jobs.series.result import activity_summary, series_summary
 from napari_laglddmm.settings import Settings, chosen_settings
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.result import Result, stage_name
-from napari_laglddmm.transforms.transform import Transform, load_transform
 from napari_laglddmm.transforms.verdict import tally
 
 _CONNECT_SECONDS = 10
@@ -73,10 +65,10 @@ def run(arguments: Namespace) -> int:
     # Readers log what they are about to raise, and an error should be one line.
     for library in ("tifffile", "nibabel.global"):
         logging.getLogger(library).setLevel(logging.CRITICAL)
-    command = {
+    command: dict[str, Callable[[Namespace, _Progress], _Outcome]] = {
         "register": _register,
-        "apply": _apply,
-        "export": _export,
+        "apply": lambda arguments, progress: _Outcome(apply_transform(arguments, progress.context)),
+        "export": lambda arguments, _: _Outcome(export_transform(arguments)),
         "series": _series,
         "batch": _batch,
     }
@@ -140,7 +132,12 @@ def _demo(sample: str) -> int:
 
 
 def _register(arguments: Namespace, progress: _Progress) -> _Outcome:
-    files = PairFiles(**{field.name: getattr(arguments, field.name) for field in fields(PairFiles)})
+    pairs, weights = arguments.extra_pair, arguments.extra_weight
+    if weights and len(weights) != len(pairs):
+        raise InputError("Give one --extra-weight for each --extra-pair, or none.")
+    weighted = zip(pairs, weights or [1.0] * len(pairs), strict=True)
+    given = {**vars(arguments), "extra_pairs": tuple((*pair, weight) for pair, weight in weighted)}
+    files = PairFiles(**{field.name: given[field.name] for field in fields(PairFiles)})
     figures = register_files(
         files,
         arguments.output,
@@ -152,52 +149,6 @@ def _register(arguments: Namespace, progress: _Progress) -> _Outcome:
     )
     message = f"{figures.summary()}\n{figures.choices()}. Written to {arguments.output}"
     return _Outcome(message, [figures.grade])
-
-
-def _transform(arguments: Namespace) -> Transform:
-    transform = load_transform(arguments.transform)
-    return transform.inverse if arguments.inverse else transform
-
-
-def _apply(arguments: Namespace, progress: _Progress) -> _Outcome:
-    inputs = [arguments.transform, *members(arguments.input)]
-    check_outputs([arguments.output], inputs, arguments.force)
-    transform = _transform(arguments)
-    if arguments.time != 1:
-        transform = transform.at(arguments.time)
-    if is_points_file(arguments.input):
-        return _apply_to_points(transform, arguments)
-    writable_extension(arguments.output)
-    image = (read_labels if arguments.labels else read_image)(arguments.input)
-    if transform.geometry.source.grid.ndim == 2 and 1 not in grid_of(image).shape:
-        image = as_stack(image)
-    if arguments.labels:
-        moved = transform.apply_labels(image)
-    else:
-        dtype = image.data.dtype if arguments.keep_dtype else None
-        moved = transform.apply(
-            image, interpolation=arguments.interpolation, model=arguments.model, dtype=dtype
-        )
-    save_image(moved, arguments.output, progress.context, labels=arguments.labels)
-    return _Outcome(f"Written to {arguments.output}")
-
-
-def _apply_to_points(transform: Transform, arguments: Namespace) -> _Outcome:
-    if extension(arguments.output):
-        raise InputError(f"Points cannot be written as {arguments.output.name}. Use .csv.")
-    points, geometry = read_points(arguments.input, arguments.point_space), transform.geometry
-    moved = transform.apply_points(points.on(geometry.source))
-    write_points(moved, geometry.target, arguments.output)
-    target = geometry.target
-    where = "world positions (LPS)" if target.world else "world positions"
-    unit = f"in {target.unit}" if target.unit else "in the unit of the reference's spacing"
-    return _Outcome(f"{points.note}\nWritten to {arguments.output}, as {where} {unit}")
-
-
-def _export(arguments: Namespace, _: _Progress) -> _Outcome:
-    check_outputs([arguments.output], [arguments.transform], arguments.force)
-    _transform(arguments).export_itk(arguments.output)
-    return _Outcome(f"Written to {arguments.output}")
 
 
 def _series(arguments: Namespace, progress: _Progress) -> _Outcome:

@@ -76,16 +76,61 @@ def build_parser() -> argparse.ArgumentParser:
             help=f"the frame or channel of the {role} to use",
         )
 
+    register.add_argument(
+        "--initial", type=Path, metavar="TRANSFORM", help="start from this; the result includes it"
+    )
+    register.add_argument(
+        "--extra-pair",
+        type=Path,
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("TEMPLATE", "REFERENCE"),
+        help="match these too, such as a second stain or labels; may be repeated",
+    )
+    register.add_argument(
+        "--extra-weight",
+        type=float,
+        action="append",
+        default=[],
+        metavar="W",
+        help="the weight of each extra pair, in their order; default: 1",
+    )
+
     apply = command(
         "apply", "Carry an image, labels or points from template to reference space.", "FILE"
     )
     export = command(
-        "export", "Write a transform as a displacement field for ITK and ANTs.", "FIELD"
+        "export",
+        "Write a transform as a displacement field for ITK and ANTs, or as a .laglddmm file.",
+        "FILE",
     )
     for added in (apply, export):
-        added.add_argument("transform", type=Path, help="a .laglddmm file")
         added.add_argument(
-            "--inverse", action="store_true", help="go from reference to template space"
+            "transform",
+            type=Path,
+            help="a .laglddmm file, or ITK's .mat, .tfm, .h5 or displacement field",
+        )
+        for flag, link, text in (
+            ("--then", lambda name: (Path(name), False), "go on through this transform"),
+            ("--then-inverse", lambda name: (Path(name), True), "go on through its inverse"),
+        ):
+            added.add_argument(
+                flag,
+                dest="then",
+                type=link,
+                action="append",
+                default=[],
+                metavar="TRANSFORM",
+                help=f"{text}; may be repeated",
+            )
+        added.add_argument(
+            "--inverse",
+            action="store_true",
+            help="go from reference to template space, through the whole chain",
+        )
+        added.add_argument(
+            "--like", type=Path, metavar="IMAGE", help="the image whose grid the output takes"
         )
     apply.add_argument(
         "input", type=Path, help="an image, a table of points, or Slicer's .fcsv or .mrk.json"
@@ -103,10 +148,18 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     series = command(
-        "series", "Register every frame of a stack to one of them. Run it again to resume.", "DIR"
+        "series",
+        "Register every frame of a stack to one of them, or to their mean. Run it again to resume.",
+        "DIR",
     )
     series.add_argument("stack", type=Path, help="an image whose first axis is time")
-    series.add_argument("--reference", type=int, default=0, metavar="FRAME", help="default: 0")
+    series.add_argument(
+        "--reference",
+        type=frame_or_mean,
+        default=0,
+        metavar="FRAME",
+        help="a number, or mean; default: 0",
+    )
     series.add_argument(
         "--mode",
         choices=["fixed", "chain"],
@@ -148,6 +201,10 @@ def build_parser() -> argparse.ArgumentParser:
 def frame_index(text: str) -> tuple[int, ...]:
     """Parse indices separated by commas."""
     return tuple(int(part) for part in text.split(","))
+
+
+def frame_or_mean(text: str) -> int | str:
+    return text if text == "mean" else int(text)
 
 
 def _add_settings(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, cast
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.gui.layers.labels import looks_like_labels, with_ids
 from napari_laglddmm.gui.layers.placement import (
     FILE,
     SAMPLE,
@@ -18,6 +17,7 @@ from napari_laglddmm.gui.layers.placement import (
     spatial_axes,
 )
 from napari_laglddmm.images.image import Image
+from napari_laglddmm.images.labels import looks_like_labels, with_ids
 from napari_laglddmm.io.images import (
     extension,
     images_in,

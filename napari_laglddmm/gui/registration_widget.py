@@ -19,6 +19,7 @@ from napari_laglddmm.gui.panels.panel import Panel
 from napari_laglddmm.gui.panels.run_bar import RunBar, ViewBar
 from napari_laglddmm.gui.panels.series_panel import SeriesPanel
 from napari_laglddmm.gui.panels.settings_panel import SettingsPanel
+from napari_laglddmm.gui.panels.start_panel import StartPanel
 from napari_laglddmm.gui.panels.steering_panel import SteeringPanel
 from napari_laglddmm.gui.panels.teaching_panel import TeachingPanel
 from napari_laglddmm.gui.panels.tuning_panel import TuningPanel
@@ -39,11 +40,13 @@ class RegistrationWidget(QWidget):
         self.steering, self.tuning = SteeringPanel(controller), TuningPanel(controller)
         self.apply, self.export = ApplyPanel(controller), ExportPanel(controller)
         self.teaching, self.series = TeachingPanel(controller), SeriesPanel(controller)
+        self.start = StartPanel(controller)
         self.views, self.run_bar = ViewBar(controller), RunBar(controller)
         self.sections = {
             title: Section(title, content)
             for title, content in {
                 _STEERING: self.steering,
+                "Start and extra pair": self.start,
                 "Apply to…": self.apply,
                 "Save and export": self.export,
                 "Tune": self.tuning,

@@ -214,6 +214,10 @@ def _axis_letters(names: Sequence[str] | None) -> str:
 
 def _as_array(data: Any) -> Any:
     if not isinstance(data, np.ndarray | da.Array):
+        if hasattr(data, "GetSpacing") or hasattr(data, "dataobj"):
+            raise InputError(
+                "That image has a geometry of its own. Pass it as it is, without Image(...)."
+            )
         sliceable = all(hasattr(data, name) for name in ("shape", "dtype", "chunks", "__getitem__"))
         data = da.from_array(data, chunks=data.chunks or "auto") if sliceable else np.asarray(data)
     if data.dtype.kind not in "buif":

@@ -18,10 +18,19 @@ class Space:
     grid: Grid
     unit: str | None
     world: World | None = None
+    is_itk: bool = False
+    """Whether this is ITK's physical space, which is tied to no image's world or unit."""
+    has_grid: bool = True
+    """If not, `grid` tells only the dimension."""
 
     @classmethod
     def of(cls, image: Image) -> Self:
         return cls(grid_of(image), image.unit, header_of(image).world)
+
+    @classmethod
+    def of_itk(cls, ndim: int, grid: Grid | None = None) -> Self:
+        stand_in = Grid((2,) * ndim, np.eye(ndim + 1))
+        return cls(grid or stand_in, None, is_itk=True, has_grid=grid is not None)
 
     def in_unit(self, unit: str | None) -> Grid:
         return self.grid.moved(affine_matrix(np.full(self.grid.ndim, unit_factor(self.unit, unit))))

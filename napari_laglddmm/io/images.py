@@ -127,7 +127,9 @@ def write_image(image: Any, path: PathLike) -> None:
     OME-Zarr, and a large 2D image as OME-TIFF, are streamed chunk by chunk, with a pyramid. The
     other formats are made in memory. A folder is replaced only if this function wrote all of it.
     """
-    save_image(as_image(image), path, JobContext())
+    from napari_laglddmm.io.incoming import taken_in  # It reads through this module.
+
+    save_image(as_image(taken_in(image)), path, JobContext())
 
 
 def save_image(image: Image, path: PathLike, context: JobContext, labels: bool = False) -> None:

@@ -15,6 +15,7 @@ from napari_laglddmm.io.tables import Table, read_table, write_table
 from napari_laglddmm.job_context import Checkpoint, JobContext
 from napari_laglddmm.jobs.pair_files import PairFiles, earlier_report, register_files
 from napari_laglddmm.jobs.resume import unchanged
+from napari_laglddmm.jobs.shared_budget import within_budget
 from napari_laglddmm.settings import Settings
 
 SUMMARY = "summary.csv"
@@ -25,6 +26,9 @@ _FILES = (
     "reference_mask",
     "template_landmarks",
     "reference_landmarks",
+    "initial",
+    "extra_template",
+    "extra_reference",
 )
 _FIGURES = (
     "mismatch_removed",
@@ -77,7 +81,14 @@ class _Row:
         if not (self.cells["template"] and self.cells["reference"]):
             raise InputError("The row needs both a template and a reference.")
         paths: Any = _paths(self.cells, self.base)
-        files, folder = PairFiles(**paths, point_space=self.point_space), self.output / self.name
+        extra = [paths.pop(f"extra_{role}", None) for role in ("template", "reference")]
+        if any(extra) and not all(extra):
+            raise InputError(
+                "The row needs both an extra_template and an extra_reference, or neither."
+            )
+        extras = ((extra[0], extra[1], _weight(self.cells)),) if all(extra) else ()
+        files = PairFiles(**paths, point_space=self.point_space, extra_pairs=extras)
+        folder = self.output / self.name
         earlier = earlier_report(folder)
         is_finished = (
             "outputs" in earlier
@@ -86,15 +97,17 @@ class _Row:
         )
         if not is_finished:
             context = JobContext(checkpoint)
-            register_files(
-                files,
-                folder,
-                self.settings,
-                context,
-                force=self.force,
-                resumes=True,
-                other_inputs=self.other_inputs,
-            )
+            with within_budget(files.read, self.settings, checkpoint) as read:
+                register_files(
+                    files,
+                    folder,
+                    self.settings,
+                    context,
+                    read=read,
+                    force=self.force,
+                    resumes=True,
+                    other_inputs=self.other_inputs,
+                )
         return earlier_report(folder)
 
 
@@ -125,6 +138,14 @@ def register_batch(
 
 def _paths(cells: dict[str, str], base: Path) -> dict[str, Path]:
     return {key: base / cells[key] for key in _FILES if cells.get(key)}
+
+
+def _weight(cells: dict[str, str]) -> float:
+    text = cells.get("extra_weight") or "1"
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        raise InputError(f"The extra_weight must be a number, not {text!r}.") from None
 
 
 def _found_files(table: Table, base: Path) -> set[Path]:

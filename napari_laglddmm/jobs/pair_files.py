@@ -26,14 +26,17 @@ from napari_laglddmm.jobs.registration import Registration
 from napari_laglddmm.quality import report
 from napari_laglddmm.quality.figures import Figures, compare, measure
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.inputs import Inputs
+from napari_laglddmm.solver.inputs import ExtraPair, Inputs
 from napari_laglddmm.solver.memory import grid_within_budget
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.result import Result, exceeds_budget
 from napari_laglddmm.transforms.geometry import warp_image
+from napari_laglddmm.transforms.transform import load_transform
 
 REPORT = "report.json"
 _BLOCKS = ".blocks"
+# So that the work of a release without these is still known.
+_NAMED_IF_SET = ("point_space", "initial", "extra_pairs")
 
 
 @dataclass(frozen=True)
@@ -50,10 +53,15 @@ class PairFiles:
     reference_frame: tuple[int, ...] = ()
     point_space: str | None = None
     """Overrides the space that the landmark files state or suggest."""
+    initial: Path | None = None
+    extra_pairs: tuple[tuple[Path, Path, float], ...] = ()
 
     @property
     def paths(self) -> dict[str, Path]:
-        return {name: path for name, path in vars(self).items() if isinstance(path, Path)}
+        named = {name: path for name, path in vars(self).items() if isinstance(path, Path)}
+        for number, (template, reference, _) in enumerate(self.extra_pairs, 1):
+            named |= {f"extra_template_{number}": template, f"extra_reference_{number}": reference}
+        return named
 
     def read(self) -> tuple[Inputs, list[str]]:
         """Return the inputs, and a note on how each file of landmarks was taken."""
@@ -69,11 +77,14 @@ class PairFiles:
         placed = (
             each and each.on(Space.of(image)) for each, image in zip(points, images, strict=True)
         )
-        return Inputs(*images, *masks, *placed), [each.note for each in points if each]
+        extras = tuple(ExtraPair(read_image(t), read_image(r), w) for t, r, w in self.extra_pairs)
+        initial = load_transform(self.initial) if self.initial else None
+        inputs = Inputs(*images, *masks, *placed, extra_pairs=extras, initial=initial)
+        return inputs, [each.note for each in points if each]
 
     def job(self, settings: Settings) -> resume.Job:
         """Return what identifies this registration, for resuming."""
-        fields = {k: v for k, v in asdict(self).items() if k != "point_space" or v}
+        fields = {k: v for k, v in asdict(self).items() if v or k not in _NAMED_IF_SET}
         return resume.Job.of_files(fields, resume.named_settings(settings))
 
 
@@ -107,6 +118,7 @@ def register_files(
     settings: Settings,
     context: JobContext,
     *,
+    read: tuple[Inputs, list[str]] | None = None,
     force: bool = False,
     resumes: bool = False,
     other_inputs: Iterable[Path] = (),
@@ -115,9 +127,10 @@ def register_files(
 ) -> Figures:
     """Register, and write all the outputs or none.
 
-    A job that `resumes` may replace what it wrote itself without `force`.
+    A job that `resumes` may replace what it wrote itself without `force`. `read` is what
+    `files.read` gave, if that was called already.
     """
-    (inputs, point_notes), job = files.read(), files.job(settings)
+    (inputs, point_notes), job = read or files.read(), files.job(settings)
     suffix = image_extension or output_extension(files.reference, inputs.reference, settings)
     # PNG and JPEG hold integers, so the Jacobian goes in a TIFF.
     jacobian_suffix = ".tif" if WRITABLE[writable_extension(f"a{suffix}")] == "pictures" else suffix

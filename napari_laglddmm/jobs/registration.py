@@ -7,16 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.blockwise import refine_in_blocks
+from napari_laglddmm.jobs.start import Start, start_of
 from napari_laglddmm.numerics.flow.jacobian import determinants
 from napari_laglddmm.numerics.interpolation.resampling import blur
 from napari_laglddmm.quality.verdict.evidence import Evidence
 from napari_laglddmm.quality.verdict.grading import graded
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.inputs import Inputs, at_start, matched_images, placed_mask, start_maps
+from napari_laglddmm.solver.inputs import Inputs, matched_images, placed_mask
+from napari_laglddmm.solver.memory import grid_within_budget
 from napari_laglddmm.solver.multilevel import SolverState, solve
 from napari_laglddmm.solver.plan import Plan, make_plan, survey_for
 from napari_laglddmm.solver.preparation import prepare
@@ -24,6 +27,8 @@ from napari_laglddmm.solver.prepared import ROLES, PreparedPair
 from napari_laglddmm.solver.result import Result, exceeds_budget
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 from napari_laglddmm.solver.survey.first_look import Survey
+from napari_laglddmm.transforms.field_map import FieldMap
+from napari_laglddmm.transforms.fields import jacobian_field
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.history import History, extended
 from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map, trace_cells
@@ -48,15 +53,20 @@ class Registration:
         context: JobContext | None = None,
         warm: tuple[Survey, SolverState] | None = None,
     ) -> None:
-        self._given, self._inputs, self._settings = inputs, at_start(inputs), settings
+        if settings.blockwise and inputs.extra_pairs:
+            raise InputError(
+                "Blocks are refined on the main pair alone. Leave out extra_pairs, or blockwise."
+            )
+        self._given, self._settings = inputs, settings
         self._context = context or JobContext()
         self._checkpoint = self._context.checkpoint
-        self._template, self._reference = matched_images(self._inputs)
+        self._template, self._reference = matched_images(inputs)
         self.survey: Survey | None = warm[0] if warm else None
         self.state: SolverState | None = warm[1] if warm else None
 
     def __iter__(self) -> Iterator[Result]:
-        pair = prepare(self._inputs, self._settings, self._checkpoint)
+        start = start_of(self._given, self._settings)
+        pair = prepare(start.inputs, self._settings, self._checkpoint)
         self.survey = self.survey or survey_for(pair, self._settings, self._checkpoint)
         pair = self.survey.masked(pair)
         plan = make_plan(pair, self._settings, self.survey)
@@ -67,38 +77,32 @@ class Registration:
             self.state, history = state, extended(history, state.record)
             result = self._result(pair, plan, state, history)
             if state.progress == 1 and self._settings.blockwise and exceeds_budget(result):
-                yield self._from_given(replace(result, progress=_BEFORE_BLOCKS))
-                result = refine_in_blocks(
-                    result, self._inputs, pair, self.survey, self._settings, self._context
-                )
+                yield _after(start, replace(result, progress=_BEFORE_BLOCKS))
+                result = self._refined(result, start, pair)
+            result = _after(start, result)
             if state.progress == 1:
                 evidence = Evidence(pair, self.survey, state, self._settings, self._checkpoint)
-                result = graded(result, evidence)
-            yield self._from_given(result)
+                result = graded(_with_folds_of_all(result) if start.is_bent else result, evidence)
+            yield result
 
     def finish(self) -> Result:
         """Run to the end."""
         return deque(self, maxlen=1)[0]
 
-    def _from_given(self, result: Result) -> Result:
-        """Make the start a part of the map, so that the result takes the template as given."""
-        if self._given.start is None:
-            return result
-        (template, mask), geometry = self._given_template, result.transform.geometry
-        maps = geometry.maps + start_maps(self._given, geometry.unit)
-        geometry = replace(geometry, source=Space.of(template), maps=maps)
-        return replace(
-            result,
-            transform=replace(result.transform, geometry=geometry),
-            template=template,
-            notes=result.notes + (_FLIPPED,) * bool(np.linalg.det(self._given.start) < 0),
-            _masks=(mask, self._masks[1]),
+    def _refined(self, result: Result, start: Start, pair: PreparedPair) -> Result:
+        assert self.survey is not None
+        moved = matched_images(start.inputs)[0]
+        geometry = replace(result.transform.geometry, source=Space.of(moved))
+        coarse = replace(
+            result, template=moved, transform=replace(result.transform, geometry=geometry)
         )
-
-    @cached_property
-    def _given_template(self) -> tuple[Image, Image | None]:
-        template, mask = matched_images(self._given)[0], self._given.template_mask
-        return template, None if mask is None else placed_mask(mask, template, ROLES[0])
+        fine = refine_in_blocks(
+            coarse, start.inputs, pair, self.survey, self._settings, self._context
+        )
+        geometry = replace(fine.transform.geometry, source=Space.of(self._template))
+        return replace(
+            fine, template=self._template, transform=replace(fine.transform, geometry=geometry)
+        )
 
     def _checked_on_every_voxel(
         self, pair: PreparedPair, plan: Plan, state: SolverState
@@ -150,10 +154,35 @@ class Registration:
 
     @cached_property
     def _masks(self) -> tuple[Image | None, ...]:
-        given = self._inputs.template_mask, self._inputs.reference_mask
+        given = self._given.template_mask, self._given.reference_mask
         return tuple(
             None if mask is None else placed_mask(mask, image, role)
             for mask, image, role in zip(
                 given, (self._template, self._reference), ROLES, strict=True
             )
         )
+
+
+def _after(start: Start, result: Result) -> Result:
+    """Make the start a part of the map, so that the result takes the template as given."""
+    if not start.maps:
+        return result
+    geometry = result.transform.geometry
+    geometry = replace(geometry, maps=geometry.maps + start.maps)
+    is_flipped = start.inputs.initial is None and start.maps[0].handedness < 0
+    return replace(
+        result,
+        transform=replace(result.transform, geometry=geometry),
+        notes=result.notes + (_FLIPPED,) * is_flipped,
+    )
+
+
+def _with_folds_of_all(result: Result) -> Result:
+    """Give the last record the whole map's Jacobian: the solver did not see the initial one's."""
+    geometry, (*earlier, last) = result.transform.geometry, result.history
+    grid = grid_within_budget(geometry.target.grid, result.settings)
+    values = jacobian_field(geometry.maps, grid).whole()
+    low, high, folds = float(values.min()), float(values.max()), int((values <= 0).sum())
+    folds = max([folds, *(m.folds for m in geometry.maps if isinstance(m, FieldMap))])
+    record = replace(last, jacobian_min=low, jacobian_max=high, folds=folds)
+    return replace(result, transform=replace(result.transform, history=(*earlier, record)))

@@ -22,7 +22,7 @@ RECORD = "outputs.json"
 _MARKER = "job.txt"
 _BY_CONTENTS = "contents-"
 _PARTS = re.compile(
-    r"(step|detour)_\d+\.(laglddmm|verdict\.npz)|block_[\d_]+\.(npy|json|\d+\.partial)"
+    r"(step|detour|mean\d)_\d+\.(laglddmm|verdict\.npz)|block_[\d_]+\.(npy|json|\d+\.partial)"
 )
 
 

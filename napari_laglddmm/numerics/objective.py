@@ -12,6 +12,7 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.vectors import accumulate, dot, multiply
 from napari_laglddmm.numerics.distances.base import Distance, Mismatch
 from napari_laglddmm.numerics.flow.characteristics import BACKWARD, Flow, Velocity
+from napari_laglddmm.numerics.image_match import ImageMatch, ImageMatchTerm
 from napari_laglddmm.numerics.landmarks import Landmarks, LandmarkTerm
 from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
 from napari_laglddmm.numerics.regularizers.steepness import SteepnessPenalty, SteepnessTerm
@@ -43,6 +44,7 @@ class Objective:
     stiffness: Array
     alpha: float
     steps: int
+    extra_matches: tuple[ImageMatch, ...] = ()
     landmarks: Landmarks | None = None
     steepness: SteepnessPenalty | None = None
     volume: VolumePenalty | None = None
@@ -66,9 +68,11 @@ class Evaluation:
         self._restoring = multiply(objective.stiffness, coefficients)
 
         flow = Flow(self.velocity, objective.steps, BACKWARD)
-        self._pulls: list[Term] = (
-            [LandmarkTerm(objective.landmarks, flow)] if objective.landmarks else []
-        )
+        self._pulls: list[Term] = [
+            ImageMatchTerm(each, self.velocity, objective.steps) for each in objective.extra_matches
+        ]
+        if objective.landmarks:
+            self._pulls.append(LandmarkTerm(objective.landmarks, flow))
         self._penalties: list[Term] = []
         self.steepest = 0.0
         if objective.steepness:

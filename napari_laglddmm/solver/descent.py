@@ -44,8 +44,9 @@ def descend(
 
 
 def _is_matched_at_rest(point: Evaluation) -> bool:
-    at_rest = point.regularization == 0 and point.objective.landmarks is None
-    return at_rest and point.objective.distance.is_matched_by(point.transported.image)
+    objective = point.objective
+    at_rest = point.regularization == 0 and not (objective.landmarks or objective.extra_matches)
+    return at_rest and objective.distance.is_matched_by(point.transported.image)
 
 
 def gauss_newton(

@@ -8,12 +8,13 @@ from napari_laglddmm.errors import InputError
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.distances import distance_class
 from napari_laglddmm.numerics.grids import apply_affine, to_lanes
+from napari_laglddmm.numerics.image_match import ImageMatch
 from napari_laglddmm.numerics.interpolation.splines import SplineGrid
 from napari_laglddmm.numerics.landmarks import Landmarks
 from napari_laglddmm.numerics.objective import Objective
 from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
 from napari_laglddmm.numerics.support import Support, near_content, widened
-from napari_laglddmm.solver.plan import Plan
+from napari_laglddmm.solver.plan import Comparison, Plan
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.base import Level, Scheme
 from napari_laglddmm.solver.schemes.bound import JacobianBound
@@ -24,37 +25,26 @@ def build_objective(
     pair: PreparedPair, plan: Plan, level: Level, matrix: Array, start: FlowMap
 ) -> Objective:
     """Return the level's objective. `matrix` is the pre-alignment, from reference to template."""
-    model, unit = plan.model, pair.length_unit
+    model, unit, cells = plan.model, pair.length_unit, level.velocity
     back, compression = np.linalg.inv(matrix), abs(float(np.linalg.det(matrix)))
-    template = pair.template.moved(back)
-    coarse = template.at_resolution_of(level.image), pair.reference.on_grid(level.image)
-    scheme, noise = (
-        plan.scheme.for_images(*coarse, removes_shading=level.removes_shading),
-        (coarse[0].noise, coarse[1].noise),
+    # Landmarks and channels could fold the map where the main pair does not look.
+    is_alone = pair.reference.landmarks is None and not pair.channels
+    main = _match(
+        pair, Comparison(model, plan.distance), plan.scheme, level, matrix, start, is_alone
     )
-    weight, moved = _at_start(*coarse, scheme, start)
-    target = model.target(pair.reference, level, scheme)
-    cells, distance = level.velocity, distance_class(plan.distance)
-    needed = np.ones(weight.shape, bool)
-    # Landmarks could fold the map where nothing else looks.
-    if scheme.traces_lattice and level.is_large and pair.reference.landmarks is None:
-        if distance.ignores_background and not model.keeps_total:
-            weight = counted if (counted := weight * near_content(moved, target)).any() else weight
-        needed = widened(weight > 0)  # A distance may look at a cell's neighbours.
-        if not model.keeps_total:
-            box = Support(needed).region
-            level = replace(level, image=level.image.cropped(box))
-            target, weight, moved, needed = (
-                np.ascontiguousarray(part[box]) for part in (target, weight, moved, needed)
-            )
+    extras = tuple(
+        _match(channel.pair, comparison, plan.scheme, level, matrix, start, True)
+        for channel, comparison in zip(pair.channels, plan.channels, strict=True)
+    )
     # The totals were made equal, so no mass may flow through the border.
-    closed = model.keeps_total and scheme.balances_mass and min(cells.shape) > 2
+    closed = model.keeps_total and plan.scheme.balances_mass and min(cells.shape) > 2
     basis = CosineBasis(
-        cells.shape, cells.spacing / unit, plan.time_intervals, target.dtype, closed
+        cells.shape, cells.spacing / unit, plan.time_intervals, pair.reference.values.dtype, closed
     )
     objective = Objective(
-        transport=model.transport(template, compression, level, scheme, needed),
-        distance=distance(target, weight, level.image.spacing, moved, noise),
+        transport=main.transport,
+        distance=main.distance,
+        extra_matches=extras,
         cell_volume=level.image.cell_volume / unit**level.image.ndim,
         basis=basis,
         regularizer=plan.regularizer,
@@ -64,7 +54,39 @@ def build_objective(
         landmarks=_landmarks(pair, level, back, plan.landmark_stiffness),
     )
     bound = JacobianBound(plan.jacobian_bound, compression)
-    return scheme.with_penalties(objective, level, bound, plan.alpha_unit)
+    return plan.scheme.with_penalties(objective, level, bound, plan.alpha_unit)
+
+
+def _match(
+    pair: PreparedPair,
+    comparison: Comparison,
+    scheme: Scheme,
+    level: Level,
+    matrix: Array,
+    start: FlowMap,
+    may_skip_cells: bool,
+) -> ImageMatch:
+    model, distance = comparison.model, distance_class(comparison.distance)
+    template = pair.template.moved(np.linalg.inv(matrix))
+    coarse = template.at_resolution_of(level.image), pair.reference.on_grid(level.image)
+    removes_shading = level.removes_shading and distance.is_local
+    scheme = scheme.for_images(*coarse, removes_shading=removes_shading)
+    weight, moved = _at_start(*coarse, scheme, start)
+    target, needed = model.target(pair.reference, level, scheme), np.ones(weight.shape, bool)
+    if may_skip_cells and scheme.traces_lattice and level.is_large and model.can_skip_cells:
+        if distance.ignores_background:
+            weight = counted if (counted := weight * near_content(moved, target)).any() else weight
+        needed = widened(weight > 0)  # A distance may look at a cell's neighbours.
+        box = Support(needed).region
+        level = replace(level, image=level.image.cropped(box))
+        target, weight, moved, needed = (
+            np.ascontiguousarray(part[box]) for part in (target, weight, moved, needed)
+        )
+    return ImageMatch(
+        model.transport(template, abs(float(np.linalg.det(matrix))), level, scheme, needed),
+        distance(target, weight, level.image.spacing, moved, (coarse[0].noise, coarse[1].noise)),
+        comparison.weight,
+    )
 
 
 def _at_start(

@@ -36,6 +36,8 @@ class Model(ABC):
 
     keeps_total: ClassVar[bool]
     """Whether a moved value is multiplied by the Jacobian."""
+    can_skip_cells: ClassVar[bool]
+    """Whether some cells can be computed without the others."""
     default_motion: ClassVar[str]
     distances: ClassVar[Mapping[str, str]]
     """The automatic distance for each kind of pair that the survey finds."""
@@ -85,7 +87,7 @@ class Model(ABC):
 
 
 class IntensityModel(Model):
-    keeps_total, default_motion = False, "affine"
+    keeps_total, can_skip_cells, default_motion = False, True, "affine"
     distances: ClassVar = {
         "same contrast": "lncc",
         "different contrasts": "mi",
@@ -123,7 +125,7 @@ class IntensityModel(Model):
 
 
 class MassModel(Model):
-    keeps_total, default_motion = True, "rigid"
+    keeps_total, can_skip_cells, default_motion = True, False, "rigid"
     distances: ClassVar = dict.fromkeys(IntensityModel.distances, "ssd")
     resampling = sharp_resampling = "mass"
     outside_value, value_limits, bytes_per_voxel = 0.0, (-np.inf, np.inf), 160

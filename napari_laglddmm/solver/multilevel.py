@@ -138,6 +138,7 @@ def _resolution(pair: PreparedPair, plan: Plan) -> FixedResolution:
             plan.scheme,
             distance_class(plan.distance),
             plan.survey.is_sure and not plan.motion_is_optional,
+            [distance_class(each.distance) for each in plan.channels],
         )
     return FixedResolution()
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,17 +15,25 @@ from napari_laglddmm.numerics.optimizers.gauss_newton import check_assembly
 from napari_laglddmm.numerics.regularizers import REGULARIZERS
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.descent import Step, gauss_newton, lbfgs
-from napari_laglddmm.solver.models import Model, model_of
-from napari_laglddmm.solver.prepared import PreparedPair, normal_length
+from napari_laglddmm.solver.models import IntensityModel, Model, model_of
+from napari_laglddmm.solver.prepared import Channel, PreparedPair, normal_length
 from napari_laglddmm.solver.schemes.base import Level, Scheme
 from napari_laglddmm.solver.schemes.paper import PaperScheme
 from napari_laglddmm.solver.schemes.robust import RobustScheme
-from napari_laglddmm.solver.survey.first_look import Survey, survey_pair
+from napari_laglddmm.solver.survey.first_look import Survey, kind_of, survey_pair
 
 _ALPHA_PER_ORDER = 8.0
 _ALPHA_PER_NOISE_VARIANCE = 4.0
 # A landmark that misses by one cell costs as much as this many cells stretched by their length.
 _LANDMARK_STIFFNESS = 200.0
+
+
+class Comparison(NamedTuple):
+    """How one pair of images enters the objective."""
+
+    model: Model
+    distance: str
+    weight: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +44,8 @@ class Plan:
     scheme: Scheme
     levels: list[Level]
     distance: str
+    channels: tuple[Comparison, ...]
+    """One for each of the pair's channels."""
     regularizer: str
     time_intervals: int
     time_smoothness: float
@@ -93,10 +103,7 @@ def make_plan(pair: PreparedPair, settings: Settings, survey: Survey) -> Plan:
     distance = _given(
         settings.distance, model.distances[survey.kind] if settings.normalize else "ssd"
     )
-    diffusion_alpha = max(
-        distance_class(distance).weakest_alpha[grid.ndim] * pair.intensity_range**2,
-        _ALPHA_PER_NOISE_VARIANCE * max(pair.template.noise, pair.reference.noise),
-    )
+    diffusion_alpha = _diffusion_alpha(pair, distance)
     order = REGULARIZERS[settings.regularizer]
     alpha_unit = float((normal_length(grid) / pair.length_unit) ** (2 * order - 2))
     # A higher order resists long waves less, and needs more weight to hold the coarse levels.
@@ -106,6 +113,7 @@ def make_plan(pair: PreparedPair, settings: Settings, survey: Survey) -> Plan:
         scheme=scheme,
         levels=levels,
         distance=distance,
+        channels=tuple(_comparison(c, settings, survey, diffusion_alpha) for c in pair.channels),
         **settings.model_dump(
             include={"regularizer", "time_intervals", "time_smoothness", "jacobian_bound"}
         ),
@@ -122,6 +130,28 @@ def make_plan(pair: PreparedPair, settings: Settings, survey: Survey) -> Plan:
         alpha_unit=alpha_unit,
         landmark_stiffness=settings.landmark_weight * _LANDMARK_STIFFNESS * diffusion_alpha,
     )
+
+
+def _diffusion_alpha(pair: PreparedPair, distance: str) -> float:
+    return max(
+        distance_class(distance).weakest_alpha[pair.reference.grid.ndim] * pair.intensity_range**2,
+        _ALPHA_PER_NOISE_VARIANCE * max(pair.template.noise, pair.reference.noise),
+    )
+
+
+def _comparison(channel: Channel, settings: Settings, survey: Survey, alpha: float) -> Comparison:
+    """At a weight of 1, a channel pulls against the regulariser as it would if it were alone."""
+    pair = channel.pair
+    model: Model
+    if channel.holds_labels:
+        model, distance = IntensityModel(), "ssd"
+    else:
+        model, kind = (
+            model_of(settings),
+            kind_of((pair.template, pair.reference), (None, None), survey.start),
+        )
+        distance = _given(settings.distance, model.distances[kind] if settings.normalize else "ssd")
+    return Comparison(model, distance, channel.weight * alpha / _diffusion_alpha(pair, distance))
 
 
 def _given(value: Any, automatic: Any) -> Any:

@@ -1,6 +1,6 @@
 """Turns what a user passes into the two clean arrays that the solver works on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,19 +10,37 @@ import numpy as np
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, grid_of, in_unit, single_frame
 from napari_laglddmm.images.intensities import robust_range
+from napari_laglddmm.images.labels import label_masks
 from napari_laglddmm.images.planes import flat_axis
 from napari_laglddmm.images.pyramids import read_grey
 from napari_laglddmm.images.units import unit_factor
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.threads import run_tasks
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
+from napari_laglddmm.numerics.interpolation.splines import sample_linear
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.inputs import Inputs, checked_landmarks, matched_images, placed_mask
+from napari_laglddmm.solver.inputs import (
+    ExtraPair,
+    Inputs,
+    checked_landmarks,
+    matched_images,
+    placed_extra_pairs,
+    placed_mask,
+)
 from napari_laglddmm.solver.memory import check_readable, gigabytes_needed, grid_within_budget
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.plan import scheme_of
 from napari_laglddmm.solver.plane import Plane
-from napari_laglddmm.solver.prepared import ROLES, PreparedImage, PreparedPair, normal_length
+from napari_laglddmm.solver.prepared import (
+    ROLES,
+    Channel,
+    PreparedImage,
+    PreparedPair,
+    normal_length,
+)
+
+# A channel takes this share of the memory that the main pair does.
+_CHANNEL_COST = 0.6
 
 
 def prepare(
@@ -34,24 +52,72 @@ def prepare(
     landmarks = checked_landmarks(inputs, grid_of(reference).ndim)
     is_flat = flat_axis(grid_of(reference)) is not None
     plane = Plane(grid_of(in_unit(template, unit)), grid_of(reference)) if is_flat else None
+    extras = _channel_images(inputs)
+    # The channels share the budget.
+    share = 1 / (1 + _CHANNEL_COST * len(extras))
+    within = settings.model_copy(update={"memory_gb": share * settings.memory_gb})
     given = {
         "template": (template, inputs.template_mask, landmarks[0]),
         "reference": (reference, inputs.reference_mask, landmarks[1]),
     }
     for role, (image, _, _) in given.items():
-        check_readable(image, grid_within_budget(grid_of(image), settings), settings, role)
+        check_readable(image, grid_within_budget(grid_of(image), within), within, role)
 
-    images, notes = [], []
-    for role, (image, mask, points) in given.items():
-        prepared = replace(_read(image, mask, settings, role, checkpoint), landmarks=points)
-        if prepared.grid.shape != (full := grid_of(image).shape):
+    def read(image: Image, role: str, points: Any = None, name: str = "") -> PreparedImage:
+        main, mask, _ = given[role]
+        mask = None if mask is None else placed_mask(mask, main, role)
+        prepared = replace(_read(image, mask, within, name or role, checkpoint), landmarks=points)
+        if not name and prepared.grid.shape != (full := grid_of(image).shape):
             notes.append(
                 f"The {role} was registered at {prepared.grid.shape}: at {full} it needs "
-                f"{gigabytes_needed(full, settings):.3g} GB of memory and the budget is "
+                f"{gigabytes_needed(full, settings) / share:.3g} GB of memory and the budget is "
                 f"{settings.memory_gb:g} GB."
             )
-        images.append(_upright(_in_solver_space(prepared, unit_factor(image.unit, unit), plane)))
-    return _normalised(images, settings, plane, notes)
+        return _upright(_in_solver_space(prepared, unit_factor(image.unit, unit), plane))
+
+    with_labels = sorted({number for number, extra in extras if extra.holds_labels})
+    notes = [f"Extra pair {number} was matched as labels." for number in with_labels]
+    images = [read(image, role, points) for role, (image, _, points) in given.items()]
+    pair, channels = _normalised(images, settings, plane, notes, ROLES), []
+    for number, extra in extras:
+        names = [f"{role} of extra pair {number}" for role in ROLES]
+        moving = read(extra.template, ROLES[0], name=names[0])
+        fixed = _on_cells(read(extra.reference, ROLES[1], name=names[1]), images[1].grid, names[1])
+        if extra.holds_labels:
+            own = replace(pair, template=moving, reference=fixed, intensity_range=1.0)
+        else:
+            own = _normalised([moving, fixed], settings, plane, [], names)
+        channels.append(Channel(own, extra.weight, bool(extra.holds_labels)))
+    return replace(pair, channels=tuple(channels), is_placed=inputs.initial is not None)
+
+
+def _channel_images(inputs: Inputs) -> list[tuple[int, ExtraPair]]:
+    """Return each extra pair with its number. Labels come as some pairs of masks."""
+    numbers = [number for number, pair in enumerate(inputs.extra_pairs, 1) if pair.weight != 0]
+    found = []
+    for number, pair in zip(numbers, placed_extra_pairs(inputs), strict=True):
+        if not pair.holds_labels:
+            found.append((number, pair))
+            continue
+        if not (masks := label_masks(pair.template, pair.reference)):
+            raise InputError(
+                f"The label images of extra pair {number} have no id but 0 in common. Give the "
+                "same part the same id in both."
+            )
+        found += [(number, replace(pair, template=a, reference=b)) for a, b in masks]
+    return found
+
+
+def _on_cells(image: PreparedImage, grid: Grid, name: str) -> PreparedImage:
+    """Return the image on the main reference's cells."""
+    if image.grid.matches(grid):
+        return image
+    image = image.at_resolution_of(grid)
+    places = grid.points(image.grid.to_index, image.values.dtype)
+    weight = (image.weight_at(places) > 0.99).reshape(grid.shape).astype(places.dtype)
+    if not weight.any():
+        raise InputError(f"The {name} does not overlap the main one in world space.")
+    return PreparedImage(sample_linear(image.values, places).reshape(grid.shape), grid, weight)
 
 
 def _read(
@@ -66,7 +132,7 @@ def _read(
     if not counted.any():
         raise InputError(f"The {role} has no finite value.")
     if mask is not None:
-        inside, mask_grid = read(placed_mask(mask, image, role))
+        inside, mask_grid = read(mask)
         if not mask_grid.matches(grid):
             points = grid.points(mask_grid.to_index, values.dtype)
             inside = PreparedImage(inside, mask_grid, inside).weight_at(points).reshape(grid.shape)
@@ -115,10 +181,14 @@ def _upright(prepared: PreparedImage) -> PreparedImage:
 
 
 def _normalised(
-    images: list[PreparedImage], settings: Settings, plane: Plane | None, notes: list[str]
+    images: list[PreparedImage],
+    settings: Settings,
+    plane: Plane | None,
+    notes: list[str],
+    names: Sequence[str],
 ) -> PreparedPair:
     ranges = run_tasks([partial(robust_range, image.counted_values) for image in images])
-    for role, image, (low, high) in zip(ROLES, images, ranges, strict=True):
+    for role, image, (low, high) in zip(names, images, ranges, strict=True):
         if low == high:
             where = "" if image.weight is None else " where it is finite and inside its mask"
             raise InputError(

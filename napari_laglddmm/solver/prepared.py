@@ -89,10 +89,23 @@ class PreparedPair:
     intensity_range: float
     plane: Plane | None = None
     notes: tuple[str, ...] = ()
+    channels: tuple["Channel", ...] = ()
+    is_placed: bool = False
+    """Whether an initial transform has put the template in its place."""
 
     def aligned(self, matrix: Array) -> "PreparedPair":
         """Return the pair with the template moved back by a map from reference to template."""
-        return replace(self, template=self.template.moved(np.linalg.inv(matrix)))
+        channels = tuple(replace(each, pair=each.pair.aligned(matrix)) for each in self.channels)
+        return replace(self, template=self.template.moved(np.linalg.inv(matrix)), channels=channels)
+
+
+@dataclass(frozen=True)
+class Channel:
+    """An extra pair, or some of the ids of a pair of label images. It has the reference's grid."""
+
+    pair: PreparedPair
+    weight: float
+    holds_labels: bool
 
 
 def normal_length(grid: Grid) -> float:

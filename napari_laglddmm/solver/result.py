@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from types import GenericAlias
 from typing import Any, ClassVar
 
@@ -102,7 +103,7 @@ class Result:
     def velocity(self) -> Array:
         """The velocity in world units, of shape (time nodes, d, *cells).
 
-        After blockwise refinement this is the coarse flow's.
+        After blockwise refinement this is the coarse flow's. An initial transform is no part of it.
         """
         flow = self._flow()
         to_world = flow.grid.to_world[:-1, :-1].astype(flow.velocity.dtype)
@@ -117,7 +118,9 @@ class Result:
         geometry = self.transform.geometry
         grid = geometry.target.grid.resized([2] * geometry.target.grid.ndim)
         at_rest = FlowMap(np.zeros((1, grid.ndim, *grid.shape), np.float32), grid, 1)
-        return [at_rest, *(part for part in geometry.maps if isinstance(part, FlowMap))][-1]
+        # After the pre-alignment come the maps of an initial transform.
+        own = takewhile(lambda part: isinstance(part, FlowMap), geometry.maps)
+        return [at_rest, *(part for part in own if isinstance(part, FlowMap))][-1]
 
     def __repr__(self) -> str:
         return (

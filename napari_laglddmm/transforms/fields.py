@@ -17,7 +17,7 @@ from napari_laglddmm.numerics.compiled.threads import run_blocks, single_threade
 from napari_laglddmm.numerics.flow.jacobian import determinants
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.regions import CHUNK_SIDE, Region, grown, last_axes, within
-from napari_laglddmm.transforms.maps import AffineMap, Map, trace_cells
+from napari_laglddmm.transforms.maps import Map, trace_cells
 
 _CELLS_PER_SLAB = 2**19
 
@@ -78,7 +78,7 @@ def _jacobian(maps: tuple[Map, ...], grid: Grid, region: Region) -> Array:
     halo = tuple(slice(-1, 2) if n == 1 else part for part, n in zip(halo, grid.shape, strict=True))
     part = grid.cropped(halo)
     # A mirror image is no fold.
-    sign = math.prod(np.sign(np.linalg.det(m.matrix)) for m in maps if isinstance(m, AffineMap))
+    sign = math.prod(each.handedness for each in maps)
     places = trace_cells(maps, part, grid.to_index)
     return determinants(places, part.shape, float(sign)).values[within(region, halo)]
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.linalg
@@ -15,6 +15,7 @@ from napari_laglddmm.numerics.flow.characteristics import BACKWARD, Flow, Veloci
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine, move_points, to_lanes
 from napari_laglddmm.numerics.interpolation.resampling import coarsen, interpolate
 from napari_laglddmm.numerics.regions import bounding_region, grown
+from napari_laglddmm.transforms.field_map import FieldMap
 
 _THINNEST = 1e-3
 _INVERSION_TOLERANCE = 1e-6
@@ -58,6 +59,15 @@ class AffineMap:
     def move(self, points: Array) -> Array:
         return apply_affine(self.matrix, points)
 
+    def seen_through(self, matrix: Array) -> "AffineMap":
+        """Return the same map in a world that `matrix` leads to."""
+        return AffineMap(matrix @ self.matrix @ np.linalg.inv(matrix))
+
+    @property
+    def handedness(self) -> float:
+        """-1 for a map that mirrors, or else 1."""
+        return float(np.sign(np.linalg.det(self.matrix)))
+
 
 @dataclass(frozen=True, eq=False)
 class FlowMap:
@@ -72,6 +82,7 @@ class FlowMap:
     steps: int
     times: tuple[float, float] = BACKWARD
     speed_limit: float = 0.0
+    handedness: ClassVar[float] = 1.0
 
     def inverse(self) -> "FlowMap":
         return replace(self, times=self.times[::-1])
@@ -80,6 +91,9 @@ class FlowMap:
         """Return the part of the motion that is done at `time` on the way to the target."""
         start, end = self.times
         return replace(self, times=(end + time * (start - end), end))
+
+    def seen_through(self, matrix: Array) -> "FlowMap":
+        return replace(self, grid=self.grid.moved(matrix))
 
     def on_cells(self, grid: Grid) -> "FlowMap":
         """Return the flow on other cells of the same domain: their means, or interpolated."""
@@ -154,7 +168,7 @@ class FlowMap:
         return {name: value for name, value in vars(self).items() if name != "_ready"}
 
 
-Map = AffineMap | FlowMap
+Map = AffineMap | FlowMap | FieldMap
 
 
 def inverted(maps: Sequence[Map]) -> tuple[Map, ...]:

@@ -1,24 +1,35 @@
 """The map that a registration finds, and what it does to images, labels and points."""
 
+import os
+import zipfile
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image
+from napari_laglddmm.images.image import Image, with_header
+from napari_laglddmm.images.planes import with_axes_of
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.units import unit_factor
 from napari_laglddmm.io.files import PathLike
+from napari_laglddmm.io.images import extension
+from napari_laglddmm.io.incoming import taken_in
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.settings import Settings
+from napari_laglddmm.transforms.chains import between, chained, for_image
+from napari_laglddmm.transforms.fields import displacement_field
 from napari_laglddmm.transforms.geometry import Geometry, warp_image
 from napari_laglddmm.transforms.history import History
+from napari_laglddmm.transforms.itk import TRANSFORM_SUFFIXES
 from napari_laglddmm.transforms.maps import inverted
 from napari_laglddmm.transforms.transform_file import read_transform_file, write_transform_file
 from napari_laglddmm.transforms.warping import Resampling
+
+_MOST_VOXELS_IN_MEMORY = 2**25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,10 +58,25 @@ class Transform:
         maps = tuple(part.at(time) for part in self.geometry.maps)
         return replace(self, geometry=replace(self.geometry, maps=maps))
 
+    def then(self, other: "Transform | PathLike") -> Self:
+        """Return the transform that does this one and then `other`, and resamples only once.
+
+        `other`'s template is this one's reference. It may be a file for `load_transform`.
+        """
+        later = as_transform(other)
+        is_ours = not (self.geometry.source.is_itk and self.geometry.target.is_itk)
+        return replace(
+            self,
+            geometry=chained(self.geometry, later.geometry),
+            settings=self.settings if is_ours else later.settings,
+            history=self.history + later.history,
+        )
+
     def apply(
         self,
         image: Any,
         *,
+        like: Any = None,
         interpolation: Literal["linear", "cubic"] = "linear",
         model: Literal["intensity", "mass"] | None = None,
         fill: float | None = None,
@@ -58,11 +84,14 @@ class Transform:
     ) -> Any:
         """Warp an image, with all its frames and channels.
 
-        An `Image` gives an `Image`, an array an array, and a dask array a lazy one. An image with
-        the template's spacing lands on the reference's grid; any other keeps its own resolution.
+        An array gives an array, a dask array a lazy one, and anything with a geometry an `Image`.
+        An image with the template's spacing lands on the reference's grid; any other keeps its own
+        resolution.
 
         Parameters
         ----------
+        like
+            An image in reference space, whose grid the result takes.
         model
             "mass" keeps the integral, "intensity" the values. By default, as registered.
         fill
@@ -77,11 +106,12 @@ class Transform:
                 "interpolation must be 'linear' or 'cubic', and model 'intensity' or 'mass', "
                 f"not {interpolation!r} and {model!r}."
             )
-        return self._warp(image, "mass" if model == "mass" else interpolation, fill, dtype)
+        method: Resampling = "mass" if model == "mass" else interpolation
+        return self._warp(taken_in(image), like, method, fill, dtype)
 
-    def apply_labels(self, labels: Any) -> Any:
+    def apply_labels(self, labels: Any, *, like: Any = None) -> Any:
         """Warp a label image. Ids and dtype stay exactly as they are, and outside is 0."""
-        return self._warp(labels, "nearest", 0, None)
+        return self._warp(taken_in(labels, as_labels=True), like, "nearest", 0, None)
 
     def apply_points(self, points: ArrayLike) -> Array:
         """Move world points of shape (..., d), from the template's unit to the reference's."""
@@ -98,25 +128,59 @@ class Transform:
         out[finite] = moved * unit_factor(own.unit, own.target.unit)
         return out
 
+    def displacement(self, *, like: Any = None) -> Image:
+        """Return the way from each point of the reference, or of `like`, to the template.
+
+        The image has shape (d, *grid), in array order and the reference's unit.
+        """
+        own = between(self._onto(like), None, None)
+        target = own.target
+        field = displacement_field(own.maps, target.grid)
+        data = field.lazy() if target.grid.size > _MOST_VOXELS_IN_MEMORY else field.whole()
+        image = Image(data, affine=target.grid.to_world, unit=own.unit, rgb=False, stack_axes="c")
+        return with_header(image, world=target.world)
+
     def save(self, path: PathLike) -> None:
         """Write a `.laglddmm` file, with both geometries, the settings and the history."""
         write_transform_file(self.geometry, self.settings, self.history, path)
 
-    def export_itk(self, path: PathLike) -> None:
-        """Write the displacement field with which ITK and ANTs resample the template."""
-        from napari_laglddmm.transforms.itk_field import export_field  # SimpleITK loads slowly.
+    def export_itk(self, path: PathLike, *, like: Any = None) -> None:
+        """Write the displacement field with which ITK and ANTs resample the template.
 
-        export_field(self.geometry, path)
+        It lies on the reference's grid, or on that of `like`.
+        """
+        from napari_laglddmm.transforms.itk.writing import export_field
+
+        export_field(self._onto(like), path)
 
     def __repr__(self) -> str:
-        own = self.geometry
-        return f"{type(self).__name__}({own.source.grid.shape} -> {own.target.grid.shape})"
+        ends = self.geometry.source, self.geometry.target
+        source, target = (end.grid.shape if end.has_grid else f"{end.grid.ndim}D" for end in ends)
+        return f"{type(self).__name__}({source} -> {target})"
+
+    def _space_like(self, like: Any) -> Space | None:
+        if like is None:
+            return None
+        image, target = taken_in(like), self.geometry.target
+        if not isinstance(image, Image):
+            image = _placed(Image(image, rgb=False).data, target)
+        return Space.of(with_axes_of(image, target.grid))
+
+    def _onto(self, like: Any) -> Geometry:
+        """Return the geometry with a grid on which it can be sampled."""
+        if like is None and not self.geometry.target.has_grid:
+            raise InputError(
+                "This transform does not say which grid it leads to. Give the reference as like= "
+                "(--like)."
+            )
+        space = self._space_like(like)
+        return between(self.geometry, None, space) if space else self.geometry
 
     def _warp(
-        self, given: Any, method: Resampling, fill: float | None, dtype: DTypeLike | None
+        self, given: Any, like: Any, method: Resampling, fill: float | None, dtype: DTypeLike | None
     ) -> Any:
         if isinstance(given, Image):
-            return warp_image(self.geometry, given, method, fill, dtype)
+            return self._warp_image(given, like, method, fill, dtype)
         data, grid = Image(given, rgb=False).data, self.geometry.source.grid
         has_channels = data.ndim == grid.ndim + 1 and not _covers(data.shape[1:], grid)
         channels_last = has_channels and _covers(data.shape[:-1], grid)
@@ -124,13 +188,47 @@ class Transform:
         dtype = (
             data.dtype if dtype is None and channels_last and data.shape[-1] in (3, 4) else dtype
         )
-        warped = warp_image(self.geometry, image, method, fill, dtype).data
+        warped = self._warp_image(image, like, method, fill, dtype).data
         return np.moveaxis(warped, 0, -1) if channels_last else warped
+
+    def _warp_image(
+        self,
+        image: Image,
+        like: Any,
+        method: Resampling,
+        fill: float | None,
+        dtype: DTypeLike | None,
+    ) -> Image:
+        own, space = self.geometry, self._space_like(like)
+        placed = Space.of(with_axes_of(image, own.source.grid))
+        geometry = for_image(own, placed, space)
+        is_chosen = space is not None or own.source.is_itk or not own.target.has_grid
+        onto = geometry.target.grid if is_chosen else None
+        return warp_image(geometry, image, method, fill, dtype, onto=onto)
 
 
 def load_transform(path: PathLike) -> Transform:
-    """Read a file written by `Transform.save`."""
+    """Read a file written by `Transform.save`, or by ITK or ANTs.
+
+    Theirs may be a .mat, .tfm, .txt or .h5 transform, or a displacement field.
+    """
+    file = Path(path)
+    is_theirs = file.suffix.lower() in TRANSFORM_SUFFIXES or extension(file) is not None
+    if is_theirs and not zipfile.is_zipfile(file):
+        from napari_laglddmm.transforms.itk.reading import read_itk_transform
+
+        return Transform(read_itk_transform(file), Settings())
     return Transform(*read_transform_file(path))
+
+
+def as_transform(given: Any) -> Transform:
+    """Return a transform as it is, or that in a file."""
+    if isinstance(given, str | os.PathLike):
+        return load_transform(given)
+    if not isinstance(given, Transform):
+        hint = ": take its .transform" if hasattr(given, "transform") else ""
+        raise InputError(f"Give a Transform or its file, not a {type(given).__name__}{hint}.")
+    return given
 
 
 def _covers(shape: tuple[int, ...], grid: Grid) -> bool:
@@ -148,6 +246,11 @@ def _covers(shape: tuple[int, ...], grid: Grid) -> bool:
 def _placed(data: Any, space: Space) -> Image:
     """Give a bare array the geometry of the image that it belongs to."""
     grid = space.grid
+    if not space.has_grid:
+        raise InputError(
+            "This transform came from ITK, and does not know where a bare array lies. Wrap it in "
+            "Image(array, spacing, origin), or pass the image's file."
+        )
     shape = data.shape[-grid.ndim :]
     if not _covers(shape, grid):
         raise InputError(

@@ -1,5 +1,6 @@
 """The `.laglddmm` file: a zip of one JSON document and tiles of velocity. See docs/formats.md."""
 
+import hashlib
 import json
 import math
 import zipfile
@@ -23,12 +24,15 @@ from napari_laglddmm.numerics.flow import MOST_TIME_STEPS
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.regions import Region, last_axes, shared_region, within
 from napari_laglddmm.settings import Settings
+from napari_laglddmm.transforms.field_map import FieldMap
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.history import History, IterationRecord
+from napari_laglddmm.transforms.itk import MOST_FIELD_VOXELS
 from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map
 
 FORMAT = "laglddmm-transform"
-VERSION = 1
+VERSION = 2
+"""The newest. A file gets it only if it has a displacement field or a space of ITK's."""
 _DOCUMENT = "transform.json"
 _KIND = "a transform file"
 _TILE_SIDE = {2: 256, 3: 32}
@@ -47,9 +51,11 @@ def write_transform_file(
     geometry: Geometry, settings: Settings, history: History, path: PathLike
 ) -> None:
     """Write the file, whole or not at all."""
+    spaces = geometry.source, geometry.target
+    is_new = any(isinstance(m, FieldMap) for m in geometry.maps) or any(s.is_itk for s in spaces)
     document: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if is_new else 1,
         "template": _describe_space(geometry.source),
         "reference": _describe_space(geometry.target),
         "unit": geometry.unit,
@@ -60,15 +66,31 @@ def write_transform_file(
     with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         archive.writestr(_DOCUMENT, json.dumps(document), zipfile.ZIP_DEFLATED)
         for number, (part, fields) in enumerate(zip(geometry.maps, document["maps"], strict=True)):
-            if isinstance(part, FlowMap):
+            if not isinstance(part, AffineMap):
                 for name, tile in _tiles(number, part.grid.shape, part.grid.whole):
-                    values = part.velocity[(slice(None), slice(None), *tile)]
+                    values = _vectors_of(part)[(slice(None), slice(None), *tile)]
                     archive.writestr(name, values.astype(fields["dtype"]).tobytes())
+
+
+def transform_digest(geometry: Geometry) -> str:
+    """Digest the maps as a file would hold them."""
+    maps = [part for part in geometry.maps if not isinstance(part, AffineMap)]
+    total = hashlib.sha256(json.dumps([_describe_map(part) for part in geometry.maps]).encode())
+    for part in maps:
+        stored = _vectors_of(part)
+        for _, tile in _tiles(0, part.grid.shape, part.grid.whole):
+            total.update(stored[(slice(None), slice(None), *tile)].tobytes())
+    return total.hexdigest()
+
+
+def _vectors_of(part: FlowMap | FieldMap) -> Any:
+    return part.velocity if isinstance(part, FlowMap) else part.displacement[None]
 
 
 def _describe_space(space: Space) -> dict[str, Any]:
     world = {"world": asdict(space.world)} if space.world else {}
-    return {**_describe_grid(space.grid), "unit": space.unit, **world}
+    itk = {"itk": True, "has_grid": space.has_grid} if space.is_itk else {}
+    return {**_describe_grid(space.grid), "unit": space.unit, **world, **itk}
 
 
 def _describe_grid(grid: Grid) -> dict[str, Any]:
@@ -78,6 +100,10 @@ def _describe_grid(grid: Grid) -> dict[str, Any]:
 def _describe_map(part: Map) -> dict[str, Any]:
     if isinstance(part, AffineMap):
         return {"kind": "affine", "matrix": part.matrix.tolist()}
+    if isinstance(part, FieldMap):
+        grid = _describe_grid(part.grid)
+        use = {"shares": list(part.shares), "continues": part.continues}
+        return {"kind": "field", **grid, "dtype": "<f4", **use}
     in_memory = isinstance(part.velocity, np.ndarray)
     return {
         "kind": "flow",
@@ -102,7 +128,7 @@ def _tiles(number: int, shape: tuple[int, ...], region: Region) -> Iterator[tupl
 
 
 @dataclass(frozen=True)
-class _StoredVelocity:
+class _StoredVectors:
     """Reads like an array of `shape`, tile by tile. The checksums pin it to the file as it was."""
 
     path: Path
@@ -199,7 +225,8 @@ def _space(fields: dict[str, Any], ndim: int, map_unit: str | None, path: Path) 
             world[key] and as_matrix(_matrix(world[key], ndim)) for key in ("to_qform", "to_itk")
         )
         world = World(*codes, *matrices)
-    return Space(_grid(fields, ndim, path), unit, world)
+    flags = bool(fields.get("itk")), bool(fields.get("has_grid", True))
+    return Space(_grid(fields, ndim, path), unit, world, *flags)
 
 
 def _require(holds: Any, fault: str) -> None:
@@ -233,9 +260,19 @@ def _map(
 ) -> Map:
     if fields["kind"] == "affine":
         return AffineMap(_matrix(fields["matrix"], ndim))
-    grid, nodes, steps = _grid(fields, ndim, path), int(fields["time_nodes"]), int(fields["steps"])
+    grid = _grid(fields, ndim, path)
+    is_known = fields["kind"] in ("flow", "field") and fields["dtype"] in _DTYPES
+    _require(is_known, "a map is of an unknown kind")
+    dtype = np.dtype(fields["dtype"])
+    if fields["kind"] == "field":
+        start, end = map(float, fields["shares"])
+        _require(min(grid.shape) > 1 and 0 <= start <= 1 and 0 <= end <= 1, "a field is impossible")
+        _within_limit(grid.size, MOST_FIELD_VOXELS, "cells in a field", path)
+        stored = _stored(number, (1, ndim, *grid.shape), dtype, archive, path)
+        moves = stored.read(archive, grid.whole)[0]
+        return FieldMap(moves, grid, (start, end), bool(fields["continues"]))
+    nodes, steps = int(fields["time_nodes"]), int(fields["steps"])
     start, end = map(float, fields["times"])
-    _require(fields["kind"] == "flow" and fields["dtype"] in _DTYPES, "a map is of an unknown kind")
     _require(
         min(grid.shape) > 1 and nodes > 0 and 0 < steps <= MOST_TIME_STEPS, "a flow is impossible"
     )
@@ -243,18 +280,22 @@ def _map(
         0 <= start <= 1 and 0 <= end <= 1 and 0 <= fields["speed_limit"] < math.inf,
         "a flow is impossible",
     )
-    dtype = np.dtype(fields["dtype"])
-    cell_bytes = nodes * ndim * dtype.itemsize
-    _within_limit(grid.size * cell_bytes, LARGEST_VELOCITY_BYTES, "bytes of velocity", path)
+    velocity: Any = _stored(number, (nodes, ndim, *grid.shape), dtype, archive, path)
+    if not fields["lazy"] and math.prod(velocity.shape) * dtype.itemsize <= _LARGEST_EAGER_BYTES:
+        velocity = velocity.read(archive, grid.whole)
+    return FlowMap(velocity, grid, steps, (start, end), float(fields["speed_limit"]))
+
+
+def _stored(
+    number: int, shape: tuple[int, ...], dtype: np.dtype[Any], archive: zipfile.ZipFile, path: Path
+) -> _StoredVectors:
+    """Check the sizes of a map's tiles, without reading them."""
+    cells, cell_bytes = shape[2:], shape[0] * shape[1] * dtype.itemsize
+    _within_limit(math.prod(cells) * cell_bytes, LARGEST_VELOCITY_BYTES, "bytes of velocity", path)
     checksums = {}
-    for name, tile in _tiles(number, grid.shape, grid.whole):
+    for name, tile in _tiles(number, cells, tuple(slice(0, n) for n in cells)):
         entry = archive.getinfo(name)
         expected = cell_bytes * math.prod(part.stop - part.start for part in tile)
         _require(entry.file_size == entry.compress_size == expected, "a tile has the wrong size")
         checksums[name] = entry.CRC
-    velocity: Any = _StoredVelocity(
-        path.resolve(), number, (nodes, ndim, *grid.shape), dtype, checksums
-    )
-    if not fields["lazy"] and grid.size * cell_bytes <= _LARGEST_EAGER_BYTES:
-        velocity = velocity.read(archive, grid.whole)
-    return FlowMap(velocity, grid, steps, (start, end), float(fields["speed_limit"]))
+    return _StoredVectors(path.resolve(), number, shape, dtype, checksums)

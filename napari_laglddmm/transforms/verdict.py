@@ -89,6 +89,11 @@ def worst_of(verdicts: Sequence[Verdict], reasons: tuple[str, ...]) -> Verdict:
     return replace(max(verdicts, key=lambda each: GRADES.index(each.grade)), reasons=reasons)
 
 
+def on_space(verdict: Verdict, space: Space) -> Verdict:
+    """Return the verdict with its doubt on another grid of the same world."""
+    return replace(verdict, _space=space)
+
+
 def tally(grades: Sequence[str]) -> str:
     """Count grades in words: "3 good, 1 failed"."""
     names = {"check": "to check"}

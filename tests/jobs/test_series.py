@@ -24,7 +24,8 @@ from napari_laglddmm import (
 from napari_laglddmm.cli import main
 from napari_laglddmm.errors import Cancelled
 from napari_laglddmm.job_context import JobContext
-from napari_laglddmm.jobs.series import finished_frames, register_frames
+from napari_laglddmm.jobs.series.registering import register_frames
+from napari_laglddmm.jobs.series.result import finished_frames
 
 INNER = (..., slice(10, -10), slice(10, -10))
 

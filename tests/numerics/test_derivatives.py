@@ -12,6 +12,7 @@ from napari_laglddmm.numerics.distances import distance_class
 from napari_laglddmm.numerics.flow import sensitivity
 from napari_laglddmm.numerics.flow.characteristics import BACKWARD, FORWARD, Flow, Velocity
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, to_lanes
+from napari_laglddmm.numerics.image_match import ImageMatch
 from napari_laglddmm.numerics.interpolation.image_model import ImageModel
 from napari_laglddmm.numerics.interpolation.splines import CUBIC, LINEAR, QUADRATIC
 from napari_laglddmm.numerics.landmarks import Landmarks
@@ -110,13 +111,14 @@ def whole_objective(shape, model, regularizer, closed):
     )
     extras = {
         "landmarks": landmarks,
+        "extra_matches": (ImageMatch(transport(CUBIC, shape), ssd, 0.7),),
         "steepness": SteepnessPenalty(cells.spacing, 0.4, 3.0),
         "volume": VolumePenalty(carry.cells, 0.9, 1.1, 4.0),
     }
     return plain, extras, basis.coefficients(random_velocity(cells, 3, 10, 0.3))
 
 
-@pytest.mark.parametrize("term", ["landmarks", "steepness", "volume"])
+@pytest.mark.parametrize("term", ["landmarks", "extra_matches", "steepness", "volume"])
 @pytest.mark.parametrize(("model", "closed"), [("lattice", False), ("mass", True)])
 @pytest.mark.parametrize(("shape", "regularizer"), list(zip(SHAPES, REGULARIZERS, strict=True)))
 def test_objective(shape, regularizer, model, closed, term):

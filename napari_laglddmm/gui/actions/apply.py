@@ -1,14 +1,15 @@
 """Adding a moved copy of a layer."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from napari.layers import Image as ImageLayer
 from napari.layers import Labels
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.actions.files import add_kept
-from napari_laglddmm.gui.layers.labels import looks_like_labels
 from napari_laglddmm.gui.layers.moving import LayerMover
 from napari_laglddmm.gui.layers.placement import (
     OUTPUT,
@@ -18,7 +19,9 @@ from napari_laglddmm.gui.layers.placement import (
     spatial_axes,
 )
 from napari_laglddmm.gui.state.background import BackgroundTask
+from napari_laglddmm.images.labels import looks_like_labels
 from napari_laglddmm.images.space import Space
+from napari_laglddmm.transforms.chains import between, for_image
 from napari_laglddmm.transforms.transform import Transform
 
 
@@ -33,13 +36,31 @@ def apply_to_layer(
     controller: Controller,
     transform: Transform,
     layer: Any,
+    like: Any,
     interpolation: str,
     model: str | None,
     as_labels: bool,
 ) -> None:
+    """`like` is the layer whose grid the copy takes, if one is chosen."""
     viewer, geometry = controller.viewer, transform.geometry
-    source, target = (_placement(viewer, space) for space in (geometry.source, geometry.target))
-    move = LayerMover(transform, source, target, interpolation, model, as_labels).plan(layer)
+    ndim = geometry.source.grid.ndim
+    for each in (layer, like):
+        if each is not None and each.ndim < ndim:
+            raise InputError(f"The transform is {ndim}D, but {each.name!r} is {each.ndim}D.")
+    source = _placement(viewer, geometry.source)
+    under = controller.state.pair.template.image
+    if geometry.source.is_itk and under is not None and under.ndim >= ndim:
+        source = Placement.of(under, ndim)  # Points and labels lie in the template's world.
+    onto = None if like is None else image_of(like, Placement.of(like, ndim))
+    space = None if onto is None else Space.of(onto)
+    if isinstance(layer, ImageLayer | Labels):
+        own = Space.of(image_of(layer, Placement.of(layer, ndim, drawn_on=source)))
+        geometry = for_image(geometry, own, space)
+    else:
+        geometry = between(geometry, None, space)
+    target = _placement(viewer, geometry.target) if geometry.target.has_grid else source
+    ways = interpolation, model, as_labels, onto
+    move = LayerMover(replace(transform, geometry=geometry), source, target, *ways).plan(layer)
 
     def add(moved: LayerData) -> None:
         controller.say(f"Added {add_kept(viewer, moved, {}).name}.")

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.contributions import read_layer
 from napari_laglddmm.gui.layers.placement import FILE, KEPT, LayerData
@@ -12,10 +13,11 @@ from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.pair import ROLES, Pair
 from napari_laglddmm.gui.state.request import Request
 from napari_laglddmm.gui.state.settings_choice import differences
+from napari_laglddmm.images.image import Image
 from napari_laglddmm.io.images import extension, images_in
 from napari_laglddmm.io.outputs import check_outputs
 from napari_laglddmm.job_context import JobContext
-from napari_laglddmm.solver.inputs import at_start
+from napari_laglddmm.jobs.start import start_of
 
 ZARR_FILES = ("zarr.json", ".zattrs")
 
@@ -76,7 +78,8 @@ def add_kept(viewer: Any, made: LayerData, look: dict[str, Any]) -> Any:
 def save(controller: Controller, path: Path, write: Callable[[JobContext], object]) -> None:
     """Write to a place that the user has confirmed, unless one of the pair's files lies there."""
     named = (each.metadata.get(FILE) or each.source.path for each in controller.state.pair.layers)
-    sources = [Path(name) for name in named if name]
+    initial = controller.state.pair.initial
+    sources = [Path(name) for name in (*named, initial and initial.path) if name]
 
     def run(task: BackgroundTask) -> None:
         task.status = f"Writing {path.name}"
@@ -94,16 +97,24 @@ def python_call(request: Request) -> str:
     changed = differences(dict(request.settings), request.preset)
     arguments += [f"{name}={value!r}" for name, value in changed.items()]
     lines, sources = ["from napari_laglddmm import Image, register", ""], _sources(request.pair)
-    for name, value in vars(at_start(request.inputs)).items():
-        if value is None:
-            continue
-        if name.endswith("landmarks"):
-            lines.append(f"{name} = {value.tolist()!r}")
-        else:
+    inputs, initial = request.inputs, request.pair.initial
+    inputs = inputs if inputs.turn is None else start_of(inputs, request.settings).inputs
+    kinds = ("", "_mask", "_landmarks")
+    given = {role + kind: getattr(inputs, role + kind) for kind in kinds for role in ROLES}
+    arguments += [f"{name}={name}" for name in given if "_" in name and given[name] is not None]
+    for extra in inputs.extra_pairs:
+        given.update(extra_template=extra.template, extra_reference=extra.reference)
+        arguments.append(f"extra_pairs=[(extra_template, extra_reference, {extra.weight!r})]")
+    for name, value in given.items():
+        if isinstance(value, Image):
             geometry = f"affine={value.affine.tolist()!r}, unit={value.unit!r}, rgb={value.rgb}"
             lines.append(f"{name} = Image({sources[name]}, {geometry})")
-        if "_" in name:
-            arguments.append(f"{name}={name}")
+        elif value is not None:
+            lines.append(f"{name} = {value.tolist()!r}")
+    if initial and initial.path is None:
+        raise InputError("The call needs its start as a file. Save that result, and open it there.")
+    if initial:
+        arguments.append(f"initial={str(initial.path)!r}")
     return "\n".join(
         [*lines, f"result = register({', '.join(['template', 'reference', *arguments])})", ""]
     )
@@ -114,7 +125,11 @@ def _sources(pair: Pair) -> dict[str, str]:
     found = {}
     for role, choice in zip(ROLES, pair.choices, strict=True):
         test = " == 0" if choice.mask_leaves_out else " != 0"
-        for name, layer, ending in ((role, choice.image, ""), (f"{role}_mask", choice.mask, test)):
+        for name, layer, ending in (
+            (role, choice.image, ""),
+            (f"{role}_mask", choice.mask, test),
+            (f"extra_{role}", choice.extra, ""),
+        ):
             if layer is not None:
                 data = f"viewer.layers[{layer.name!r}].data"
                 index = "".join(f"[{i}]" for i in choice.frames[: layer.ndim - pair.ndim]) + ending

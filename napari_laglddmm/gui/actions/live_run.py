@@ -46,6 +46,7 @@ class _WarmStart:
             [
                 each.pair.key,
                 each.pair.turn,
+                each.pair.initial,
                 each.inputs.template.affine.tolist(),
                 each.inputs.reference.affine.tolist(),
                 *(getattr(each.settings, name) for name in _COLD_SETTINGS),

@@ -1,5 +1,6 @@
 """Registering every frame of a layer."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,17 +25,13 @@ from napari_laglddmm.gui.state.store import Message, PastSeries
 from napari_laglddmm.images.image import computed, grid_of, with_data
 from napari_laglddmm.images.intensities import robust_range
 from napari_laglddmm.job_context import JobContext
-from napari_laglddmm.jobs.series import (
-    Mode,
-    SeriesResult,
-    activity_summary,
-    finished_frames,
-    register_frames,
-)
+from napari_laglddmm.jobs.series.registering import Reference, register_frames
+from napari_laglddmm.jobs.series.result import SeriesResult, activity_summary, finished_frames
+from napari_laglddmm.jobs.series.to_frame import Mode
 from napari_laglddmm.solver.models import model_of
 
 
-def register_series(controller: Controller, reference: int, mode: Mode, carry: bool) -> None:
+def register_series(controller: Controller, reference: Reference, mode: Mode, carry: bool) -> None:
     """Register the template layer's frames. With `carry`, layers of its shape move along."""
     state, pair = controller.state, controller.state.pair
     layer, settings = pair.template.image, state.settings.checked()
@@ -69,14 +66,16 @@ def register_series(controller: Controller, reference: int, mode: Mode, carry: b
         has_sum, tiles = is_whole and model_of(settings).keeps_total, tuple[Tile, ...]()
         activity = ""
         for name, image, look in sources:
-            series = SeriesResult(registered.transforms, image)
+            series = replace(registered, stack=image)
             moved = layer_data(series.warped, f"{name} registered", placement)
             task.deliver(add, moved, look)
+            if is_whole and reference == "mean":
+                task.deliver(add, layer_data(series.mean, f"{name} mean", placement), look)
             if has_sum:
                 summed = layer_data(series.sum, f"{name} corrected sum", placement)
                 look = {key: value for key, value in look.items() if key != "contrast_limits"}
                 task.deliver(add, summed, look)
-                tiles = tiles or _what_is_gained(series, reference)
+                tiles = tiles or _what_is_gained(series, 0 if reference == "mean" else reference)
                 activity = activity or activity_summary(series)
         task.deliver(finish, registered, tiles, activity)
 

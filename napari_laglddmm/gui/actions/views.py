@@ -1,4 +1,4 @@
-"""Choosing what the canvas shows, and turning the template before a run."""
+"""Choosing what the canvas shows, and where the template starts."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,7 +10,9 @@ from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.canvas.frames import PreviewImages
 from napari_laglddmm.gui.canvas.scene import THE_MATCH, Shown, Tile
 from napari_laglddmm.gui.state.background import BackgroundTask
+from napari_laglddmm.gui.state.pair import Initial, Pair
 from napari_laglddmm.gui.state.request import read_images, require_images, target_of
+from napari_laglddmm.jobs.start import start_geometry
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.models import model_of
 
@@ -36,7 +38,7 @@ def show(controller: Controller, shown: Shown) -> None:
 def show_start(controller: Controller, shown: Shown, tiles: tuple[Tile, ...] = ()) -> None:
     """Compare the template, where a run would start, with the reference."""
     pair = controller.state.pair
-    if shown.picture is None and not tiles and pair.turn is None:
+    if shown.picture is None and not tiles and pair.turn is None and pair.initial is None:
         controller.stage.put_away()
         return
     inputs, target = read_images(pair), target_of(pair)
@@ -75,6 +77,18 @@ def turn(controller: Controller, is_flip: bool) -> None:
     step = np.eye(ndim)
     plane = np.ix_([down, across], [down, across])
     step[plane] = [[1, 0], [0, -1]] if is_flip else [[0, 1], [-1, 0]]
-    controller.update(pair=state.pair.turned(step), run=None, timeline=[], curve=(), tool=None)
+    _start_anew(controller, state.pair.turned(step))
+
+
+def start_from(controller: Controller, initial: Initial | None) -> None:
+    """Take a transform to start from, and show the template under it."""
+    pair = replace(controller.state.pair, initial=initial, turn=None)
+    start_geometry(read_images(pair))  # Refuses a transform of another dimension.
+    _start_anew(controller, pair)
+
+
+def _start_anew(controller: Controller, pair: Pair) -> None:
+    state = controller.state
+    controller.update(pair=pair, run=None, timeline=[], curve=(), tool=None)
     picture = state.scene.shown.picture or "Overlay"
     show_start(controller, replace(state.scene.shown, picture=picture, marks=frozenset()))

@@ -9,11 +9,11 @@ import numpy as np
 from napari_laglddmm.images.image import Image, computed, grid_of, is_lazy, single_frame, with_data
 from napari_laglddmm.images.intensities import robust_range
 from napari_laglddmm.images.pyramids import at_most, axes_to_halve, halved, small_copy
-from napari_laglddmm.images.space import Space
+from napari_laglddmm.jobs.start import start_geometry
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.resampling import interpolate
-from napari_laglddmm.solver.inputs import Inputs, matched_images, start_maps
+from napari_laglddmm.solver.inputs import Inputs, matched_images
 from napari_laglddmm.solver.models import Model, model_of
 from napari_laglddmm.solver.result import Result, exceeds_budget
 from napari_laglddmm.transforms.fields import jacobian_field
@@ -66,14 +66,12 @@ class PreviewImages:
         template, reference = matched_images(inputs)
         self.given = single_frame(template), single_frame(reference)
         self.template, self.reference = map(_in_memory, self.given)
-        whole, unit = grid_of(reference), reference.unit or template.unit
+        whole = grid_of(reference)
         self.grid = at_most(whole, LIVE_CELLS if whole.ndim == 3 else SOURCE_CELLS // 4)
         self.template_limits, self.reference_limits = (
             _limits(image.data) for image in (self.template, self.reference)
         )
-        self._start = Geometry(
-            Space.of(template), Space.of(reference), start_maps(inputs, unit), unit
-        )
+        self._start = start_geometry(inputs)
         self.memo = Memo()
 
     def quick(

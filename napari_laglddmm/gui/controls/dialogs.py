@@ -8,6 +8,7 @@ from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
 
 from napari_laglddmm.gui.actions.files import ZARR_FILES
 from napari_laglddmm.io.images import READABLE
+from napari_laglddmm.transforms.itk import FIELD_SUFFIXES, TRANSFORM_SUFFIXES
 
 _IMAGES = " ".join([*(f"*{ending}" for ending in (*READABLE, ".dcm", ".ima")), *ZARR_FILES])
 _last = {"folder": Path()}
@@ -19,6 +20,11 @@ def ask_to_open(parent: QWidget, title: str, pattern: str = f"Images ({_IMAGES})
         parent, title, str(_last["folder"]), f"{pattern};;All files (*)", options=options
     )
     return _noted(name)
+
+
+def ask_for_transform(parent: QWidget) -> Path | None:
+    endings = " ".join(f"*{each}" for each in (".laglddmm", *TRANSFORM_SUFFIXES, *FIELD_SUFFIXES))
+    return ask_to_open(parent, "Open a transform", f"Transforms ({endings})")
 
 
 def ask_to_save(

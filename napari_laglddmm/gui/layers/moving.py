@@ -10,8 +10,8 @@ from napari.layers import Image as ImageLayer
 from napari.layers import Labels, Points, Shapes, Surface, Tracks, Vectors
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.gui.layers.labels import with_ids
 from napari_laglddmm.gui.layers.placement import LayerData, Placement, image_of, layer_data, look_of
+from napari_laglddmm.images.labels import with_ids
 from napari_laglddmm.images.units import unit_factor
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import apply_affine
@@ -39,24 +39,26 @@ class LayerMover:
     model: Any = None
     as_labels: bool = False
     """Whether an Image layer's values are ids."""
+    like: Any = None
 
     def plan(self, layer: Any) -> Callable[[], LayerData]:
         """Read the layer now, and return the slow part, which is safe on another thread."""
         ndim = self.transform.geometry.source.grid.ndim
-        if layer.ndim < ndim:
-            raise InputError(f"The transform is {ndim}D, but {layer.name!r} is {layer.ndim}D.")
         own, name = Placement.of(layer, ndim, drawn_on=self.source), f"{layer.name} warped"
         if isinstance(layer, Labels) or (self.as_labels and isinstance(layer, ImageLayer)):
             labels = image_of(layer, own)
             return lambda: layer_data(
-                with_ids(self.transform.apply_labels(labels)), name, self.target, "labels"
+                with_ids(self.transform.apply_labels(labels, like=self.like)),
+                name,
+                self.target,
+                "labels",
             )
         if isinstance(layer, ImageLayer):
             image, look = image_of(layer, own), look_of(layer)
 
             def warp() -> LayerData:
                 moved = self.transform.apply(
-                    image, interpolation=self.interpolation, model=self.model
+                    image, like=self.like, interpolation=self.interpolation, model=self.model
                 )
                 data, attributes, kind = layer_data(moved, name, self.target)
                 return data, {**attributes, **look}, kind
@@ -69,7 +71,8 @@ class LayerMover:
     ) -> Callable[[], LayerData]:
         geometry = self.transform.geometry
         data, state, kind = layer.as_layer_data_tuple()
-        data, target = deepcopy(data), self.target.for_grid(geometry.target.grid)
+        data, target = deepcopy(data), self.target
+        target = target.for_grid(geometry.target.grid) if geometry.target.has_grid else own
         to_source = unit_factor(own.unit, geometry.source.unit)
         attributes = {key: state[key] for key in _KEPT[kind]}
         attributes.update(target.attributes(layer.ndim - ndim), name=name)

@@ -1,10 +1,11 @@
 """Carrying any layer through the result, or through a saved transform."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from napari.layers import Image as ImageLayer
-from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox
+from qtpy.QtWidgets import QCheckBox, QComboBox, QDoubleSpinBox
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.actions import files
@@ -23,6 +24,15 @@ class ApplyPanel(Panel):
         super().__init__(controller)
         self._files: list[Transform] = []
         self.source = choices("The result that is shown, or a file.", [("The result", None)])
+        self.then = choices(
+            "A second transform, after the first. The layer is resampled only once.",
+            [("nothing", None), ("The result", None)],
+        )
+        self.like = LayerChoice(
+            (ImageLayer,),
+            "The layer whose grid the copy takes. With none, the transform's own.",
+            is_optional=True,
+        )
         self.layer = LayerChoice(KINDS, "The layer to move. It stays as it is; a copy is added.")
         self.layer.chosen.connect(self._on_layer)
         self.as_labels = explain(
@@ -44,12 +54,18 @@ class ApplyPanel(Panel):
         self.time.setValue(1)
         self.apply_button = self.action("Apply", "Add the moved layer.", self._apply)
         self.open_button = self.action("Open…", "Open an image, labels or a mask.", self._open)
-        browse = self.action("Open…", "Load a .laglddmm file.", self._browse)
+        tip = "Load a transform file of ours, ITK's or ANTs'."
+        first, second = (
+            self.action("Open…", tip, partial(self._browse, each))
+            for each in (self.source, self.then)
+        )
         fields = form(
             ("Layer", row(self.layer, self.open_button)),
             ("", self.as_labels),
-            ("Transform", row(self.source, browse)),
+            ("Transform", row(self.source, first)),
+            ("Then", row(self.then, second)),
             ("", self.inverse),
+            ("Grid of", self.like),
             ("Interpolation", self.interpolation),
             ("Keep", self.model),
             ("Time", self.time),
@@ -58,17 +74,20 @@ class ApplyPanel(Panel):
 
     def refresh(self) -> None:
         self.layer.offer(self.controller.viewer, self.layer.layer)
+        self.like.offer(self.controller.viewer, self.like.layer)
         self.as_labels.setEnabled(isinstance(self.layer.layer, ImageLayer))
 
-    def load(self, path: Path) -> None:
+    def load(self, path: Path, choice: QComboBox | None = None) -> None:
         """Add a saved transform to the choices, and choose it."""
         self._files.append(load_transform(path))
-        self.source.addItem(path.name)
-        self.source.setCurrentIndex(len(self._files))
+        for each in (self.source, self.then):
+            each.addItem(path.name, len(self._files) - 1)
+        choice = self.source if choice is None else choice
+        choice.setCurrentIndex(choice.count() - 1)
 
-    def _browse(self) -> None:
-        if path := dialogs.ask_to_open(self, "Open a transform", "Transforms (*.laglddmm)"):
-            self.load(path)
+    def _browse(self, choice: QComboBox) -> None:
+        if path := dialogs.ask_for_transform(self):
+            self.load(path, choice)
 
     def _open(self) -> None:
         if path := dialogs.ask_to_open(self, "Open a file to move"):
@@ -82,15 +101,19 @@ class ApplyPanel(Panel):
         self.as_labels.setChecked(seems_to_hold_labels(layer))
         self.refresh()
 
-    def _apply(self) -> None:
-        if self.source.currentIndex():
-            transform = self._files[self.source.currentIndex() - 1]
-        elif self.state.run:
-            transform = self.state.run.result.transform
-        else:
+    def _chosen(self, choice: QComboBox) -> Transform:
+        if choice.currentData() is not None:
+            return self._files[int(choice.currentData())]
+        if self.state.run is None:
             raise InputError(
                 "There is no result yet. Register two images, or open a transform file."
             )
+        return self.state.run.result.transform
+
+    def _apply(self) -> None:
+        transform = self._chosen(self.source)
+        if self.then.currentIndex():
+            transform = transform.then(self._chosen(self.then))
         if self.layer.layer is None:
             raise InputError("Choose a layer to move.")
         transform = transform.inverse if self.inverse.isChecked() else transform
@@ -100,4 +123,4 @@ class ApplyPanel(Panel):
             self.model.currentData(),
             self.as_labels.isChecked(),
         )
-        apply_to_layer(self.controller, transform, self.layer.layer, *ways)
+        apply_to_layer(self.controller, transform, self.layer.layer, self.like.layer, *ways)

@@ -17,6 +17,7 @@ from napari_laglddmm.io.settings_file import load_settings, save_settings
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.pair_files import warped_for_disk
 from napari_laglddmm.solver.result import Result, exceeds_budget
+from napari_laglddmm.transforms.itk import FIELD_SUFFIXES
 
 
 class ExportPanel(Panel):
@@ -60,8 +61,6 @@ class ExportPanel(Panel):
         )
 
     def _export(self) -> None:
-        from napari_laglddmm.transforms.itk_field import FIELD_SUFFIXES  # SimpleITK loads slowly.
-
         self._write(
             "Export a displacement field",
             "field.nii.gz",

@@ -94,4 +94,4 @@ class InputsPanel(Panel):
         self.controller.choose(self.state.pair.with_choice(role, frames=frames))
 
     def _on_2d(self, is_2d: bool) -> None:
-        self.controller.choose(replace(self.state.pair, is_2d=is_2d, turn=None))
+        self.controller.choose(replace(self.state.pair, is_2d=is_2d, turn=None, initial=None))

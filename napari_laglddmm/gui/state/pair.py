@@ -1,30 +1,42 @@
 """The layers that are chosen, and what belongs to them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_laglddmm.gui.layers.placement import spatial_axes
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.transforms.transform import Transform
 
 ROLES = ("template", "reference")
 MOST_STACK_AXES = 3
 
 
+class Initial(NamedTuple):
+    """A transform to start from, and the file that it came from."""
+
+    name: str
+    transform: Transform
+    path: Path | None = None
+
+
 @dataclass(frozen=True)
 class Choice:
-    """One image's layer, its index along each leading axis, and its mask and Points layers."""
+    """One image's layer, its index along each leading axis, and the layers that lie on it."""
 
     image: Any = None
     frames: tuple[int, ...] = (0,) * MOST_STACK_AXES
     mask: Any = None
     mask_leaves_out: bool = False
     landmarks: Any = None
+    extra: Any = None
 
     @property
     def layers(self) -> list[Any]:
-        return [layer for layer in (self.image, self.mask, self.landmarks) if layer is not None]
+        chosen = self.image, self.mask, self.landmarks, self.extra
+        return [layer for layer in chosen if layer is not None]
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,8 @@ class Pair:
     """Whether the first axis of a 3D layer holds frames."""
     turn: tuple[tuple[int, ...], ...] | None = None
     """The template's quarter turns and flips at the start, as a matrix on the screen."""
+    initial: Initial | None = None
+    extra_weight: float = 1.0
 
     @property
     def key(self) -> tuple[Any, ...]:
@@ -71,7 +85,7 @@ class Pair:
         """Choose another image. What was made for the one before goes with it."""
         if layer is self.choice(role).image:
             return self
-        choices = [replace(each, landmarks=None) for each in self.choices]
+        choices = [replace(each, landmarks=None, extra=None) for each in self.choices]
         choices[ROLES.index(role)] = Choice(layer)
         return Pair(choices[0], choices[1])
 
@@ -79,7 +93,7 @@ class Pair:
         """Return the pair once a layer is deleted."""
         pair = self
         for role in ROLES:
-            for name in ("mask", "landmarks"):
+            for name in ("mask", "landmarks", "extra"):
                 if getattr(pair.choice(role), name) is layer:
                     pair = pair.with_choice(role, **{name: None})
             pair = pair.with_image(role, None) if pair.choice(role).image is layer else pair
@@ -95,14 +109,18 @@ class Pair:
         return left == [True]
 
     def swapped(self) -> "Pair":
-        return replace(self, template=self.reference, reference=self.template, turn=None)
+        return replace(
+            self, template=self.reference, reference=self.template, turn=None, initial=None
+        )
 
     def turned(self, step: Array) -> "Pair":
         """Return the pair with a further turn or flip of the template."""
         whole = step if self.turn is None else step @ np.array(self.turn)
         is_none = np.array_equal(whole, np.eye(len(step)))
         return replace(
-            self, turn=None if is_none else tuple(map(tuple, whole.astype(int).tolist()))
+            self,
+            initial=None,
+            turn=None if is_none else tuple(map(tuple, whole.astype(int).tolist())),
         )
 
     def frame_counts(self, role: str) -> list[int]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from napari.layers import Labels
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.canvas.scene import Target
@@ -13,7 +14,7 @@ from napari_laglddmm.images.image import Image, grid_of, with_data
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.inputs import Inputs
+from napari_laglddmm.solver.inputs import ExtraPair, Inputs
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,14 @@ def read_request(pair: Pair, settings: Settings, preset: str, fingerprint: objec
         )
     masks, points = [mask_of(pair, role) for role in ROLES], landmark_pairs(pair)
     guides = [*masks, *(each if any(map(len, points)) else None for each in points)]
-    inputs = Inputs(inputs.template, inputs.reference, *guides, start=inputs.start)
+    inputs = Inputs(
+        inputs.template,
+        inputs.reference,
+        *guides,
+        extra_pairs=extra_pairs_of(pair),
+        initial=inputs.initial,
+        turn=inputs.turn,
+    )
     title = " to ".join(each.image.name for each in pair.choices)
     return Request(
         pair,
@@ -63,11 +71,33 @@ def require_images(pair: Pair) -> None:
 def read_images(pair: Pair) -> Inputs:
     """Return the two images and the start, without masks or landmarks."""
     require_images(pair)
-    start = None
+    turn = None
     if pair.turn is not None:
         to_world = placement_of(pair, "template").to_world
-        start = to_world @ turn_on_screen(pair) @ np.linalg.inv(to_world)
-    return Inputs(image_in(pair, "template"), image_in(pair, "reference"), start=start)
+        turn = to_world @ turn_on_screen(pair) @ np.linalg.inv(to_world)
+    initial = pair.initial.transform if pair.initial else None
+    return Inputs(
+        image_in(pair, "template"), image_in(pair, "reference"), initial=initial, turn=turn
+    )
+
+
+def extra_pairs_of(pair: Pair) -> tuple[ExtraPair, ...]:
+    layers = [each.extra for each in pair.choices]
+    if all(layer is None for layer in layers):
+        return ()
+    if any(layer is None for layer in layers):
+        raise InputError("Choose both an extra template and an extra reference, or neither.")
+    template, reference = (
+        _frame(pair, role, image_of(layer, _drawn_on(pair, role, layer)))
+        for role, layer in zip(ROLES, layers, strict=True)
+    )
+    if not all(isinstance(layer, Labels) for layer in layers):
+        return (ExtraPair(template, reference, pair.extra_weight),)
+    # Copies, since the user may go on painting.
+    template, reference = (
+        with_data(i, [a.copy() for a in i.pyramid]) for i in (template, reference)
+    )
+    return (ExtraPair(template, reference, pair.extra_weight, holds_labels=True),)
 
 
 def placement_of(pair: Pair, role: str) -> Placement:

@@ -12,7 +12,7 @@ from napari_laglddmm.gui.state.pair import ROLES, Pair
 from napari_laglddmm.gui.state.past_runs import PastRun
 from napari_laglddmm.gui.state.request import landmark_pairs
 from napari_laglddmm.gui.state.settings_choice import SettingsChoice
-from napari_laglddmm.jobs.series import SeriesResult
+from napari_laglddmm.jobs.series.result import SeriesResult
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.result import Result
 

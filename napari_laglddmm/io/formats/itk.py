@@ -35,7 +35,7 @@ _stderr_lock = threading.Lock()
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """Silence ITK's C code, which prints pages of its own before it raises."""
     if sys.__stderr__ is None:
         yield
@@ -77,7 +77,7 @@ def read(path: Path) -> Image:
     reader = sitk.ImageFileReader()
     reader.SetImageIO("MetaImageIO")
     reader.SetFileName(str(path))
-    with _quiet():
+    with quiet():
         reader.ReadImageInformation()
         try:
             file = reader.Execute()
@@ -85,6 +85,13 @@ def read(path: Path) -> Image:
             if "cannot be read" not in str(error):
                 raise
             raise Damaged("it holds fewer values than its header declares") from None
+    return from_itk(file)
+
+
+def from_itk(file: Any) -> Image:
+    """Return a SimpleITK image with its geometry."""
+    if file.GetDimension() > 4:
+        raise InputError(f"An image of size {file.GetSize()} has too many axes. Choose a frame.")
     data, size = sitk.GetArrayFromImage(file), file.GetDimension()
     notes = {key: file.GetMetaData(key) for key in _KEYS if file.HasMetaDataKey(key)}
     components = file.GetNumberOfComponentsPerPixel()
@@ -97,7 +104,7 @@ def read(path: Path) -> Image:
         data = np.moveaxis(data, -1, len(axes))
         # Version 0.1 wrote frames as components too, and did not say which they were.
         axes += notes.get("StackAxes", "t" if "Components" in notes else "c")
-    affine, unit = _placement(file, min(size, 3)), notes.get("Unit", "mm")
+    affine, unit = placement(file, min(size, 3)), notes.get("Unit", "mm")
     # ITK carries our notes along when its user sets another spacing.
     if not np.isclose(
         float(notes.get("UnitSpacing", file.GetSpacing()[0])) / file.GetSpacing()[0], 1
@@ -108,19 +115,42 @@ def read(path: Path) -> Image:
     return with_header(image, timing=timing)
 
 
+def from_ants(image: Any) -> Image:
+    """Return an ANTsPy image with its geometry."""
+    values, size = image.numpy(), image.dimension
+    data = np.ascontiguousarray(values.transpose(*range(size)[::-1], *range(size, values.ndim)))
+    file = sitk.GetImageFromArray(data, isVector=values.ndim > size)
+    file.SetSpacing(image.spacing)
+    file.SetOrigin(image.origin)
+    file.SetDirection(np.ravel(image.direction).tolist())
+    return from_itk(file)
+
+
+def is_written_as_image(file: Any) -> bool:
+    """Tell whether `write_image` made a file of several components."""
+    notes = {key: file.GetMetaData(key) for key in file.GetMetaDataKeys()}
+    labels = {value for key, value in notes.items() if key.startswith("NRRD_labels")}
+    return (
+        "Components" in notes
+        or notes.get("descrip") == "napari-laglddmm"
+        or bool(labels & {"channel", "time"})
+    )
+
+
 def placement_by_itk(path: Path, ndim: int) -> Array | None:
     """Return the affine that ITK gives a file, if it can read it."""
     reader = sitk.ImageFileReader()
     reader.SetFileName(str(path))
     try:
-        with _quiet():
+        with quiet():
             reader.ReadImageInformation()
     except RuntimeError:
         return None
-    return _placement(reader, ndim) if reader.GetDimension() >= ndim else None
+    return placement(reader, ndim) if reader.GetDimension() >= ndim else None
 
 
-def _placement(file: Any, ndim: int) -> Array:
+def placement(file: Any, ndim: int) -> Array:
+    """Return the affine of an image or a reader, in array order."""
     linear = np.reshape(file.GetDirection(), (file.GetDimension(), -1)) * file.GetSpacing()
     return reversed_axes(affine_matrix(linear[:ndim, :ndim], file.GetOrigin()[:ndim]))
 
@@ -162,7 +192,7 @@ def to_itk(data: Array, grid: Grid) -> Any:
 def write_itk(file: Any, path: Path, suffix: str) -> None:
     plain = path.with_name(f"image{suffix}")
     try:
-        with _quiet():
+        with quiet():
             sitk.WriteImage(file, str(plain))
             # ITK's writers do not always notice a full disk.
             written = sitk.ReadImage(str(plain))

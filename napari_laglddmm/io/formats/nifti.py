@@ -1,6 +1,7 @@
 """What goes through nibabel: NIfTI 1 and 2, header and image pairs, and FreeSurfer's MGH."""
 
 import gzip
+import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -43,7 +44,16 @@ def _load(path: Path) -> Any:
 
 
 def read(path: Path) -> Image:
-    file = _load(path)
+    return from_nibabel(_load(path), path)
+
+
+def from_nibabel(file: Any, path: Path | None = None) -> Image:
+    """Return a nibabel image with its geometry. With a `path`, it is just as that file has it."""
+    if not isinstance(file, nibabel.AnalyzeImage | nibabel.MGHImage) or not (
+        path or isinstance(file, nibabel.Nifti1Pair | nibabel.MGHImage)
+    ):
+        values = np.asarray(file.dataobj)
+        file = nibabel.Nifti1Image(values, file.affine, dtype=values.dtype)
     header, data = file.header, np.asarray(file.dataobj).T
     rgb, ndim = data.dtype.names is not None, min(data.ndim, 3)
     data, stack_axes = _frames_first(data, header)
@@ -60,7 +70,8 @@ def read(path: Path) -> Image:
         units = int(header["xyzt_units"]) if is_nifti else 0
         unit = _UNITS.get(units & _SPACE_BITS)
         clock = _TIME_UNITS.get(units & _TIME_BITS), header.get("toffset")
-        world = _world(path, header, affine, unit) if is_nifti else _analyze_world(path, affine)
+        source = path or header
+        world = _world(source, header, affine, unit) if is_nifti else _analyze_world(source, affine)
         extras = Header(world, Timing.stated(header["pixdim"][4], *clock))
     image = Image(values, affine=affine, unit=unit, rgb=rgb, stack_axes=stack_axes)
     return with_header(image, extras, timing=extras.timing if "t" in stack_axes else None)
@@ -98,7 +109,7 @@ def _placed(ras: Array | None, header: Any, ndim: int) -> Array:
     return reversed_axes(affine)
 
 
-def _world(path: Path, header: Any, affine: Array, unit: str | None) -> World | None:
+def _world(source: Any, header: Any, affine: Array, unit: str | None) -> World | None:
     sform_code, qform_code = int(header["sform_code"]), int(header["qform_code"])
     if not (sform_code or qform_code):
         return None
@@ -109,18 +120,25 @@ def _world(path: Path, header: Any, affine: Array, unit: str | None) -> World | 
             to_qform = _change(affine, qform)
     # ITK prefers the qform in some files, and works in millimetres.
     is_plain = to_qform is None and unit in (None, "mm")
-    to_itk = None if is_plain else _to_itk(path, affine)
+    to_itk = None if is_plain else _to_itk(source, affine)
     return World(sform_code or qform_code, qform_code, to_qform, to_itk)
 
 
-def _analyze_world(path: Path, affine: Array) -> World:
-    return World(_SCANNER, _SCANNER, to_itk=_to_itk(path, affine))
+def _analyze_world(source: Any, affine: Array) -> World:
+    return World(_SCANNER, _SCANNER, to_itk=_to_itk(source, affine))
 
 
-def _to_itk(path: Path, affine: Array) -> Any:
+def _to_itk(source: Any, affine: Array) -> Any:
+    """`source` is a file, or the header of an image in memory."""
     from napari_laglddmm.io.formats.itk import placement_by_itk  # SimpleITK loads slowly.
 
-    theirs = placement_by_itk(path, len(affine) - 1)
+    with tempfile.TemporaryDirectory() as folder:
+        if not isinstance(path := source, Path):
+            path, values = Path(folder, "header.nii"), np.zeros((2,) * (len(affine) - 1), np.uint8)
+            header = nibabel.Nifti1Header.from_header(source, check=False)
+            header["sizeof_hdr"] = header.sizeof_hdr
+            nibabel.Nifti1Image(values, None, header, dtype=np.uint8).to_filename(path)
+        theirs = placement_by_itk(path, len(affine) - 1)
     return None if theirs is None else _change(affine, theirs)
 
 

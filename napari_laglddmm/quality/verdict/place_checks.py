@@ -28,10 +28,13 @@ _MOST_STRETCH, _MOST_SCALE = 1.8, 2.3
 def better_place(evidence: Evidence) -> Iterator[Finding]:
     placement, settings = evidence.placement, evidence.settings
     was_searched = evidence.survey.motion is not None and settings.prealign in ("auto", "affine")
+    was_searched &= not evidence.pair.is_placed
     is_flipped, landmarks = np.linalg.det(evidence.state.matrix) < 0, evidence.landmarks
     if landmarks:
         advice = "Check that the landmarks are in the same order on both, or leave them out."
         remedy = EDIT_LANDMARKS
+    elif evidence.pair.is_placed:
+        advice, remedy = "Check the initial transform, or leave it out.", ADD_LANDMARKS
     elif was_searched:
         advice, remedy = "Give three or four landmark pairs.", ADD_LANDMARKS
     else:
@@ -55,8 +58,9 @@ def better_place(evidence: Evidence) -> Iterator[Finding]:
     is_settled = placement.proof > _LEAD[1] and placement.own.correlation > POOR_MATCH
     if not (was_searched and not landmarks and is_settled):
         rivals.append((placement.turned, elsewhere))
+    is_guided = bool(landmarks) or evidence.pair.is_placed
     if landmarks or not (was_searched and settings.mirror):
-        rivals.append((placement.mirrored, elsewhere if landmarks or is_flipped else mirror))
+        rivals.append((placement.mirrored, elsewhere if is_guided or is_flipped else mirror))
     leads = [
         (placement.advantage_of(rival), finding)
         for rival, finding in rivals
@@ -66,7 +70,9 @@ def better_place(evidence: Evidence) -> Iterator[Finding]:
     # A symmetric object that is turned matches as well when it is flipped.
     leads.sort(key=lambda lead: -lead[0] / (_LEAD[0] if lead[1] is mirror else 1))
     for advantage, finding in leads:
-        yield from beyond(advantage, _LEAD, finding)
+        # A place that the user gave fails only by its own symptoms.
+        limits = (_LEAD[0], np.inf) if evidence.pair.is_placed else _LEAD
+        yield from beyond(advantage, limits, finding)
 
 
 def _correlation_to_beat(evidence: Evidence) -> float:

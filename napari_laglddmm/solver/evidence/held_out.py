@@ -173,3 +173,11 @@ def judge_fit(bands: list[Band], before: FlowMap | None, after: FlowMap) -> Find
         confirmed=confirmed,
         agreement=nearest.after,
     )
+
+
+def together(findings: list[Finding]) -> Finding:
+    """Join the findings on several channels, the main one first. Any may bear a motion out."""
+    harmful, moved, shared, confirmed, agreement = zip(*findings, strict=True)
+    return Finding(
+        harmful[0] and not any(moved[1:]), any(moved), any(shared), any(confirmed), agreement[0]
+    )

@@ -1,5 +1,6 @@
 """How fine the velocity gets under automatic alpha. Not in the paper."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from napari_laglddmm.numerics.distances.base import Distance
 from napari_laglddmm.numerics.flow import LARGEST_VELOCITY_CELL
-from napari_laglddmm.solver.evidence.held_out import Band, Finding, judge_fit
+from napari_laglddmm.solver.evidence.held_out import Band, Finding, judge_fit, together
 from napari_laglddmm.solver.prepared import PreparedPair
 from napari_laglddmm.solver.schemes.base import Level, Scheme
 from napari_laglddmm.transforms.maps import FlowMap
@@ -48,12 +49,19 @@ class TestedResolution(FixedResolution):
         scheme: Scheme,
         distance: type[Distance],
         guards_start: bool,
+        channel_distances: Sequence[type[Distance]] = (),
     ) -> None:
         self._levels, self._scheme, self._distance = levels, scheme, distance
         # Under squared differences, a coarse fit lowers the very distance that finer levels have.
         self._guards_start = guards_start and (distance.is_local or distance.across_contrasts)
         signed = not distance.across_contrasts
         self._band = lru_cache(3)(partial(Band, pair.template, pair.reference, signed=signed))
+        self._channel_bands = [
+            lru_cache(3)(
+                partial(Band, c.pair.template, c.pair.reference, signed=not d.across_contrasts)
+            )
+            for c, d in zip(pair.channels, channel_distances, strict=True)
+        ]
         self._findings: list[Finding] = []
         self._stiffness = 1.0
         detail, plain = self._band(levels[:2][-1].image).compare(None, None)
@@ -74,7 +82,8 @@ class TestedResolution(FixedResolution):
                 planned, removes_shading=shaded and self._distance.is_local, free_slope=slope
             )
             return level, self._stiffness
-        self._band.cache_clear()
+        for band in (self._band, *self._channel_bands):
+            band.cache_clear()
         cells = [level.image.spacing.min() for level in self._levels]
         moved = [cells[i] for i, finding in enumerate(self._findings) if finding.moved]
         shared = [cells[i + 1] for i, finding in enumerate(self._findings) if finding.shared]
@@ -92,7 +101,12 @@ class TestedResolution(FixedResolution):
             return after
         # Until motion is found, a fit must beat rest: undoing the last level's errors is no motion.
         baseline = before if self._has_moved else None
-        finding = judge_fit([self._band(level.image) for level in (seen, *unseen)], baseline, after)
+        finding = together(
+            [
+                judge_fit([band(level.image) for level in (seen, *unseen)], baseline, after)
+                for band in (self._band, *self._channel_bands)
+            ]
+        )
         self._findings.append(finding)
         self._agreement = max(self._agreement, finding.agreement)
         if len(unseen) == 1 and not self._has_moved:

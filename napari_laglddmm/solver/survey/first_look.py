@@ -66,7 +66,9 @@ class Survey:
 
     def masked(self, pair: PreparedPair) -> PreparedPair:
         template, reference = _masked((pair.template, pair.reference), self.views)
-        return replace(pair, template=template, reference=reference, notes=pair.notes + self.notes)
+        channels = tuple(replace(each, pair=self.masked(each.pair)) for each in pair.channels)
+        notes = pair.notes + self.notes
+        return replace(pair, template=template, reference=reference, notes=notes, channels=channels)
 
 
 def survey_pair(
@@ -77,7 +79,10 @@ def survey_pair(
     find_views: bool,
     checkpoint: Checkpoint,
 ) -> Survey:
-    """Look at a pair. Without a `motion` it stays where it is, and landmarks replace the search."""
+    """Look at a pair. Without a `motion` it stays where it is.
+
+    Landmarks replace the search, and so does an initial transform, whose place is only refined.
+    """
     images = (pair.template, pair.reference)
     given, notes = _given_start(pair, motion)
     searches = motion is not None and pair.template.landmarks is None
@@ -91,9 +96,9 @@ def survey_pair(
     small = _masked(small_copies(*images), slivers)
 
     def place(detail: DetailPair) -> Candidate:
-        if searches:
+        if searches and not pair.is_placed:
             return search(detail, str(motion), mirror, checkpoint)
-        return settled(detail, given, "translation")
+        return settled(detail, given, str(motion) if searches else "translation")
 
     if _stayed_in_place(views, small):
         best = place(detail_of(_masked(small, views)))
@@ -104,11 +109,7 @@ def survey_pair(
         best, motion = simplest(detail_of(_masked(small, views)), best, str(motion))
     views = tuple(sliver or view for sliver, view in zip(slivers, views, strict=True))
     is_proven = best.score > CHANCE[len(given) - 1]
-    kind = "same contrast"
-    if all(plain) and abs(border_shade(images[0]) - border_shade(images[1])) < 0.5:
-        kind = "plain shapes"
-    elif is_proven and contrasts_differ(_masked(images, views), best.matrix):
-        kind = "different contrasts"
+    kind = kind_of(images, views, best.matrix if is_proven else None)
     if roles := [role for role, view in zip(ROLES, views, strict=True) if view]:
         notes += (
             f"The blank surround of the {' and the '.join(roles)} was taken for the edge of the "
@@ -124,6 +125,15 @@ def survey_pair(
         notes,
         best.score > SURE_SCORE[len(given) - 1],
     )
+
+
+def kind_of(images: Sequence[PreparedImage], views: Views, matrix: Array | None) -> str:
+    """Tell what two images show. Their contrasts are compared only where `matrix` is known."""
+    shades = (border_shade(image) for image in images)
+    if all(is_plain(i.counted_values) for i in images) and abs(next(shades) - next(shades)) < 0.5:
+        return "plain shapes"
+    differ = matrix is not None and contrasts_differ(_masked(images, views), matrix)
+    return "different contrasts" if differ else "same contrast"
 
 
 def border_shade(image: PreparedImage) -> float:

@@ -13,10 +13,8 @@ from napari_laglddmm.io.outputs import atomic
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 from napari_laglddmm.transforms.fields import displacement_field
 from napari_laglddmm.transforms.geometry import Geometry
+from napari_laglddmm.transforms.itk import FIELD_SUFFIXES, MOST_FIELD_VOXELS
 from napari_laglddmm.transforms.maps import AffineMap
-
-FIELD_SUFFIXES = (".nii.gz", ".nii", ".mha", ".nrrd")
-_MOST_FIELD_VOXELS = 2**28
 
 
 def export_field(geometry: Geometry, path: PathLike) -> None:
@@ -29,7 +27,7 @@ def export_field(geometry: Geometry, path: PathLike) -> None:
         )
     source, target, ndim = geometry.source, geometry.target, geometry.target.grid.ndim
     grid = _orthogonal(target.grid.moved(to_itk_world(target.world, ndim)))
-    if grid.size > _MOST_FIELD_VOXELS:
+    if grid.size > MOST_FIELD_VOXELS:
         raise InputError(
             f"A field of shape {grid.shape} is too large to "
             "write whole. Save the transform instead."

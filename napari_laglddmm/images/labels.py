@@ -1,6 +1,8 @@
-"""Telling label images and masks from pictures."""
+"""Label images: telling them from pictures, and taking them apart into masks."""
 
+import math
 import re
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +15,8 @@ _SAMPLE_CELLS = 2**21
 # The share of neighbouring foreground voxels that are equal: with a telling name, and without.
 _PATCHY, _VERY_PATCHY = 0.5, 0.7
 _FEW_IDS = 16
+_MOST_SINGLE_MASKS = 6
+_MOST_CELLS_TO_LIST = 2**25
 
 
 def looks_like_labels(image: Image, name: str) -> bool:
@@ -36,6 +40,14 @@ def looks_like_labels(image: Image, name: str) -> bool:
     return bool(np.mean(steps == 0) > _VERY_PATCHY and not is_drawn and not is_smooth)
 
 
+def holds_ids(image: Image) -> bool:
+    """Tell the same without a name. With few values, even thin patches are labels."""
+    if looks_like_labels(image, ""):
+        return True
+    is_patchy = looks_like_labels(image, "labels")
+    return is_patchy and len(np.unique(_sample(single_frame(image).pyramid[-1]))) <= _FEW_IDS
+
+
 def with_ids(image: Image) -> Image:
     """Return the image with an integer type, as a Labels layer needs."""
     if image.rgb or (not is_lazy(image.data) and not _are_ids(image.data)):
@@ -46,6 +58,32 @@ def with_ids(image: Image) -> Image:
         image,
         [level.astype(np.int64 if level.itemsize > 4 else np.int32) for level in image.pyramid],
     )
+
+
+def label_masks(first: Image, second: Image) -> list[tuple[Image, Image]]:
+    """Return pairs of masks whose borders are those between the ids that both images have.
+
+    A few ids get a mask each. Of many, mask `k` has those whose rank has bit `k` set.
+    """
+    ids = np.setdiff1d(np.intersect1d(_ids_in(first), _ids_in(second)), [0])
+    groups = list(ids[:, None])
+    if len(ids) > _MOST_SINGLE_MASKS:
+        ranks = np.arange(1, len(ids) + 1)
+        groups = [ids[ranks >> bit & 1 == 1] for bit in range(len(ids).bit_length())]
+
+    def mask(image: Image, group: Array) -> Image:
+        isin = partial(np.isin, test_elements=group)
+        levels = [a.map_blocks(isin, dtype=bool) if is_lazy(a) else isin(a) for a in image.pyramid]
+        return with_data(image, levels)
+
+    return [(mask(first, group), mask(second, group)) for group in groups]
+
+
+def _ids_in(image: Image) -> Array:
+    small = (level for level in image.pyramid if level.size <= _MOST_CELLS_TO_LIST)
+    data = next(small, image.pyramid[-1])
+    step = math.ceil((data.size / _MOST_CELLS_TO_LIST) ** (1 / data.ndim))
+    return np.unique(computed(data[(slice(None, None, step),) * data.ndim]))
 
 
 def _are_ids(values: Array) -> bool:

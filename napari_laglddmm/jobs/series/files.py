@@ -11,13 +11,9 @@ from napari_laglddmm.io.tables import write_table
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs import resume
 from napari_laglddmm.jobs.pair_files import output_extension
-from napari_laglddmm.jobs.series import (
-    Mode,
-    SeriesResult,
-    register_frames,
-    save_transforms,
-    transform_name,
-)
+from napari_laglddmm.jobs.series.registering import Reference, register_frames
+from napari_laglddmm.jobs.series.result import SeriesResult, save_transforms, transform_name
+from napari_laglddmm.jobs.series.to_frame import Mode
 from napari_laglddmm.settings import Settings
 
 _STEPS, _TRANSFORMS = "steps", "transforms"
@@ -26,7 +22,7 @@ _STEPS, _TRANSFORMS = "steps", "transforms"
 def register_stack_file(
     path: Path,
     stack: Image,
-    choices: tuple[int, Mode, int | None],
+    choices: tuple[Reference, Mode, int | None],
     folder: Path,
     settings: Settings,
     context: JobContext,
@@ -41,6 +37,7 @@ def register_stack_file(
     )
     suffix = image_extension or output_extension(path, stack, settings)
     names = [f"warped{suffix}", f"sum{suffix}", "verdicts.csv"]
+    names += [f"mean{suffix}"] * (choices[0] == "mean")
     frames = [folder / _TRANSFORMS / transform_name(i) for i in range(stack.data.shape[0])]
     outputs = [*(folder / name for name in names), *frames]
     finish_moves(folder)
@@ -54,9 +51,11 @@ def register_stack_file(
     left = resume.unchanged(folder, record.get("outputs"))
     outdated = [each for each in left if each.parent == frames[0].parent and each not in frames]
     with staging(folder, outdated) as scratch:
-        warped, total, verdicts = (scratch / name for name in names)
+        warped, total, verdicts, *mean = (scratch / name for name in names)
         save_image(series.warped, warped, context)
         save_image(series.sum, total, context)
+        for each in mean:
+            save_image(series.mean, each, context)
         save_transforms(series, scratch / _TRANSFORMS)
         rows = ((i, each.grade, " ".join(each.reasons)) for i, each in enumerate(series.verdicts))
         write_table(("frame", "grade", "reasons"), rows, verdicts)
