@@ -71,6 +71,8 @@ def _match(
     coarse = template.at_resolution_of(level.image), pair.reference.on_grid(level.image)
     removes_shading = level.removes_shading and distance.is_local
     scheme = scheme.for_images(*coarse, removes_shading=removes_shading)
+    if comparison.holds_labels:  # Warped labels are 0 beyond the border, so leaving it must cost.
+        scheme = replace(scheme, image_model=replace(scheme.image_model, outside="zero"))
     weight, moved = _at_start(*coarse, scheme, start)
     target, needed = model.target(pair.reference, level, scheme), np.ones(weight.shape, bool)
     if may_skip_cells and scheme.traces_lattice and level.is_large and model.can_skip_cells:

@@ -23,9 +23,11 @@ from napari_laglddmm.solver.schemes.robust import RobustScheme
 from napari_laglddmm.solver.survey.first_look import Survey, kind_of, survey_pair
 
 _ALPHA_PER_ORDER = 8.0
-_ALPHA_PER_NOISE_VARIANCE = 4.0
+_ALPHA_PER_NOISE_VARIANCE = 1.0
 # A landmark that misses by one cell costs as much as this many cells stretched by their length.
 _LANDMARK_STIFFNESS = 200.0
+# Drawn outlines are jagged. With their full pull they reach the bound, and alpha rises everywhere.
+_LABEL_SHARE = 0.1
 
 
 class Comparison(NamedTuple):
@@ -34,6 +36,7 @@ class Comparison(NamedTuple):
     model: Model
     distance: str
     weight: float = 1.0
+    holds_labels: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,7 +143,7 @@ def _diffusion_alpha(pair: PreparedPair, distance: str) -> float:
 
 
 def _comparison(channel: Channel, settings: Settings, survey: Survey, alpha: float) -> Comparison:
-    """At a weight of 1, a channel pulls against the regulariser as it would if it were alone."""
+    """At a weight of 1, an image pulls against the regulariser as it would if it were alone."""
     pair = channel.pair
     model: Model
     if channel.holds_labels:
@@ -151,7 +154,9 @@ def _comparison(channel: Channel, settings: Settings, survey: Survey, alpha: flo
             kind_of((pair.template, pair.reference), (None, None), survey.start),
         )
         distance = _given(settings.distance, model.distances[kind] if settings.normalize else "ssd")
-    return Comparison(model, distance, channel.weight * alpha / _diffusion_alpha(pair, distance))
+    weight = channel.weight * alpha / _diffusion_alpha(pair, distance)
+    weight *= _LABEL_SHARE if channel.holds_labels else 1
+    return Comparison(model, distance, weight, channel.holds_labels)
 
 
 def _given(value: Any, automatic: Any) -> Any:

@@ -19,6 +19,7 @@ from napari_laglddmm.numerics.compiled.threads import run_tasks
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
 from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.evidence.agreement import overlaps
 from napari_laglddmm.solver.inputs import (
     ExtraPair,
     Inputs,
@@ -82,6 +83,8 @@ def prepare(
     for number, extra in extras:
         names = [f"{role} of extra pair {number}" for role in ROLES]
         moving = read(extra.template, ROLES[0], name=names[0])
+        if max(overlaps(moving, images[0], np.eye(moving.grid.ndim + 1))) == 0:
+            raise InputError(f"The {names[0]} does not overlap the main one in world space.")
         fixed = _on_cells(read(extra.reference, ROLES[1], name=names[1]), images[1].grid, names[1])
         if extra.holds_labels:
             own = replace(pair, template=moving, reference=fixed, intensity_range=1.0)

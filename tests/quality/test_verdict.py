@@ -227,6 +227,13 @@ def test_a_stiff_alpha_is_doubted_only_where_it_leaves_a_mismatch():
     assert register(np.roll(scene, 3, 0), scene, alpha=100.0).verdict.grade == "good"
 
 
+def test_a_tight_bound_is_doubted_only_where_it_holds_the_map_back():
+    scene = tissue(SHAPE)
+    verdict = register(bent(scene, 8), scene, jacobian_bound=1.05).verdict
+    assert (verdict.grade, "bound of 1.05" in verdict.reasons[0]) == ("check", True)
+    assert register(np.roll(scene, 3, 0), scene, jacobian_bound=1.05).verdict.grade == "good"
+
+
 def test_thin_lines_that_stay_apart_over_a_third_of_the_image_are_not_good():
     lines, cells = np.zeros((300, 300), np.float32), np.indices((300, 300))
     lines[30::48] = lines[:, 30::48] = 1

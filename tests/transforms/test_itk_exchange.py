@@ -190,7 +190,9 @@ def test_what_is_no_transform_is_refused(tmp_path):
     nibabel.Nifti1Image(np.zeros((4, 4, 4, 3), "f4"), np.eye(4)).to_filename(tmp_path / "fsl.nii")
     sitk.WriteImage(field_on(images(2)[0], np.nan), str(tmp_path / "nan.mha"))
     sitk.WriteTransform(sitk.ScaleTransform(2, [1, 0]), str(tmp_path / "flat.tfm"))
+    (tmp_path / "elastix.txt").write_text('(Transform "BSplineTransform")')
     causes = {
+        "elastix.txt": "transformix",
         "flirt.mat": "plain matrix",
         "notes.tfm": "not an ITK transform",
         "cut.h5": "ITK transform|damaged",

@@ -13,6 +13,7 @@ from napari_laglddmm.quality.verdict.match_checks import (
     no_match,
     stray_landmark,
     too_stiff,
+    too_tight,
     unmatched_region,
 )
 from napari_laglddmm.quality.verdict.place_checks import ambiguity, better_place, implausible_affine
@@ -51,7 +52,7 @@ def findings(evidence: Evidence) -> list[Finding]:
     return (
         symptoms
         or [*ambiguity(evidence)]
-        or [*too_stiff(evidence)]
+        or [*too_stiff(evidence), *too_tight(evidence)]
         or [*unmatched_region(evidence)]
     )
 

@@ -40,6 +40,8 @@ _LANDMARK_MISS = 2.0
 _CONFIRMING_MISMATCH = 0.15
 _FEW_ITERATIONS = 20
 _TOO_STIFF = 20.0
+# A bound below the first is tight. It is felt from the second share on, in logarithms.
+_TIGHT_BOUND, _NEAR_BOUND = 3.0, 0.6
 _AUTOMATIC_ALPHA = Remedy("Use automatic alpha", {"alpha": "auto"})
 
 
@@ -151,6 +153,22 @@ def too_stiff(evidence: Evidence) -> Iterator[Finding]:
             f"Alpha is {plan.alpha / plan.weakest_alpha:,.0f} times what auto starts from, and the "
             "detail still differs. Lower it, unless you want the map this stiff.",
             remedies=(_AUTOMATIC_ALPHA,),
+        )
+
+
+def too_tight(evidence: Evidence) -> Iterator[Finding]:
+    """The same, where it is a lowered bound on the Jacobian that holds the map back."""
+    settings, record = evidence.settings, evidence.state.record
+    if settings.alpha != "auto" or settings.jacobian_bound >= _TIGHT_BOUND or evidence.is_plain:
+        return
+    reach = max(record.jacobian_max, 1 / record.jacobian_min)
+    if reach > settings.jacobian_bound**_NEAR_BOUND and evidence.local.agreement < EXACT:
+        yield Finding(
+            f"The map is held back by the Jacobian's bound of {settings.jacobian_bound:g}, and the "
+            "detail still differs. Raise it, unless the volume truly changes so little.",
+            remedies=(
+                Remedy("Use the usual bound", {"jacobian_bound": Settings().jacobian_bound}),
+            ),
         )
 
 

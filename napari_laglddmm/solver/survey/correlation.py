@@ -29,8 +29,9 @@ class ShiftSearch:
         self._scale = 1 / scale if self._swapped else scale
         contents = pair.reference.content, pair.template.content
         self._content, field = contents[self._swapped], contents[not self._swapped]
-        # Cubic cells along the whole's axes. A thin image is no thinner than one.
-        cell = whole.grid.spacing.min()
+        # Cubic cells along the whole's axes. A slab keeps two thin cells, which do not count.
+        is_long = np.array(whole.grid.shape) >= min(3, max(whole.grid.shape))
+        cell = whole.grid.spacing[is_long].min()
         counts = np.maximum(np.round(field.extent / cell), 1)
         self._grid = field.resized(counts, (counts * cell - field.extent) / 2)
         self._whole = _fields(whole, self._grid)

@@ -31,7 +31,7 @@ def read_itk_transform(path: Path) -> Geometry:
         if is_field:
             parts = [_field_map(_read_field(path))]
         else:
-            _refuse_plain_matrix(path)
+            _refuse_other_tools(path)
             with quiet():
                 parts = _maps_of(sitk.ReadTransform(str(path)), path)
         if not parts:
@@ -42,9 +42,13 @@ def read_itk_transform(path: Path) -> Geometry:
     return Geometry(Space.of_itk(ndim), Space.of_itk(ndim, grid), maps, None)
 
 
-def _refuse_plain_matrix(path: Path) -> None:
+def _refuse_other_tools(path: Path) -> None:
     with path.open("rb") as file:
         words = file.read(2048).split()
+    if b"(Transform" in words:
+        raise InputError(
+            f"{path} holds elastix's parameters. Load the field that `transformix -def all` makes."
+        )
     try:
         count = len(np.array(words, float))
     except ValueError:

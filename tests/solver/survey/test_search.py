@@ -7,7 +7,11 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from skimage.data import brick, page
 
-from napari_laglddmm import Image, load_transform, register
+from napari_laglddmm import Image, Settings, load_transform, register
+from napari_laglddmm.solver.evidence.agreement import detail_of
+from napari_laglddmm.solver.inputs import Inputs
+from napari_laglddmm.solver.preparation import prepare
+from napari_laglddmm.solver.survey.correlation import ShiftSearch
 
 
 def seen_through(scene, linear, shape, centre=None):
@@ -128,3 +132,9 @@ def test_a_strongly_bent_pattern_is_not_left_for_a_corner_that_fits_better(seed)
 def test_two_thin_slabs_are_never_crossed():
     slabs = [ndimage.gaussian_filter(tissue((3, 64, 64), seed), 2) for seed in (1, 2)]
     assert abs(prealigned(*slabs).transform.geometry.maps[-1].matrix[0, 1:3]).max() < 0.3
+
+
+def test_a_thin_slab_is_searched_on_coarse_cells():
+    slab = tissue((2, 200, 200))
+    pair = prepare(Inputs(slab, slab), Settings())
+    assert ShiftSearch(detail_of([pair.template, pair.reference]), 1.0)._grid.size < slab.size / 10
