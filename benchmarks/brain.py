@@ -1,4 +1,4 @@
-"""This package beside greedy, ANTs and DIPY on T1 brains, each in a process of its own."""
+"""This package beside greedy, ANTs, elastix and DIPY on T1 brains, each in a process of its own."""
 
 import argparse
 from functools import partial
@@ -15,6 +15,12 @@ BASELINE = "greedy, tuned"
 PRESETS = ("fast", "default", "accurate")
 # The side of the paper's domain over its voxels. Curvature's alpha depends on it.
 PAPER_SPACING = 20 / 128
+ANTS_CC = {"syn_metric": "CC", "syn_sampling": 2, "reg_iterations": (100, 70, 20)}
+TUNED_ELASTIX = {}
+
+
+def peer(tool: peers.Peer, **options: Any) -> Any:
+    return partial(peers.on_brains, tool, **options)
 
 
 def ours(
@@ -111,16 +117,18 @@ def main() -> None:
         "--slow", action="store_true", help="add ANTs with CC, which takes ten minutes"
     )
     arguments = parser.parse_args()
-    folder, baseline = data_folder() / "brain", {BASELINE: peers.greedy}
+    folder, baseline = data_folder() / "brain", {BASELINE: peer(peers.greedy)}
     presets = {
         name: partial(ours, preset=name, repeats=1 if name == "accurate" else 3) for name in PRESETS
     }
     once = partial(ours, repeats=1)
     if arguments.part == "peers":
         others = {
-            "ANTs SyN": peers.ants,
-            "DIPY SyN": peers.dipy,
-            **({"ANTs SyN, CC": peers.ants_cc} if arguments.slow else {}),
+            "greedy, less smooth": peer(peers.greedy, smoothing="-s 1.2vox 0.3vox -e 0.5"),
+            "elastix, tuned": peer(peers.elastix, **TUNED_ELASTIX),
+            "ANTs SyN": peer(peers.ants),
+            "DIPY SyN": peer(peers.dipy),
+            **({"ANTs SyN, CC": peer(peers.ants, **ANTS_CC)} if arguments.slow else {}),
         }
         table("na02", {**baseline, **presets, **others}, folder)
         table("na03", {**baseline, **presets}, folder)

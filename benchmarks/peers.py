@@ -1,5 +1,9 @@
-"""greedy, ANTs and DIPY on a pair of files. Each is timed from images in memory to warped image."""
+"""greedy, ANTs, elastix and DIPY on two SimpleITK images.
 
+Each is timed from images in memory to the warped image, and gives its whole map as ITK's field.
+"""
+
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -9,68 +13,108 @@ import SimpleITK
 from common import timed
 from dask.system import CPU_COUNT
 
+Peer = Callable[..., tuple[float, Any]]
 # Seconds, and for each reference voxel the template index that it comes from, as (3, z, y, x).
 Outcome = tuple[float, Any]
 
 
-def _indices(field: Any) -> Any:
-    """Turn an ITK displacement field into indices. Template and reference share their grid."""
+def on_brains(peer: Peer, template: Path, reference: Path, **options: Any) -> Outcome:
+    """Run a peer on two files that share their grid."""
+    images = (SimpleITK.ReadImage(path, SimpleITK.sitkFloat32) for path in (template, reference))
+    seconds, field = peer(*images, **options)
     to_index = np.linalg.inv(np.reshape(field.GetDirection(), (3, 3)) * field.GetSpacing())
     moves = np.einsum("ij,zyxj->izyx", to_index, SimpleITK.GetArrayFromImage(field))[::-1]
-    return (np.indices(moves.shape[1:]) + moves).astype(np.float32)
+    return seconds, (np.indices(moves.shape[1:]) + moves).astype(np.float32)
 
 
-def greedy(template: Path, reference: Path) -> Outcome:
-    from picsl_greedy import Greedy3D
+def greedy(
+    moving: Any,
+    fixed: Any,
+    metric: str = "NCC",
+    smoothing: str = "-s 1.2vox 0.5vox",
+    prealigns: bool = False,
+) -> tuple[float, Any]:
+    from picsl_greedy import Greedy2D, Greedy3D
 
-    moving, fixed = (
-        SimpleITK.ReadImage(path, SimpleITK.sitkFloat32) for path in (template, reference)
-    )
-    tool, common = Greedy3D(), f"-float -threads {CPU_COUNT} -V 0"
+    ndim, common = fixed.GetDimension(), f"-float -threads {CPU_COUNT} -V 0"
+    tool = Greedy2D() if ndim == 2 else Greedy3D()
+    metric += " " + "x".join(["4", "4"] if ndim == 2 else ["2"] * 3) if metric == "NCC" else ""
+    # It refuses a level that is thinner than its window.
+    levels = int(np.clip(np.log2(min(*fixed.GetSize(), *moving.GetSize()) / 2.5), 1, 7 - ndim))
+    counts = [100, 100, 100, 50, 20][-min(levels, 5 if prealigns else 3) :] if levels > 1 else [100]
+    match = f"{common} -i fixed moving -m {metric} -n {'x'.join(map(str, counts))}"
+    start, chain = ("-it affine", "warp affine") if prealigns else ("", "warp")
 
     def run() -> None:
-        options = "-m NCC 2x2x2 -n 100x50x20 -s 1.2vox 0.5vox"
-        tool.execute(
-            f"{common} -i fixed moving {options} -o warp", fixed=fixed, moving=moving, warp=None
-        )
-        tool.execute(f"{common} -rf fixed -rm moving warped -r warp", warped=None)
+        images = {"fixed": fixed, "moving": moving}
+        if prealigns:
+            tool.execute(f"{match} -a -ia-image-centers -o affine", **images, affine=None)
+        tool.execute(f"{match} {start} {smoothing} -o warp", **images, warp=None)
+        tool.execute(f"{common} -rf fixed -rm moving warped -r {chain}", warped=None)
 
-    return timed(run)[1], _indices(tool["warp"])
+    seconds = timed(run)[1]
+    if prealigns:
+        tool.execute(f"{common} -rf fixed -r {chain} -rc whole", whole=None)
+    return seconds, tool["whole" if prealigns else "warp"]
 
 
-def ants(template: Path, reference: Path, **options: Any) -> Outcome:
+def ants(moving: Any, fixed: Any, **options: Any) -> tuple[float, Any]:
     import ants as antspy
 
-    moving, fixed = (antspy.image_read(str(path)) for path in (template, reference))
     with TemporaryDirectory() as folder:
+        images = [antspy.image_read(path) for path in _written(folder, fixed, moving)]
         found, seconds = timed(
-            lambda: antspy.registration(fixed, moving, "SyN", outprefix=f"{folder}/", **options)
+            lambda: antspy.registration(*images, "SyN", outprefix=f"{folder}/", **options)
         )
-        field = antspy.apply_transforms(
-            fixed, moving, found["fwdtransforms"], compose=f"{folder}/whole"
-        )
-        return seconds, _indices(SimpleITK.ReadImage(field))
+        field = antspy.apply_transforms(*images, found["fwdtransforms"], compose=f"{folder}/whole")
+        return seconds, SimpleITK.ReadImage(field)
 
 
-def ants_cc(template: Path, reference: Path) -> Outcome:
-    return ants(template, reference, syn_metric="CC", syn_sampling=2, reg_iterations=(100, 70, 20))
+def elastix(moving: Any, fixed: Any, **changes: Any) -> tuple[float, Any]:
+    """Run its default affine and B-spline maps, the second with some changes."""
+    import itk
+
+    maps = itk.ParameterObject.New()
+    for name, changed in (
+        ("affine", {"AutomaticTransformInitialization": "true"}),
+        ("bspline", changes),
+    ):
+        values = dict(maps.GetDefaultParameterMap(name))
+        if "FinalGridSpacingInVoxels" in changed:
+            del values["FinalGridSpacingInPhysicalUnits"]
+        maps.AddParameterMap(values | {key: str(value).split() for key, value in changed.items()})
+    with TemporaryDirectory() as folder:
+        images = [itk.imread(path, itk.F) for path in _written(folder, fixed, moving)]
+        register = itk.elastix_registration_method  # Looking it up loads the library.
+        (_, found), seconds = timed(lambda: register(*images, parameter_object=maps))
+        field = itk.transformix_deformation_field(images[1], found, output_directory=folder)
+        itk.imwrite(field, f"{folder}/field.mha")
+        return seconds, SimpleITK.ReadImage(f"{folder}/field.mha")
 
 
-def dipy(template: Path, reference: Path) -> Outcome:
+def dipy(moving: Any, fixed: Any) -> tuple[float, Any]:
+    """For two images on one grid."""
     from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
     from dipy.align.metrics import CCMetric
 
-    moving, fixed = (
-        SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(path, SimpleITK.sitkFloat32))
-        for path in (template, reference)
-    )
+    arrays = [SimpleITK.GetArrayFromImage(image) for image in (fixed, moving)]
 
     def run() -> Any:
         tool = SymmetricDiffeomorphicRegistration(CCMetric(3, radius=2), level_iters=[100, 50, 10])
         tool.verbosity = 0
-        mapping = tool.optimize(fixed, moving)
-        mapping.transform(moving)
+        mapping = tool.optimize(*arrays)
+        mapping.transform(arrays[1])
         return mapping
 
     mapping, seconds = timed(run)
-    return seconds, np.indices(fixed.shape) + np.moveaxis(mapping.get_forward_field(), -1, 0)
+    to_world = np.reshape(fixed.GetDirection(), (3, 3)) * fixed.GetSpacing()
+    field = SimpleITK.GetImageFromArray(mapping.get_forward_field()[..., ::-1] @ to_world.T, True)
+    field.CopyInformation(fixed)
+    return seconds, field
+
+
+def _written(folder: str, *images: Any) -> list[str]:
+    paths = [f"{folder}/input_{number}.mha" for number in range(len(images))]
+    for image, path in zip(images, paths, strict=True):
+        SimpleITK.WriteImage(image, path)
+    return paths

@@ -102,7 +102,7 @@ def versions(scratch: Path) -> None:
             )
         (then, now), ratios = np.median(times, 0), ""
         if name == "brain":
-            greedy = pools[1].submit(peers.greedy, template, reference).result()[0]
+            greedy = pools[1].submit(peers.on_brains, peers.greedy, template, reference).result()[0]
             ratios = f"{greedy:.1f} s: {then / greedy:.3f} then, {now / greedy:.3f} now"
         print_row(
             [name, preset, f"{then:.1f} s", f"{now:.1f} s", f"{then / now:.2f}", *scores, ratios]

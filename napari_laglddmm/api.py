@@ -5,14 +5,14 @@ import traceback
 import warnings
 from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import fields
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, Literal
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import as_image
 from napari_laglddmm.io.files import PathLike
-from napari_laglddmm.io.incoming import taken_in
+from napari_laglddmm.io.incoming import taken_in, taken_in_as_stack
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.registration import Registration
 from napari_laglddmm.jobs.resume import Job, claim, named_settings
@@ -133,7 +133,9 @@ def register_series(
     work_dir
         A folder for the finished frames, so that the call can resume.
     """
-    image = as_image(taken_in(stack))
+    if for_pairs := sorted(overrides.keys() & {field.name for field in fields(Inputs)}):
+        raise InputError(f"A series takes no {for_pairs[0]}. Use register on each frame.")
+    image = taken_in_as_stack(stack)
     chosen = series_settings(image, settings, preset, overrides)
     context = _resumable(work_dir, chosen, image, reference, mode, channel)
     series = register_frames(image, reference, mode, channel, chosen, context)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,11 @@ from matplotlib.figure import Figure
 from PIL import Image as Picture
 from PIL import ImageOps
 from qtpy.QtCore import QCoreApplication
+from scipy import ndimage
+from skimage import data
 
-from napari_laglddmm import register
+from napari_laglddmm import register, write_image
+from napari_laglddmm.gui.actions.files import open_image
 from napari_laglddmm.gui.demo import open_demo
 from napari_laglddmm.gui.state.lessons import LESSONS
 
@@ -65,6 +69,29 @@ def save_strip(name: str, pictures: list[Picture.Image]) -> None:
     Picture.fromarray(np.hstack([np.asarray(picture) for picture in pictures])).save(
         FOLDER / f"{name}.png"
     )
+
+
+def two_files(studio: Studio) -> None:
+    """scikit-image's stained section, and a copy under a synthetic warp."""
+    section, rng = data.immunohistochemistry(), np.random.default_rng(0)
+    waves = ndimage.gaussian_filter(rng.normal(size=(2, *section.shape[:2])), (0, 50, 50))
+    places = np.indices(section.shape[:2]) + waves * 7 / waves.std()
+    bent = [
+        ndimage.map_coordinates(part, places, order=1, mode="mirror")
+        for part in section.transpose(2, 0, 1)
+    ]
+    studio.viewer.layers.clear()
+    with TemporaryDirectory() as folder:
+        for role, values in (("template", np.stack(bent, -1)), ("reference", section)):
+            write_image(values, path := Path(folder, f"{role}.png"))
+            open_image(studio.widget.controller, role, path)
+            studio.settle()
+    studio.click(studio.widget.run_bar.register_button)
+    for name in ("Side by side", "Grid"):
+        studio.click(studio.widget.views.buttons[name])
+    studio.save_window("two_files")
+    studio.viewer.layers.clear()
+    studio.settle()
 
 
 def c_shape(studio: Studio) -> None:
@@ -142,7 +169,7 @@ def directions() -> None:
 
 if __name__ == "__main__":
     window = Studio()
-    for scene in (c_shape, pet, tuning):
+    for scene in (two_files, c_shape, pet, tuning):
         scene(window)
     window.viewer.close()
     directions()

@@ -135,8 +135,15 @@ def _register(arguments: Namespace, progress: _Progress) -> _Outcome:
     pairs, weights = arguments.extra_pair, arguments.extra_weight
     if weights and len(weights) != len(pairs):
         raise InputError("Give one --extra-weight for each --extra-pair, or none.")
+    initial, *more = arguments.initial or [None]
+    if more:
+        raise InputError("Give --initial once. Join several with `laglddmm export --then` first.")
     weighted = zip(pairs, weights or [1.0] * len(pairs), strict=True)
-    given = {**vars(arguments), "extra_pairs": tuple((*pair, weight) for pair, weight in weighted)}
+    given = {
+        **vars(arguments),
+        "initial": initial,
+        "extra_pairs": tuple((*pair, weight) for pair, weight in weighted),
+    }
     files = PairFiles(**{field.name: given[field.name] for field in fields(PairFiles)})
     figures = register_files(
         files,

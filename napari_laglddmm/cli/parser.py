@@ -77,7 +77,11 @@ def build_parser() -> argparse.ArgumentParser:
         )
 
     register.add_argument(
-        "--initial", type=Path, metavar="TRANSFORM", help="start from this; the result includes it"
+        "--initial",
+        type=Path,
+        action="append",
+        metavar="TRANSFORM",
+        help="start from this; the result includes it",
     )
     register.add_argument(
         "--extra-pair",

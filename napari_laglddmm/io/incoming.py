@@ -4,6 +4,10 @@ import os
 import sys
 from typing import Any
 
+import numpy as np
+
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.image import Image, as_image, grid_of, in_unit, with_data
 from napari_laglddmm.io.images import read_image, read_labels
 
 
@@ -21,6 +25,23 @@ def taken_in(given: Any, as_labels: bool = False) -> Any:
 
         return from_nibabel(given)
     return given
+
+
+def taken_in_as_stack(given: Any) -> Image:
+    """Return a stack as an `Image`. A list of images that have a geometry must share their grid."""
+    frames = [taken_in(each) for each in given] if isinstance(given, list | tuple) else []
+    if not frames or not all(isinstance(frame, Image) for frame in frames):
+        return as_image(taken_in(given))
+    first = frames[0]
+    for number, frame in enumerate(frames):
+        is_alike = frame.data.shape == first.data.shape
+        if not (is_alike and grid_of(in_unit(frame, first.unit)).matches(grid_of(first))):
+            raise InputError(
+                f"Frame {number} lies on another grid than frame 0. Bring them onto one first, "
+                "for instance by register(frame, first).warped."
+            )
+    values = np.stack([frame.data for frame in frames])
+    return with_data(first, values, stack_axes="t" + first.stack_axes)
 
 
 def _is_a(given: Any, module: str, name: str) -> bool:

@@ -30,6 +30,7 @@ from napari_laglddmm.transforms.transform_file import read_transform_file, write
 from napari_laglddmm.transforms.warping import Resampling
 
 _MOST_VOXELS_IN_MEMORY = 2**25
+_CHAIN = "Join several with a.then(b), in the order in which they act: the reverse of ANTs' list."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -212,6 +213,8 @@ def load_transform(path: PathLike) -> Transform:
 
     Theirs may be a .mat, .tfm, .txt or .h5 transform, or a displacement field.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of one transform, not a {type(path).__name__}. {_CHAIN}")
     file = Path(path)
     is_theirs = file.suffix.lower() in TRANSFORM_SUFFIXES or extension(file) is not None
     if is_theirs and not zipfile.is_zipfile(file):
@@ -226,8 +229,8 @@ def as_transform(given: Any) -> Transform:
     if isinstance(given, str | os.PathLike):
         return load_transform(given)
     if not isinstance(given, Transform):
-        hint = ": take its .transform" if hasattr(given, "transform") else ""
-        raise InputError(f"Give a Transform or its file, not a {type(given).__name__}{hint}.")
+        hint = "Take its .transform." if hasattr(given, "transform") else _CHAIN
+        raise InputError(f"Give a Transform or its file, not a {type(given).__name__}. {hint}")
     return given
 
 

@@ -106,9 +106,20 @@ def test_a_stopped_mean_keeps_its_last_whole_round():
     assert misses(series, expected) < np.linalg.norm(POINTS - expected, axis=-1).mean()
 
 
+def test_a_list_of_files_is_a_stack_if_they_share_their_grid(tmp_path):
+    paths = [tmp_path / f"{i}.nrrd" for i in range(3)]
+    for path, spacing in zip(paths, (2, 2, 3), strict=True):
+        write_image(Image(SCENE, (spacing, spacing), unit="um"), path)
+    warped = register_series(paths[:2]).warped
+    assert (warped.data.shape, warped.spacing, warped.unit) == ((2, *SHAPE), (2, 2), "um")
+    with pytest.raises(InputError, match="Frame 2 lies on another grid"):
+        register_series(paths)
+
+
 def test_what_a_mean_cannot_do_is_refused():
     stack = Image(swaying(2)[0], (1, 1))
     for options, cause in [
+        ({"initial": "a.mat"}, "takes no initial"),
         ({"reference": "median"}, "or 'mean'"),
         ({"reference": "mean", "mode": "chain"}, "chain ends on a frame"),
         ({"reference": "mean", "blockwise": True}, "blockwise"),

@@ -237,7 +237,7 @@ def test_a_tight_bound_is_doubted_only_where_it_holds_the_map_back():
 def test_thin_lines_that_stay_apart_over_a_third_of_the_image_are_not_good():
     lines, cells = np.zeros((300, 300), np.float32), np.indices((300, 300))
     lines[30::48] = lines[:, 30::48] = 1
-    places = cells + 5 * np.sin(2 * np.pi * cells[::-1] / 300 + [[[0.5]], [[1.5]]])
+    places = cells + 7 * np.sin(2 * np.pi * cells[::-1] / 300 + [[[0.5]], [[1.5]]])
     reference = ndimage.map_coordinates(lines, places, order=1, mode="nearest")
     result, seen = register(lines, reference), reference > 0.5
     miss = mean_miss(result.transform, places[:, seen].T[::5], cells[:, seen].T[::5])

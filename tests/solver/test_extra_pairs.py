@@ -104,6 +104,7 @@ def test_the_commands_take_extra_pairs_and_a_start(stains, tmp_path, monkeypatch
     register(*stains[0], max_iterations=2).transform.save("rough.laglddmm")
     line = "register t.npy r.npy -o one --initial rough.laglddmm --extra-pair a.npy b.npy"
     assert main([*line.split(), "--extra-weight", "1", "--extra-weight", "2"]) == 1
+    assert main([*line.split(), "--initial", "rough.laglddmm"]) == 1
     assert main([*line.split(), "--extra-weight", "1.5"]) == 0
     (tmp_path / "pairs.csv").write_text(
         "template;reference;initial;extra_template;extra_reference;extra_weight\n"

@@ -185,7 +185,7 @@ def test_the_background_continues_beyond_the_border(background, contrast):
         ({"template": np.full((32, 32), np.nan)}, "no finite value"),
         ({"template": np.zeros((0, 32))}, "none empty"),
         ({"template": np.ones(32)}, "2 or 3 spatial axes"),
-        ({"template": "a.tif"}, "read_image"),
+        ({"template": "a.tif"}, "does not exist"),
         ({"template": np.ones((32, 32), complex)}, "real numbers"),
         ({"reference_mask": np.zeros((32, 32))}, "mask is empty"),
         (

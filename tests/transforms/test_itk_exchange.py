@@ -8,7 +8,7 @@ import nibabel
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from helpers import smooth_field, texture
+from helpers import smooth_field, texture, warped_pair
 from scipy.spatial.transform import Rotation
 
 from napari_laglddmm import Image, InputError, load_transform, read_image, register, write_image
@@ -196,7 +196,7 @@ def test_what_is_no_transform_is_refused(tmp_path):
         "flirt.mat": "plain matrix",
         "notes.tfm": "not an ITK transform",
         "cut.h5": "ITK transform|damaged",
-        "fsl.nii": "no displacement field",
+        "fsl.nii": "nor a displacement field",
         "nan.mha": "not finite",
         "flat.tfm": "singular",
         "missing.mat": "does not exist",
@@ -219,6 +219,7 @@ def test_an_affine_asks_for_the_grid_that_it_lacks(tmp_path):
     sitk.WriteTransform(sitk.TranslationTransform(2, [500, 0]), str(tmp_path / "far.mat"))
     for use, cause in [
         (ours.displacement, "like="),
+        (lambda: load_transform(["a", "b"]), "a.then"),
         (lambda: ours.export_itk(tmp_path / "f.nii"), "like="),
         (lambda: load_transform(tmp_path / "far.mat").apply(moving), "like="),
         (lambda: ours.apply(np.zeros((8, 8))), "bare array"),
@@ -262,3 +263,22 @@ def test_images_are_taken_as_their_libraries_hold_them(tmp_path):
     assert np.abs(result.transform.displacement().data).max() < 0.05
     with pytest.raises(InputError, match="geometry of its own"):
         Image(moving)
+
+
+def test_an_itk_image_takes_the_unit_of_the_file_that_was_registered(tmp_path):
+    write_image(Image(texture((32, 32)), (2, 2), unit="um"), path := tmp_path / "a.nrrd")
+    moved = register(path, path).transform.apply(sitk.ReadImage(str(path)))
+    np.testing.assert_allclose(moved.data, texture((32, 32)), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["field.nii.gz", "field.mha"])
+def test_the_field_of_a_single_slice_comes_back(name, tmp_path):
+    pair = [Image(each[None], (3, 1, 1), (7, 0, 0)) for each in warped_pair()[:2]]
+    result = register(*pair, max_iterations=5)
+    result.transform.export_itk(tmp_path / name)
+    transform = load_transform(tmp_path / name)
+    np.testing.assert_allclose(transform.apply(pair[0]).data, result.warped.data, atol=1e-4)
+    point = [7, 20, 20]
+    np.testing.assert_allclose(
+        transform.apply_points(point), result.transform.apply_points(point), atol=0.02
+    )

@@ -85,11 +85,12 @@ def read(path: Path) -> Image:
             if "cannot be read" not in str(error):
                 raise
             raise Damaged("it holds fewer values than its header declares") from None
-    return from_itk(file)
+    return from_itk(file, "mm")
 
 
-def from_itk(file: Any) -> Image:
-    """Return a SimpleITK image with its geometry."""
+def from_itk(file: Any, usual_unit: str | None = None) -> Image:
+    """Return a SimpleITK image with its geometry. ITK knows no units, but reads NIfTI as mm."""
+    usual_unit = "mm" if file.HasMetaDataKey("nifti_type") else usual_unit
     if file.GetDimension() > 4:
         raise InputError(f"An image of size {file.GetSize()} has too many axes. Choose a frame.")
     data, size = sitk.GetArrayFromImage(file), file.GetDimension()
@@ -104,12 +105,12 @@ def from_itk(file: Any) -> Image:
         data = np.moveaxis(data, -1, len(axes))
         # Version 0.1 wrote frames as components too, and did not say which they were.
         axes += notes.get("StackAxes", "t" if "Components" in notes else "c")
-    affine, unit = placement(file, min(size, 3)), notes.get("Unit", "mm")
+    affine, unit = placement(file, min(size, 3)), notes.get("Unit", usual_unit)
     # ITK carries our notes along when its user sets another spacing.
     if not np.isclose(
         float(notes.get("UnitSpacing", file.GetSpacing()[0])) / file.GetSpacing()[0], 1
     ):
-        unit = "mm"
+        unit = usual_unit
     timing = Timing.stated(interval, notes.get("TimeUnit"), notes.get("TimeOffset"))
     image = Image(data, affine=affine, unit=unit, rgb=rgb, stack_axes=axes)
     return with_header(image, timing=timing)

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.image import grid_of
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.io.files import Damaged, reading
 from napari_laglddmm.io.formats.itk import is_written_as_image, placement, quiet, sitk, to_itk
 from napari_laglddmm.io.formats.orientation import reversed_axes
-from napari_laglddmm.io.images import extension
+from napari_laglddmm.io.images import extension, read_image
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 from napari_laglddmm.transforms.field_map import FieldMap
 from napari_laglddmm.transforms.geometry import Geometry
@@ -29,7 +30,7 @@ def read_itk_transform(path: Path) -> Geometry:
     is_field = extension(path) is not None
     with reading(path, "a displacement field" if is_field else "an ITK transform"):
         if is_field:
-            parts = [_field_map(_read_field(path))]
+            parts = [_read_field(path)]
         else:
             _refuse_other_tools(path)
             with quiet():
@@ -60,27 +61,37 @@ def _refuse_other_tools(path: Path) -> None:
         )
 
 
-def _read_field(path: Path) -> Any:
+def _read_field(path: Path) -> tuple[Map, Grid | None]:
     reader = sitk.ImageFileReader()
     reader.SetFileName(str(path))
     with quiet():
         reader.ReadImageInformation()
-        if is_written_as_image(reader):
+        if reader.GetNumberOfComponents() > 1 and is_written_as_image(reader):
             raise InputError(
                 f"{path} was saved as an image, so the order of its components is not known. "
                 "Load the field as its maker wrote it, or write ours with export_itk."
             )
         ndim, components = reader.GetDimension(), reader.GetNumberOfComponents()
         is_real = reader.GetPixelID() in (sitk.sitkVectorFloat32, sitk.sitkVectorFloat64)
+        if is_real and (ndim, components) == (2, 3) and reader.HasMetaDataKey("nifti_type"):
+            return _flat_field(path)
         if not (is_real and components == ndim and ndim in (2, 3)):
             raise InputError(
-                f"{path} is no displacement field of ITK's kind: it is {ndim}D, with "
-                f"{components} values a voxel. That needs a vector of floats, as ANTs writes. "
-                "The 4D fields of FSL must be converted first."
+                f"{path} is not a transform file, nor a displacement field of ITK's kind: it is "
+                f"{ndim}D, with {components} values a voxel. A field has a vector of floats, as "
+                "ANTs writes. The 4D fields of FSL must be converted first."
             )
         if np.prod(reader.GetSize(), dtype=float) > MOST_FIELD_VOXELS:
             raise InputError(f"{path} is too large a field to read: {reader.GetSize()}.")
-        return reader.Execute()
+        return _field_map(reader.Execute())
+
+
+def _flat_field(path: Path) -> tuple[Map, Grid | None]:
+    """Read a NIfTI field of one slice, whose third axis SimpleITK drops."""
+    image = read_image(path)
+    if not np.isfinite(image.data).all():
+        raise Damaged("a displacement is not finite")
+    return FieldMap.of_lengths(image.data[::-1], grid_of(image)), grid_of(image)
 
 
 def _maps_of(transform: Any, path: Path) -> list[tuple[Map, Grid | None]]:

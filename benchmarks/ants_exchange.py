@@ -1,5 +1,7 @@
-"""Checks that ANTs, given an exported field, reproduces the warped image and the points."""
+"""Checks that ANTs reproduces our results from an exported field, and we its own from its files."""
 
+from functools import reduce
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -10,7 +12,7 @@ from common import print_header, print_row
 from scipy import ndimage
 from scipy.linalg import expm
 
-from napari_laglddmm import Image, register, write_image
+from napari_laglddmm import Image, load_transform, register, write_image
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 
 
@@ -33,7 +35,7 @@ def oblique_pair(ndim: int) -> list[Image]:
     ]
 
 
-def main() -> None:
+def exported() -> None:
     print_header("Case", "Largest image difference, of the range", "Largest point difference, mm")
     for ndim in (2, 3):
         images = oblique_pair(ndim)
@@ -60,5 +62,32 @@ def main() -> None:
             print_row([f"{ndim}D {name}", f"{image_error:.1e}", f"{point_error:.1e}"])
 
 
+def imported() -> None:
+    print_header("ANTs' files", "Image", "Points, mm", "Points by our inverse, mm")
+    for ndim, is_composite in product((2, 3), (False, True)):
+        with TemporaryDirectory() as folder:
+            files = [str(Path(folder, f"{stem}.nii.gz")) for stem in ("moving", "fixed")]
+            for image, file in zip(pair := oblique_pair(ndim), files, strict=True):
+                write_image(image, file)
+            moving, fixed = map(ants.image_read, files)
+            listed = ants.registration(
+                fixed, moving, "SyN", outprefix=f"{folder}/", write_composite_transform=is_composite
+            )["fwdtransforms"]
+            listed = [listed] if is_composite else listed
+            ours = reduce(lambda a, b: a.then(b), map(load_transform, listed[::-1]))
+            theirs = ants.apply_transforms(fixed, moving, listed).numpy().T
+            points = apply_affine(pair[1].affine, np.argwhere(pair[1].data > 0.5))
+            table = pd.DataFrame(points[:, ::-1], columns=list("xyz"[:ndim]))
+            ends = ants.apply_transforms_to_points(ndim, table, listed).to_numpy()[:, ::-1]
+        errors = (
+            theirs - ours.apply(moving, like=fixed, fill=0).data,
+            ends - ours.inverse.apply_points(points),
+            points - ours.apply_points(ends),
+        )
+        name = f"{ndim}D {'.h5' if is_composite else '.mat and field'}"
+        print_row([name, *(f"{np.abs(each).max():.1e}" for each in errors)])
+
+
 if __name__ == "__main__":
-    main()
+    exported()
+    imported()
