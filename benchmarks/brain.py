@@ -16,7 +16,13 @@ PRESETS = ("fast", "default", "accurate")
 # The side of the paper's domain over its voxels. Curvature's alpha depends on it.
 PAPER_SPACING = 20 / 128
 ANTS_CC = {"syn_metric": "CC", "syn_sampling": 2, "reg_iterations": (100, 70, 20)}
-TUNED_ELASTIX = {}
+TUNED_ELASTIX = {
+    "Metric": "AdvancedNormalizedCorrelation",
+    "Registration": "MultiResolutionRegistration",
+    "FinalGridSpacingInVoxels": 5,
+    "NumberOfSpatialSamples": 8192,
+    "MaximumNumberOfIterations": 500,
+}
 
 
 def peer(tool: peers.Peer, **options: Any) -> Any:

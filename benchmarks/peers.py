@@ -13,6 +13,8 @@ import SimpleITK
 from common import timed
 from dask.system import CPU_COUNT
 
+SimpleITK.ProcessObject.SetGlobalWarningDisplay(False)  # It lists each note that it cannot write.
+
 Peer = Callable[..., tuple[float, Any]]
 # Seconds, and for each reference voxel the template index that it comes from, as (3, z, y, x).
 Outcome = tuple[float, Any]
@@ -33,15 +35,17 @@ def greedy(
     metric: str = "NCC",
     smoothing: str = "-s 1.2vox 0.5vox",
     prealigns: bool = False,
+    radius: int = 2,
+    levels: int = 3,
 ) -> tuple[float, Any]:
     from picsl_greedy import Greedy2D, Greedy3D
 
     ndim, common = fixed.GetDimension(), f"-float -threads {CPU_COUNT} -V 0"
     tool = Greedy2D() if ndim == 2 else Greedy3D()
-    metric += " " + "x".join(["4", "4"] if ndim == 2 else ["2"] * 3) if metric == "NCC" else ""
+    metric += " " + "x".join([str(radius)] * ndim) if metric == "NCC" else ""
     # It refuses a level that is thinner than its window.
-    levels = int(np.clip(np.log2(min(*fixed.GetSize(), *moving.GetSize()) / 2.5), 1, 7 - ndim))
-    counts = [100, 100, 100, 50, 20][-min(levels, 5 if prealigns else 3) :] if levels > 1 else [100]
+    fitting = int(np.log2(min(*fixed.GetSize(), *moving.GetSize()) / (2 * radius + 1))) + 1
+    counts = [100, 100, 100, 50, 20][-min(levels, fitting) :] if fitting > 1 else [100]
     match = f"{common} -i fixed moving -m {metric} -n {'x'.join(map(str, counts))}"
     start, chain = ("-it affine", "warp affine") if prealigns else ("", "warp")
 
