@@ -68,7 +68,7 @@ def ants(moving: Any, fixed: Any, **options: Any) -> tuple[float, Any]:
     with TemporaryDirectory() as folder:
         images = [antspy.image_read(path) for path in _written(folder, fixed, moving)]
         found, seconds = timed(
-            lambda: antspy.registration(*images, "SyN", outprefix=f"{folder}/", **options)
+            lambda: antspy.registration(*images, "SyN", outprefix=f"{folder}/out", **options)
         )
         field = antspy.apply_transforms(*images, found["fwdtransforms"], compose=f"{folder}/whole")
         return seconds, SimpleITK.ReadImage(field)

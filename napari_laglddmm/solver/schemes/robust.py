@@ -30,7 +30,7 @@ _VOLUME_WEIGHT = 100.0
 _SMOOTHING_CELLS, _DETAIL_SMOOTHING_CELLS = 3.0, 1.2
 # With more velocity cells than this, a level starts close and has only detail to add.
 _MANY_CELLS = {2: 2**13, 3: 2**15}
-# There a cautious first step would waste one of few iterations.
+# There, in 3D, a cautious first step would waste one of few iterations.
 _DETAIL_MOVE = 0.8
 _DAMPING_PER_SHIFT = 0.1
 # Levels up to this size get all of `max_iterations`.
@@ -142,7 +142,8 @@ class RobustScheme(Scheme):
         return max(objective.alpha, math.sqrt(objective.alpha * weakest_alpha)) * stiffness
 
     def first_move(self, objective: Objective) -> float:
-        return _DETAIL_MOVE if _adds_detail(objective) else super().first_move(objective)
+        is_dear = objective.basis.shape[1] == 3 and _adds_detail(objective)
+        return _DETAIL_MOVE if is_dear else super().first_move(objective)
 
     def newton_system(self, point: Evaluation, shift: float, warm: bool) -> NewtonSystem:
         return NewtonSystem(point, shift * _DAMPING_PER_SHIFT, shift)
