@@ -47,26 +47,53 @@ def scored(
     return float(score), part.folds > 0
 
 
-def row(name: str) -> list[object]:
-    tools = [
-        lambda *_: (0.0, None),
-        partial(peers.greedy, metric="NMI" if name == "contrasts" else "NCC", prealigns=True),
-        partial(peers.elastix, FinalGridSpacingInVoxels=16),
-        peers.ants,
+def unmoved(_: Any, fixed: Any) -> tuple[float, Any]:
+    field = SimpleITK.Image(fixed.GetSize(), SimpleITK.sitkVectorFloat32)
+    field.CopyInformation(fixed)
+    return 0.0, field
+
+
+def recipes(name: str) -> list[list[peers.Peer]]:
+    """Return, for each column, the settings of which the best counts."""
+    first = for_itk(pairs(name)[0][0])
+    is_flat, reach = first.GetDimension() == 2, first.GetSize()[0] * first.GetSpacing()[0] / 6
+    greedy = partial(
+        peers.greedy,
+        metric="NMI" if name == "contrasts" else "NCC",
+        radius=4 if is_flat else 2,
+        levels=5 if is_flat else 3,
+    )
+    searched = f"-ia-image-centers -search {1000 if is_flat else 100} 20 {reach:.3g}"
+    return [
+        [unmoved],
+        [
+            partial(greedy, affine="-ia-identity"),
+            partial(greedy, affine=searched, smoothing="-s 6vox 1vox" if is_flat else ""),
+        ],
+        [partial(peers.elastix, FinalGridSpacingInVoxels=16)],
+        [peers.ants],
     ]
-    cells: list[object] = [name]
-    for tool in tools:
-        outcomes = []
-        for reference, template, *truth in pairs(name):
-            moving, fixed = for_itk(template), for_itk(reference)
-            seconds, field = tool(moving, fixed)
-            if field is None:
-                field = SimpleITK.Image(fixed.GetSize(), SimpleITK.sitkVectorFloat32)
-                field.CopyInformation(fixed)
-            outcomes.append((*scored(name, field, *truth), seconds))
-        score, folded, seconds = np.mean(outcomes, 0)
-        cells.append(f"{score:.3g}, {round(folded * len(outcomes))} folded, {seconds:.1f} s")
-    return cells
+
+
+def mean_outcome(name: str, tool: peers.Peer) -> tuple[float, int]:
+    """Return the mean score, and how many pairs folded. A pair that it refuses stays unmoved."""
+    outcomes = []
+    for reference, template, *truth in pairs(name):
+        images = for_itk(template), for_itk(reference)
+        try:
+            field = tool(*images)[1]
+        except RuntimeError:
+            print(f"Refused: {template}", file=sys.stderr)
+            field = unmoved(*images)[1]
+        outcomes.append(scored(name, field, *truth))
+    scores, folded = zip(*outcomes, strict=True)
+    return float(np.mean(scores)), sum(folded)
+
+
+def row(name: str) -> list[object]:
+    best = max if SETS[name][0] == "Dice" else min
+    found = [best(mean_outcome(name, tool) for tool in tools) for tools in recipes(name)]
+    return [name, *(f"{score:.3g}" + f" ({folded})" * (folded > 0) for score, folded in found)]
 
 
 if __name__ == "__main__":

@@ -34,10 +34,11 @@ def greedy(
     fixed: Any,
     metric: str = "NCC",
     smoothing: str = "-s 1.2vox 0.5vox",
-    prealigns: bool = False,
+    affine: str | None = None,
     radius: int = 2,
     levels: int = 3,
 ) -> tuple[float, Any]:
+    """`affine` holds the options of an affine stage, if there is to be one."""
     from picsl_greedy import Greedy2D, Greedy3D
 
     ndim, common = fixed.GetDimension(), f"-float -threads {CPU_COUNT} -V 0"
@@ -46,20 +47,20 @@ def greedy(
     # It refuses a level that is thinner than its window.
     fitting = int(np.log2(min(*fixed.GetSize(), *moving.GetSize()) / (2 * radius + 1))) + 1
     counts = [100, 100, 100, 50, 20][-min(levels, fitting) :] if fitting > 1 else [100]
-    match = f"{common} -i fixed moving -m {metric} -n {'x'.join(map(str, counts))}"
-    start, chain = ("-it affine", "warp affine") if prealigns else ("", "warp")
+    match = f"{common} -i fixed moving -n {'x'.join(map(str, counts))}"
+    start, chain = ("-it affine", "warp affine") if affine else ("", "warp")
 
     def run() -> None:
         images = {"fixed": fixed, "moving": moving}
-        if prealigns:
-            tool.execute(f"{match} -a -ia-image-centers -o affine", **images, affine=None)
-        tool.execute(f"{match} {start} {smoothing} -o warp", **images, warp=None)
+        if affine:
+            tool.execute(f"{match} -m {metric} -a {affine} -o affine", **images, affine=None)
+        tool.execute(f"{match} -m {metric} {start} {smoothing} -o warp", **images, warp=None)
         tool.execute(f"{common} -rf fixed -rm moving warped -r {chain}", warped=None)
 
     seconds = timed(run)[1]
-    if prealigns:
+    if affine:
         tool.execute(f"{common} -rf fixed -r {chain} -rc whole", whole=None)
-    return seconds, tool["whole" if prealigns else "warp"]
+    return seconds, tool["whole" if affine else "warp"]
 
 
 def ants(moving: Any, fixed: Any, **options: Any) -> tuple[float, Any]:

@@ -5,12 +5,13 @@ Usage: make_release_fixtures.py FOLDER. Run it once for a release, and never aga
 
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from napari_laglddmm import Image, Settings, register, save_settings
+from napari_laglddmm import Image, Settings, load_transform, register, save_settings
 
 PAPER_PRESETS = ("paper-c-shape", "paper-gaussian", "paper-pet", "paper-brain")
 
@@ -27,6 +28,7 @@ def save_transforms(folder: Path) -> None:
     cases: dict[str, Any] = {
         "2d": ((24, 28), {"spacing": (0.5, 0.7), "unit": "mm"}, {"time_intervals": 2}),
         "3d": ((10, 12, 14), {"affine": oblique, "unit": "um"}, {"regularizer": "curvature"}),
+        "with_field": ((24, 28), {}, {}),
         "mass": ((24, 28), {}, {"model": "mass"}),
         "blockwise": ((72, 40), {}, {"blockwise": True, "memory_gb": 0.001, "velocity_shrink": 1}),
     }
@@ -34,6 +36,11 @@ def save_transforms(folder: Path) -> None:
         options = {**options, "precision": "float64"} if name == "blockwise" else options
         template, reference = (Image(array, **geometry) for array in synthetic_pair(shape))
         transform = register(template, reference, max_iterations=4, **options).transform
+        if name == "with_field":  # Version 2: a field, both ways, and a space of ITK's.
+            with TemporaryDirectory() as scratch:
+                transform.export_itk(field := Path(scratch, "field.mha"))
+                theirs = load_transform(field)
+            transform = transform.then(theirs.at(0.5).inverse).then(theirs)
         transform.save(folder / f"{name}.laglddmm")
         cells = np.random.default_rng(1).random((12, len(shape))) * shape
         points = cells @ template.affine[:-1, :-1].T + template.origin

@@ -91,18 +91,11 @@ class Registration:
 
     def _refined(self, result: Result, start: Start, pair: PreparedPair) -> Result:
         assert self.survey is not None
-        moved = matched_images(start.inputs)[0]
-        geometry = replace(result.transform.geometry, source=Space.of(moved))
-        coarse = replace(
-            result, template=moved, transform=replace(result.transform, geometry=geometry)
-        )
+        moved = _with_template(result, matched_images(start.inputs)[0])
         fine = refine_in_blocks(
-            coarse, start.inputs, pair, self.survey, self._settings, self._context
+            moved, start.inputs, pair, self.survey, self._settings, self._context
         )
-        geometry = replace(fine.transform.geometry, source=Space.of(self._template))
-        return replace(
-            fine, template=self._template, transform=replace(fine.transform, geometry=geometry)
-        )
+        return _with_template(fine, self._template)
 
     def _checked_on_every_voxel(
         self, pair: PreparedPair, plan: Plan, state: SolverState
@@ -161,6 +154,13 @@ class Registration:
                 given, (self._template, self._reference), ROLES, strict=True
             )
         )
+
+
+def _with_template(result: Result, template: Image) -> Result:
+    geometry = replace(result.transform.geometry, source=Space.of(template))
+    return replace(
+        result, template=template, transform=replace(result.transform, geometry=geometry)
+    )
 
 
 def _after(start: Start, result: Result) -> Result:

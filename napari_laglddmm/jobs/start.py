@@ -14,13 +14,8 @@ from napari_laglddmm.images.units import unit_factor
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.inputs import (
-    Inputs,
-    checked_landmarks,
-    matched_images,
-    placed_extra_pairs,
-    placed_mask,
-)
+from napari_laglddmm.solver.extra_pairs import placed_extra_pairs
+from napari_laglddmm.solver.inputs import Inputs, checked_landmarks, matched_images, placed_mask
 from napari_laglddmm.solver.memory import grid_within_budget
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.transforms.chains import between

@@ -1,27 +1,15 @@
 """What a user passes, checked: two images, their masks and landmarks, and extra pairs."""
 
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import (
-    Image,
-    as_image,
-    grid_of,
-    in_unit,
-    single_frame,
-    stack_shape,
-    with_data,
-)
-from napari_laglddmm.images.labels import holds_ids
+from napari_laglddmm.images.image import Image, as_image, grid_of, in_unit, stack_shape, with_data
 from napari_laglddmm.images.planes import with_axes_of
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.transforms.transform import Transform
-
-_HEAVIEST = 1e4
 
 
 @dataclass(frozen=True)
@@ -110,46 +98,3 @@ def placed_mask(mask: Any, image: Image, role: str) -> Image:
         raise InputError(f"The {role} mask has shape {own.shape}, but the {role} has {grid.shape}.")
     affine = in_unit(placed, image.unit).affine if isinstance(mask, Image) else image.affine
     return with_data(placed, [abs(level) > 0 for level in placed.pyramid], affine=affine)
-
-
-def placed_extra_pairs(inputs: Inputs) -> list[ExtraPair]:
-    """Return the extra pairs that have any weight, each as two images in the main ones' worlds."""
-    mains = matched_images(inputs)
-    placed: list[ExtraPair] = []
-    for number, pair in enumerate(inputs.extra_pairs, 1):
-        if not (isinstance(pair.weight, Real) and 0 <= pair.weight <= _HEAVIEST):
-            raise InputError(
-                f"The weight of extra pair {number} must be a number from 0 to {_HEAVIEST:g}, "
-                f"not {pair.weight!r}."
-            )
-        template, reference = (
-            _beside(given, main, f"{role} of extra pair {number}")
-            for given, main, role in zip(
-                (pair.template, pair.reference), mains, ("template", "reference"), strict=True
-            )
-        )
-        holds_labels = pair.holds_labels
-        if holds_labels is None:
-            holds_labels = all(holds_ids(each) for each in (template, reference))
-        placed.append(ExtraPair(template, reference, float(pair.weight), holds_labels))
-    return [pair for pair in placed if pair.weight]
-
-
-def _beside(given: Any, main: Image, name: str) -> Image:
-    """A bare array takes the main image's geometry."""
-    grid, image = grid_of(main), with_axes_of(as_image(given), grid_of(main))
-    if not isinstance(given, Image) and grid_of(image).shape != grid.shape:
-        image = with_axes_of(Image(given, rgb=False), grid)
-    own = grid_of(image)
-    is_stack = any(n > 1 for n in stack_shape(image))
-    if (
-        is_stack
-        or own.ndim != grid.ndim
-        or not (isinstance(given, Image) or own.shape == grid.shape)
-    ):
-        raise InputError(
-            f"The {name} has shape {image.data.shape}, but the main one has {grid.shape}. Give one "
-            "frame of that shape, or an Image with its own geometry."
-        )
-    affine = in_unit(image, main.unit).affine if isinstance(given, Image) else main.affine
-    return single_frame(with_data(image, image.pyramid, affine=affine, unit=main.unit))

@@ -10,24 +10,15 @@ import numpy as np
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, grid_of, in_unit, single_frame
 from napari_laglddmm.images.intensities import robust_range
-from napari_laglddmm.images.labels import label_masks
 from napari_laglddmm.images.planes import flat_axis
 from napari_laglddmm.images.pyramids import read_grey
 from napari_laglddmm.images.units import unit_factor
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.threads import run_tasks
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
-from napari_laglddmm.numerics.interpolation.splines import sample_linear
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.evidence.agreement import overlaps
-from napari_laglddmm.solver.inputs import (
-    ExtraPair,
-    Inputs,
-    checked_landmarks,
-    matched_images,
-    placed_extra_pairs,
-    placed_mask,
-)
+from napari_laglddmm.solver.extra_pairs import beside_main, channel_images
+from napari_laglddmm.solver.inputs import Inputs, checked_landmarks, matched_images, placed_mask
 from napari_laglddmm.solver.memory import check_readable, gigabytes_needed, grid_within_budget
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.plan import scheme_of
@@ -53,7 +44,7 @@ def prepare(
     landmarks = checked_landmarks(inputs, grid_of(reference).ndim)
     is_flat = flat_axis(grid_of(reference)) is not None
     plane = Plane(grid_of(in_unit(template, unit)), grid_of(reference)) if is_flat else None
-    extras = _channel_images(inputs)
+    extras = channel_images(inputs)
     # The channels share the budget.
     share = 1 / (1 + _CHANNEL_COST * len(extras))
     within = settings.model_copy(update={"memory_gb": share * settings.memory_gb})
@@ -82,45 +73,17 @@ def prepare(
     pair, channels = _normalised(images, settings, plane, notes, ROLES), []
     for number, extra in extras:
         names = [f"{role} of extra pair {number}" for role in ROLES]
-        moving = read(extra.template, ROLES[0], name=names[0])
-        if max(overlaps(moving, images[0], np.eye(moving.grid.ndim + 1))) == 0:
-            raise InputError(f"The {names[0]} does not overlap the main one in world space.")
-        fixed = _on_cells(read(extra.reference, ROLES[1], name=names[1]), images[1].grid, names[1])
+        found = [
+            read(extra.template, ROLES[0], name=names[0]),
+            read(extra.reference, ROLES[1], name=names[1]),
+        ]
+        moving, fixed = beside_main(found, images, names)
         if extra.holds_labels:
             own = replace(pair, template=moving, reference=fixed, intensity_range=1.0)
         else:
             own = _normalised([moving, fixed], settings, plane, [], names)
         channels.append(Channel(own, extra.weight, bool(extra.holds_labels)))
     return replace(pair, channels=tuple(channels), is_placed=inputs.initial is not None)
-
-
-def _channel_images(inputs: Inputs) -> list[tuple[int, ExtraPair]]:
-    """Return each extra pair with its number. Labels come as some pairs of masks."""
-    numbers = [number for number, pair in enumerate(inputs.extra_pairs, 1) if pair.weight != 0]
-    found = []
-    for number, pair in zip(numbers, placed_extra_pairs(inputs), strict=True):
-        if not pair.holds_labels:
-            found.append((number, pair))
-            continue
-        if not (masks := label_masks(pair.template, pair.reference)):
-            raise InputError(
-                f"The label images of extra pair {number} have no id but 0 in common. Give the "
-                "same part the same id in both."
-            )
-        found += [(number, replace(pair, template=a, reference=b)) for a, b in masks]
-    return found
-
-
-def _on_cells(image: PreparedImage, grid: Grid, name: str) -> PreparedImage:
-    """Return the image on the main reference's cells."""
-    if image.grid.matches(grid):
-        return image
-    image = image.at_resolution_of(grid)
-    places = grid.points(image.grid.to_index, image.values.dtype)
-    weight = (image.weight_at(places) > 0.99).reshape(grid.shape).astype(places.dtype)
-    if not weight.any():
-        raise InputError(f"The {name} does not overlap the main one in world space.")
-    return PreparedImage(sample_linear(image.values, places).reshape(grid.shape), grid, weight)
 
 
 def _read(

@@ -1,0 +1,106 @@
+"""Checks the extra pairs, and puts them beside the main one."""
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.image import (
+    Image,
+    as_image,
+    grid_of,
+    in_unit,
+    single_frame,
+    stack_shape,
+    with_data,
+)
+from napari_laglddmm.images.labels import holds_ids, label_masks
+from napari_laglddmm.images.planes import with_axes_of
+from napari_laglddmm.numerics.interpolation.splines import sample_linear
+from napari_laglddmm.solver.evidence.agreement import overlaps
+from napari_laglddmm.solver.inputs import ExtraPair, Inputs, matched_images
+from napari_laglddmm.solver.prepared import PreparedImage
+
+_HEAVIEST = 1e4
+
+
+def placed_extra_pairs(inputs: Inputs) -> list[ExtraPair]:
+    """Return the extra pairs that have any weight, each as two images in the main ones' worlds."""
+    mains = matched_images(inputs)
+    placed: list[ExtraPair] = []
+    for number, pair in enumerate(inputs.extra_pairs, 1):
+        if not (isinstance(pair.weight, Real) and 0 <= pair.weight <= _HEAVIEST):
+            raise InputError(
+                f"The weight of extra pair {number} must be a number from 0 to {_HEAVIEST:g}, "
+                f"not {pair.weight!r}."
+            )
+        template, reference = (
+            _beside(given, main, f"{role} of extra pair {number}")
+            for given, main, role in zip(
+                (pair.template, pair.reference), mains, ("template", "reference"), strict=True
+            )
+        )
+        holds_labels = pair.holds_labels
+        if holds_labels is None:
+            holds_labels = all(holds_ids(each) for each in (template, reference))
+        placed.append(ExtraPair(template, reference, float(pair.weight), holds_labels))
+    return [pair for pair in placed if pair.weight]
+
+
+def _beside(given: Any, main: Image, name: str) -> Image:
+    """A bare array takes the main image's geometry."""
+    grid, image = grid_of(main), with_axes_of(as_image(given), grid_of(main))
+    if not isinstance(given, Image) and grid_of(image).shape != grid.shape:
+        image = with_axes_of(Image(given, rgb=False), grid)
+    own = grid_of(image)
+    is_stack = any(n > 1 for n in stack_shape(image))
+    if (
+        is_stack
+        or own.ndim != grid.ndim
+        or not (isinstance(given, Image) or own.shape == grid.shape)
+    ):
+        raise InputError(
+            f"The {name} has shape {image.data.shape}, but the main one has {grid.shape}. Give one "
+            "frame of that shape, or an Image with its own geometry."
+        )
+    affine = in_unit(image, main.unit).affine if isinstance(given, Image) else main.affine
+    return single_frame(with_data(image, image.pyramid, affine=affine, unit=main.unit))
+
+
+def channel_images(inputs: Inputs) -> list[tuple[int, ExtraPair]]:
+    """Return each extra pair with its number. Labels come as some pairs of masks."""
+    numbers = [number for number, pair in enumerate(inputs.extra_pairs, 1) if pair.weight != 0]
+    found = []
+    for number, pair in zip(numbers, placed_extra_pairs(inputs), strict=True):
+        if not pair.holds_labels:
+            found.append((number, pair))
+            continue
+        if not (masks := label_masks(pair.template, pair.reference)):
+            raise InputError(
+                f"The label images of extra pair {number} have no id but 0 in common. Give the "
+                "same part the same id in both."
+            )
+        found += [(number, replace(pair, template=a, reference=b)) for a, b in masks]
+    return found
+
+
+def beside_main(
+    images: list[PreparedImage], mains: list[PreparedImage], names: list[str]
+) -> list[PreparedImage]:
+    """Return a channel's template as it is, and its reference on the main one's cells."""
+    for image, main, name in zip(images, mains, names, strict=True):
+        if max(overlaps(image, main, np.eye(main.grid.ndim + 1))) == 0:
+            raise InputError(f"The {name} does not overlap the main one in world space.")
+    grid = mains[1].grid
+    if images[1].grid.matches(grid):
+        return images
+    fixed = images[1].at_resolution_of(grid)
+    places = grid.points(fixed.grid.to_index, fixed.values.dtype)
+    counted = fixed.weight_at(places) > 0.99
+    values = sample_linear(fixed.values, places)
+    weight = (counted & np.isfinite(values)).astype(values.dtype).reshape(grid.shape)
+    if not weight.any():
+        raise InputError(f"The {names[1]} covers no whole voxel of the main one.")
+    return [images[0], PreparedImage(values.reshape(grid.shape), grid, weight)]
