@@ -23,7 +23,8 @@ from napari_laglddmm.solver.schemes.robust import RobustScheme
 from napari_laglddmm.solver.survey.first_look import Survey, kind_of, survey_pair
 
 _ALPHA_PER_ORDER = 8.0
-_ALPHA_PER_NOISE_VARIANCE = 1.0
+# Of the noise in the two images' difference.
+_ALPHA_PER_NOISE_VARIANCE = 0.5
 # A landmark that misses by one cell costs as much as this many cells stretched by their length.
 _LANDMARK_STIFFNESS = 200.0
 # Drawn outlines are jagged. With their full pull they reach the bound, and alpha rises everywhere.
@@ -138,7 +139,7 @@ def make_plan(pair: PreparedPair, settings: Settings, survey: Survey) -> Plan:
 def _diffusion_alpha(pair: PreparedPair, distance: str) -> float:
     return max(
         distance_class(distance).weakest_alpha[pair.reference.grid.ndim] * pair.intensity_range**2,
-        _ALPHA_PER_NOISE_VARIANCE * max(pair.template.noise, pair.reference.noise),
+        _ALPHA_PER_NOISE_VARIANCE * (pair.template.noise + pair.reference.noise),
     )
 
 
