@@ -34,3 +34,8 @@ class Space:
 
     def in_unit(self, unit: str | None) -> Grid:
         return self.grid.moved(affine_matrix(np.full(self.grid.ndim, unit_factor(self.unit, unit))))
+
+    def meets(self, other: "Space") -> bool:
+        """Tell whether the upright boxes around the two grids overlap."""
+        a, b = self.grid.corners, other.in_unit(self.unit).corners
+        return bool((a.min(0) <= b.max(0)).all() and (b.min(0) <= a.max(0)).all())

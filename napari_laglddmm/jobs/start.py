@@ -126,8 +126,7 @@ def _resampled(geometry: Geometry, settings: Settings, image: Image, method: Res
 
 
 def _check_overlap(template: Image, reference: Image) -> None:
-    a, b = grid_of(template).corners, grid_of(reference).corners
-    is_apart = (a.min(0) > b.max(0)).any() or (b.min(0) > a.max(0)).any()
+    is_apart = not Space.of(template).meets(Space.of(reference))
     if is_apart or (isinstance(template.data, np.ndarray) and np.isnan(template.data).all()):
         raise InputError(
             "The initial transform puts the template wholly beside the reference. Check that it "

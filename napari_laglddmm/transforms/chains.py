@@ -21,7 +21,7 @@ def chained(first: Geometry, second: Geometry) -> Geometry:
         raise InputError(
             f"A {ends[0].grid.ndim}D transform cannot be chained with a {ends[1].grid.ndim}D one."
         )
-    if not any(end.is_itk for end in ends) and not _meet(*ends):
+    if not any(end.is_itk for end in ends) and not ends[0].meets(ends[1]):
         raise InputError(
             "The first transform's reference and the second's template do not overlap in world "
             "space. Check their order, and whether one should be inverted."
@@ -114,8 +114,3 @@ def _maps_between(
     if not np.array_equal(into, identity):
         maps = tuple(part.seen_through(np.linalg.inv(into)) for part in maps)
     return maps if np.allclose(rest, identity, rtol=0, atol=1e-12) else (*maps, AffineMap(rest))
-
-
-def _meet(first: Space, second: Space) -> bool:
-    a, b = first.grid.corners, second.in_unit(first.unit).corners
-    return bool((a.min(0) <= b.max(0)).all() and (b.min(0) <= a.max(0)).all())

@@ -132,13 +132,16 @@ def _to_itk(source: Any, affine: Array) -> Any:
     """`source` is a file, or the header of an image in memory."""
     from napari_laglddmm.io.formats.itk import placement_by_itk  # SimpleITK loads slowly.
 
-    with tempfile.TemporaryDirectory() as folder:
-        if not isinstance(path := source, Path):
-            path, values = Path(folder, "header.nii"), np.zeros((2,) * (len(affine) - 1), np.uint8)
-            header = nibabel.Nifti1Header.from_header(source, check=False)
-            header["sizeof_hdr"] = header.sizeof_hdr
-            nibabel.Nifti1Image(values, None, header, dtype=np.uint8).to_filename(path)
-        theirs = placement_by_itk(path, len(affine) - 1)
+    ndim = len(affine) - 1
+    if isinstance(source, Path):
+        theirs = placement_by_itk(source, ndim)
+    else:
+        header = nibabel.Nifti1Header.from_header(source, check=False)
+        header["sizeof_hdr"] = header.sizeof_hdr
+        file = nibabel.Nifti1Image(np.zeros((2,) * ndim, np.uint8), None, header, dtype=np.uint8)
+        with tempfile.TemporaryDirectory() as folder:
+            file.to_filename(path := Path(folder, "header.nii"))
+            theirs = placement_by_itk(path, ndim)
     return None if theirs is None else _change(affine, theirs)
 
 

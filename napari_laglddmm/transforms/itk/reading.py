@@ -89,9 +89,7 @@ def _read_field(path: Path) -> tuple[Map, Grid | None]:
 def _flat_field(path: Path) -> tuple[Map, Grid | None]:
     """Read a NIfTI field of one slice, whose third axis SimpleITK drops."""
     image = read_image(path)
-    if not np.isfinite(image.data).all():
-        raise Damaged("a displacement is not finite")
-    return FieldMap.of_lengths(image.data[::-1], grid_of(image)), grid_of(image)
+    return _checked_map(image.data[::-1], grid_of(image))
 
 
 def _maps_of(transform: Any, path: Path) -> list[tuple[Map, Grid | None]]:
@@ -115,9 +113,12 @@ def _maps_of(transform: Any, path: Path) -> list[tuple[Map, Grid | None]]:
 
 def _field_map(field: Any) -> tuple[Map, Grid | None]:
     moves = np.moveaxis(sitk.GetArrayViewFromImage(field), -1, 0)[::-1]
+    return _checked_map(moves, Grid(moves.shape[1:], placement(field, field.GetDimension())))
+
+
+def _checked_map(moves: Any, grid: Grid) -> tuple[Map, Grid | None]:
     if not np.isfinite(moves).all():
         raise Damaged("a displacement is not finite")
-    grid = Grid(moves.shape[1:], placement(field, field.GetDimension()))
     return FieldMap.of_lengths(moves, grid), grid
 
 
