@@ -70,7 +70,7 @@ def recipes(name: str) -> list[list[peers.Peer]]:
             partial(greedy, affine="-ia-identity"),
             partial(greedy, affine=searched, smoothing="-s 6vox 1vox" if is_flat else ""),
         ],
-        [partial(peers.elastix, FinalGridSpacingInVoxels=16)],
+        [peers.elastix, partial(peers.elastix, FinalGridSpacingInVoxels=16)],
         [peers.ants],
     ]
 

@@ -151,6 +151,7 @@ def command(scratch: Path) -> None:
     """The part that is not the solve is the wall time, less that of a warm `register`."""
     pools = both_versions(scratch)
     arguments = ["register", *map(str, brain()), "-o", str(scratch / "out"), "--force", "--quiet"]
+    usual = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}  # An installed package has its bytecode.
     times: list[list[tuple[float, float]]] = [[], []]
     for _ in range(1 + REPEATS):
         for number, (folder, pool) in enumerate(pools.items()):
@@ -158,7 +159,7 @@ def command(scratch: Path) -> None:
                 subprocess.check_output,
                 [sys.executable, "-m", "napari_laglddmm", *arguments],
                 cwd=folder,
-                env={**os.environ, "NUMBA_CACHE_DIR": str(scratch / f"kernels{number}")},
+                env={**usual, "NUMBA_CACHE_DIR": str(scratch / f"kernels{number}")},
             )
             seconds = timed(run)[1]
             solve = pool.submit(seconds_for, *brain(), "default").result()
