@@ -100,10 +100,10 @@ class Registration:
     def _checked_on_every_voxel(
         self, pair: PreparedPair, plan: Plan, state: SolverState
     ) -> SolverState:
-        """Hold the bound on the reference's own voxels, if the solver traced fewer points."""
+        """Hold the bound on the final map, if the solver traced fewer points or fewer steps."""
         grid, flow = pair.reference.grid, state.flow
-        is_traced = state.record.shape == grid.shape and not plan.scheme.traces_lattice
-        if flow is None or is_traced:
+        took_short_cuts = plan.scheme.traces_lattice or plan.adapts_steps
+        if flow is None or (state.record.shape == grid.shape and not took_short_cuts):
             return state
         volume = abs(float(np.linalg.det(state.matrix)))
         bound = JacobianBound(plan.jacobian_bound, volume)

@@ -1,6 +1,6 @@
 """The iterations on one level (the paper's section 3.2)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 
 from napari_laglddmm.numerics.objective import Evaluation
@@ -16,7 +16,7 @@ Step = Callable[[Evaluation, Admissible], Evaluation | None]
 
 
 def descend(
-    point: Evaluation, step: Step, converged: Converged, limit: int, safeguards: list[Safeguard]
+    point: Evaluation, step: Step, converged: Converged, limit: int, safeguards: Sequence[Safeguard]
 ) -> Iterator[tuple[int, Evaluation, str | None]]:
     """Yield each iteration's number and point, and with the last one the reason to stop."""
 

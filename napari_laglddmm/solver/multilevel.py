@@ -19,7 +19,7 @@ from napari_laglddmm.solver.prepared import PreparedPair
 from napari_laglddmm.solver.schemes.base import Level
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 from napari_laglddmm.solver.schemes.resolution import FixedResolution, TestedResolution
-from napari_laglddmm.solver.schemes.safeguards import AutomaticAlpha, AutomaticSteps, Safeguard
+from napari_laglddmm.solver.schemes.safeguards import AutomaticAlpha, AutomaticSteps
 from napari_laglddmm.transforms.history import IterationRecord
 from napari_laglddmm.transforms.maps import FlowMap
 
@@ -68,10 +68,16 @@ def solve(
         converged, limit = scheme.stopping_rule(objective, level), scheme.iteration_limit(level)
         point = objective(objective.basis.coefficients(velocity))
         step = plan.optimizer(point, scheme, weakest)
-        safeguards = _safeguards(pair, plan, level, volume, weakest)
+        voxels = pair.reference.grid if planned is plan.levels[-1] else None
+        stepping = AutomaticSteps(level, voxels) if plan.adapts_steps else None
+        bound = JacobianBound(plan.jacobian_bound, volume)
+        stiffening = AutomaticAlpha(bound, weakest) if plan.adapts_alpha else None
+        safeguards = [each for each in (stepping, stiffening) if each]
         iterations = descend(point, step, converged, limit, safeguards)
         for iteration, point, reason in iterations:
             alpha, steps = point.objective.alpha, point.objective.steps
+            if reason and voxels and stepping:
+                steps = stepping.final_steps(point)
             flow = FlowMap(point.velocity.values, level.velocity, steps)
             jacobian = point.transported.jacobian
             record = IterationRecord(
@@ -148,21 +154,6 @@ def _has_left(pair: PreparedPair, level: Level, flow: FlowMap) -> bool:
     points = level.image.sample_points(_OVERLAP_POINTS)
     now, at_rest = (pair.template.weight_in_world(p).sum() for p in (flow.move(points), points))
     return bool(now < _LEAST_OVERLAP_KEPT * at_rest)
-
-
-def _safeguards(
-    pair: PreparedPair, plan: Plan, level: Level, volume: float, weakest: float
-) -> list[Safeguard]:
-    safeguards: list[Safeguard] = []
-    if plan.adapts_steps:
-        safeguards.append(
-            AutomaticSteps(
-                level, pair.reference.grid if level.image is plan.levels[-1].image else None
-            )
-        )
-    if plan.adapts_alpha:
-        safeguards.append(AutomaticAlpha(JacobianBound(plan.jacobian_bound, volume), weakest))
-    return safeguards
 
 
 def _prolonged(flow: FlowMap | None, level: Level, nodes: int, dtype: DTypeLike) -> Array:

@@ -1,6 +1,5 @@
 """What goes through nibabel: NIfTI 1 and 2, header and image pairs, and FreeSurfer's MGH."""
 
-import gzip
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 import nibabel
 import numpy as np
+from isal import igzip
 from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 from napari_laglddmm.errors import InputError
@@ -177,7 +177,7 @@ def write(image: Image, path: Path) -> None:
         header["pixdim"][4], header["toffset"] = factor * timing.interval, factor * timing.offset
         header["xyzt_units"] |= _code(_TIME_UNITS, unit)
     packed = path.name.lower().endswith(".gz")
-    with gzip.open(path, "wb", compresslevel=1) if packed else path.open("wb") as stream:
+    with igzip.open(path, "wb", compresslevel=1) if packed else path.open("wb") as stream:
         file.to_stream(stream)
 
 

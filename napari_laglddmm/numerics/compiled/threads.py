@@ -4,7 +4,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, partial
 from itertools import pairwise
@@ -78,7 +78,8 @@ def run_tasks(tasks: Sequence[Callable[[], T]]) -> list[T]:
     try:
         first = _alone(tasks[0])
     finally:
-        wait(others)
+        for future in others:  # `concurrent.futures.wait` would double the cost of handing over.
+            future.exception()
     return [first, *(future.result() for future in others)]
 
 

@@ -71,7 +71,7 @@ class Band:
         centres = grid.cropped(grid.region_under(template.grid)).sample_points(_SAMPLES)
         steps = grid.to_world[:-1, :-1].T
         # Each centre, then its neighbours: the detail is taken after warping, which rescales it.
-        points = np.concatenate([centres, *(centres + step for step in (*steps, *-steps))])
+        points = (centres[:, None] + [0 * steps[0], *steps, *-steps]).reshape(-1, grid.ndim)
         along = np.tile((grid.spacing.min() / grid.spacing) ** 2, 2)
         laplacian = np.append(1.0, -along / along.sum())
         moving, fixed = run_tasks(
@@ -140,13 +140,12 @@ class _Sampler:
                 flow.grid.to_world,
             )
         move_points(grid.to_index @ pending, places)
-        centres = places[: len(places) // len(self._laplacian)].copy()
-        values = self._splines.gather(self._table, places)[0].reshape(len(self._laplacian), -1)
+        centres = places[:: len(self._laplacian)].copy()
+        values = self._splines.gather(self._table, places)[0].reshape(len(centres), -1)
         weight = self._image.weight_at(centres) ** 4
         contrast = sample_linear(self._contrast, move_points(self._to_blocks, centres))
-        return np.array(
-            [np.einsum("k,kn->n", self._laplacian, values) / contrast, values[0]]
-        ), weight
+        detail = np.einsum("k,nk->n", self._laplacian, values) / contrast
+        return np.array([detail, values[:, 0]]), weight
 
 
 def judge_fit(bands: list[Band], before: FlowMap | None, after: FlowMap) -> Finding:

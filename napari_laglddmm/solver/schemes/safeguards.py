@@ -61,26 +61,27 @@ class AutomaticSteps(Safeguard):
         self._voxel = (voxels or level.image).spacing / level.velocity.spacing
         self._final = _FINAL if voxels else _COARSE
         self._working = _ROUGH if level.is_large else self._final
-        self._is_last, self._calls = voxels is not None, 0
+        self._calls = 0
 
     def repaired(self, point: Evaluation) -> Evaluation:
         """The error changes slowly and is dear to measure, so only the slope is watched always."""
         self._calls += 1
         is_stable = point.steepest <= self._working.slope * point.objective.steps
         is_due = self._calls % _CHECK_EVERY == 1
-        return point if is_stable and not is_due else self._accurate(point, self._working)
+        if is_stable and not is_due:
+            return point
+        objective, steps = point.objective, self._needed(point, self._working)
+        return point if steps == objective.steps else replace(objective, steps=steps)(point.x)
 
-    def reviewed(
-        self, point: Evaluation, reason: str | None, iterations_left: int
-    ) -> tuple[Evaluation, str | None]:
-        return self._accurate(point, self._final) if reason and self._is_last else point, reason
+    def final_steps(self, point: Evaluation) -> int:
+        """Return how many steps a result needs. Its objective is not worth evaluating again."""
+        return self._needed(point, self._final)
 
-    def _accurate(self, point: Evaluation, tolerance: _Tolerance) -> Evaluation:
-        objective, intervals = point.objective, max(len(point.x) - 1, 1)
-        steps = objective.steps
+    def _needed(self, point: Evaluation, tolerance: _Tolerance) -> int:
+        steps, intervals = point.objective.steps, max(len(point.x) - 1, 1)
         while steps < MOST_TIME_STEPS and not self._is_accurate(point, steps, tolerance):
             steps = min(intervals * math.ceil(1.25 * steps / intervals), MOST_TIME_STEPS)
-        return point if steps == objective.steps else replace(objective, steps=steps)(point.x)
+        return steps
 
     def _is_accurate(self, point: Evaluation, steps: int, tolerance: _Tolerance) -> bool:
         # The sample misses a small steep spot, whose errors would then swamp the gradient.
