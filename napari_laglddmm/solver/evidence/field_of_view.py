@@ -41,6 +41,16 @@ class FieldOfView:
     faces: Array
     grid: Grid
 
+    @property
+    def voxel(self) -> float:
+        """The mean side of the image's voxels, which is the unit of depth."""
+        return float(self.grid.cell_volume ** (1 / self.grid.ndim))
+
+    @property
+    def rim(self) -> float:
+        """The depth up to which voxels mix both sides of the edge."""
+        return max(_RIM_VOXELS, _RIM_SHARE * max(self.grid.shape))
+
     def depth(self, grid: Grid) -> Array:
         """Return how many of the image's voxels lie between each cell and the edge."""
         coarse = at_most(grid, _DEPTH_CELLS)
@@ -52,9 +62,7 @@ class FieldOfView:
     def inside(self, grid: Grid) -> Array:
         """Return which cells lie wholly inside, clear of the rim."""
         cell = (grid.spacing / self.grid.spacing).max()
-        return (
-            self.depth(grid) > max(_RIM_VOXELS, _RIM_SHARE * max(self.grid.shape)) + (cell - 1) / 2
-        )
+        return self.depth(grid) > self.rim + (cell - 1) / 2
 
     def masked(self, image: PreparedImage) -> PreparedImage:
         """Return the image with no weight outside the view, and no edge at its border."""

@@ -26,6 +26,7 @@ from napari_laglddmm.solver.evidence.field_of_view import (
     find_field_of_view,
     find_slivers,
 )
+from napari_laglddmm.solver.evidence.outline_motion import interior_follows
 from napari_laglddmm.solver.prepared import ROLES, PreparedImage, PreparedPair
 from napari_laglddmm.solver.survey.landmark_fit import describe_mirror, fit_landmarks
 from napari_laglddmm.solver.survey.search import (
@@ -204,6 +205,8 @@ def _with_or_without_outlines(
         without = max(without, place(interior), key=attrgetter("score"))
     # Interiors that agree little better than chance cannot overrule an outline.
     if without.score < SURE_SCORE[whole.ndim]:
+        return best, (None, None)
+    if views[0] and views[1] and interior_follows(interior, views[0], views[1], without.matrix):
         return best, (None, None)
     if without.score > _MISLEADING * with_outlines.score:
         return without, views

@@ -97,6 +97,27 @@ def test_the_outline_of_an_object_does_pull():
     assert not any("edge of the view" in note for note in result.notes)
 
 
+def test_the_outline_of_a_bent_object_pulls_though_its_interior_suits_another_affine_map():
+    shape = (56, 60, 48)
+    inside = np.clip((22 - radius(shape, axes=(1, 0.95, 0.65))) / 2, 0, 1)
+    template, cells = inside * (0.2 + texture(shape, 2, 2)), np.indices(shape)
+    moves = 2 * np.sin(np.roll(cells, -1, 0) / 7 + 5) * np.cos(cells / 11 + 10)
+    reference = ndimage.map_coordinates(template, cells + moves, order=1)
+    result = register(template, reference)
+    assert not any("edge of the view" in note for note in result.notes)
+    assert ((result.warped.data > 0.1) != (reference > 0.1)).sum() < 0.05 * (reference > 0.1).sum()
+
+
+@pytest.mark.parametrize("offset", [2, 5])
+def test_two_vignetted_views_a_little_apart_are_no_object(offset):
+    scene = 1 + tissue((130, 130), 4, 3)
+    reach = [radius((110, 110), (54.5 + shift, 54.5)) / 44 for shift in (0, offset)]
+    template, reference = (scene[:110, :110] * (r < 1) * (1 - 0.3 * r**8) for r in reach)
+    result, points = register(template, reference), np.argwhere(reach[0] < 0.75)
+    assert mean_miss(result.transform, points, points) < 0.2
+    assert any("edge of the view" in note for note in result.notes)
+
+
 def test_a_noisy_surround_is_still_the_edge_of_the_view():
     scene, view = 1 + tissue((130, 130), 4, 3), radius((110, 110)) < 46
     noise = np.random.default_rng(0).normal(0, 0.05, (2, 110, 110))
