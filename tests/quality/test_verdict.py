@@ -30,6 +30,21 @@ def test_a_right_result_is_good(scene, distance):
     assert np.median(result.verdict.doubt.data) < 0.2
 
 
+@pytest.mark.parametrize(
+    ("shape", "size", "noise", "grain"),
+    [((128, 128), 40, 0.04, 2), ((64, 64, 64), 9, 0, 1)],
+    ids=["noisy", "blank"],
+)
+def test_an_empty_background_is_not_structure_that_fails_to_match(shape, size, noise, grain):
+    inside = np.clip((size - radius(shape)) / (4 if noise else 1), 0, 1)
+    scene = inside * (0.2 + texture(shape, 3, grain))
+    specks = np.random.default_rng(0).normal(0, noise, (2, *shape))
+    masks = {f"{role}_mask": np.ones(shape) for role in ("template", "reference")}
+    verdict = register(bent(scene) + specks[0], scene + specks[1], preset="fast", **masks).verdict
+    assert (verdict.grade, verdict.reasons) == ("good", ())
+    assert np.median(verdict.doubt.data[radius(shape) > size + 12]) == pytest.approx(0.5, abs=0.1)
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("options", [{}, {"distance": "ssd"}, {"distance": "mi"}])
 def test_unrelated_images_fail_with_a_warning_at_the_callers_line(scene, options):

@@ -9,7 +9,7 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, apply_affine, to_lanes
 from napari_laglddmm.numerics.interpolation.resampling import interpolate
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
-from napari_laglddmm.solver.evidence.detail import detail_at
+from napari_laglddmm.solver.evidence.detail import above_noise, detail_at
 from napari_laglddmm.solver.prepared import PreparedImage
 from napari_laglddmm.transforms.maps import Map, trace_cells
 
@@ -18,6 +18,8 @@ _CELLS = 2**16
 _SCALES, _SHARED = (1, 2, 4), 0.6
 _WINDOW_CELLS = {2: 2.5, 3: 1.5}
 _NO_STRUCTURE = 0.5
+# Detail has about unit energy.
+_BLANK_ENERGY = 0.02
 # Where the rest agrees this well, a region that does not has no counterpart.
 _CLOSE_MATCH, _UNMATCHED = 0.9, 0.6
 _LEAST_REGION = 0.01
@@ -106,7 +108,9 @@ def overlaid(
     places = trace_cells(maps, grid, template.grid.to_index, template.values.dtype)
     weight = template.weight_at(places).reshape(grid.shape) * reference.full_weight
     values = sample_linear(template.values, places).reshape(grid.shape)
-    return PreparedImage(values, grid, weight), replace(reference, weight=weight)
+    return PreparedImage(values, grid, weight, noise=template.noise), replace(
+        reference, weight=weight
+    )
 
 
 def match_locally(warped: PreparedImage, reference: PreparedImage, signed: bool) -> LocalMatch:
@@ -128,6 +132,10 @@ def match_locally(warped: PreparedImage, reference: PreparedImage, signed: bool)
         agreement, best = np.quantile(counted, [0.5, 0.75]).tolist() if counted.size else (0.0, 0.0)
         if agreement > _SHARED:
             break
+    # Detail is raised to full strength, and so is the noise of an empty background.
+    structure *= np.maximum(above_noise(warped, cell), above_noise(reference, cell))
+    # Presence reaches further than the window, which has nothing to compare just beside an object.
+    structure *= np.minimum((energies[0] + energies[1]).max(0) / _BLANK_ENERGY, 1)
     mismatch = np.clip(1 - correlation / max(agreement, _SHARED), 0, 1)
     structure, mismatch = (interpolate(field, grid.shape) for field in (structure, mismatch))
     counted = (structure > 0.5) & (reference.full_weight > 0.5)

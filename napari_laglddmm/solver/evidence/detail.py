@@ -23,6 +23,8 @@ STEPS_PER_OCTAVE = 5
 _BAND, _CONTRAST_WIDTH = (0.6, 1.5), 2.5
 # Detail weaker than this share of the mean energy is not raised to full strength.
 _FAINT = 0.2
+# Detail stands out between these multiples of the energy that noise has in the band.
+_NOISE_ENERGIES = (1.5, 3.0)
 _MOST_SAMPLES = 5000
 _CONTENT_CELLS = 2**15
 _CONTENT_TAIL, _CONTENT_MARGIN = 0.002, 0.05
@@ -120,6 +122,22 @@ def detail_at(image: PreparedImage, cell: float) -> Detail:
     return Detail(
         grid, np.array(channels, np.float32), weight, np.float32(0.5) * (presence[0] + presence[1])
     )
+
+
+def above_noise(image: PreparedImage, cell: float) -> Array:
+    """Return, from 0 to 1 on the cells of `detail_at`, how far there is more than white noise."""
+    coarse = image.with_cells_of(cell / 2).with_cells_of(cell)
+    unit, weight = cell / coarse.grid.spacing, coarse.full_weight.astype(np.float32)
+
+    def mean(values: Array, width: float) -> Array:
+        return gaussian(weight * values, width * unit) / (gaussian(weight, width * unit) + 1e-6)
+
+    impulse = np.pad(np.ones((1,) * len(unit), np.float32), 8)
+    narrow, wide = (gaussian(impulse, width * unit) for width in _BAND)
+    expected = coarse.noise * float(((narrow - wide) ** 2).sum())
+    values = coarse.values.astype(np.float32)
+    energy = mean((mean(values, _BAND[0]) - mean(values, _BAND[1])) ** 2, _BAND[1])
+    return np.interp(energy / (expected + 1e-30), _NOISE_ENERGIES, (0, 1)).astype(np.float32)
 
 
 def _edge_strength(image: PreparedImage) -> Array:
