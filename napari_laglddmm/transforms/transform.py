@@ -30,7 +30,6 @@ from napari_laglddmm.transforms.transform_file import read_transform_file, write
 from napari_laglddmm.transforms.warping import Resampling
 
 _MOST_VOXELS_IN_MEMORY = 2**25
-_CHAIN = "Join several with a.then(b), in the order in which they act: the reverse of ANTs' list."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -162,6 +161,8 @@ class Transform:
     def _space_like(self, like: Any) -> Space | None:
         if like is None:
             return None
+        if isinstance(like, tuple | list) and all(np.isscalar(each) for each in like):
+            raise InputError("like= takes an image, not a shape: a shape has no spacing or place.")
         image, target = taken_in(like), self.geometry.target
         if not isinstance(image, Image):
             image = _placed(Image(image, rgb=False).data, target)
@@ -214,7 +215,9 @@ def load_transform(path: PathLike) -> Transform:
     Theirs may be a .mat, .tfm, .txt or .h5 transform, or a displacement field.
     """
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Give the path of one transform, not a {type(path).__name__}. {_CHAIN}")
+        raise InputError(
+            f"Give the path of one transform, not a {type(path).__name__}. {_hint_for(path)}"
+        )
     file = Path(path)
     is_theirs = file.suffix.lower() in TRANSFORM_SUFFIXES or extension(file) is not None
     if is_theirs and not zipfile.is_zipfile(file):
@@ -229,8 +232,9 @@ def as_transform(given: Any) -> Transform:
     if isinstance(given, str | os.PathLike):
         return load_transform(given)
     if not isinstance(given, Transform):
-        hint = "Take its .transform." if hasattr(given, "transform") else _CHAIN
-        raise InputError(f"Give a Transform or its file, not a {type(given).__name__}. {hint}")
+        raise InputError(
+            f"Give a Transform or its file, not a {type(given).__name__}. {_hint_for(given)}"
+        )
     return given
 
 
@@ -265,3 +269,11 @@ def _placed(data: Any, space: Space) -> Image:
     return Image(
         data, affine=grid.resized(data.shape[-grid.ndim :]).to_world, unit=space.unit, rgb=False
     )
+
+
+def _hint_for(given: Any) -> str:
+    if hasattr(given, "transform"):
+        return "Take its .transform."
+    if isinstance(given, list | tuple):
+        return "Join several with a.then(b), in the order they act: the reverse of ANTs' list."
+    return "Write a matrix or another library's transform to a file, as sitk.WriteTransform does."

@@ -171,3 +171,9 @@ def test_a_stopped_series_keeps_the_frames_that_are_finished(mode):
     left = [i for i in range(8) if i not in kept]
     np.testing.assert_allclose(series.warped.data[left], frames[left], atol=1e-6)
     assert {series.verdicts[i].grade for i in left} == {"check"}
+
+
+def test_a_list_of_arrays_is_their_stack():
+    frames = [np.roll(texture((32, 36)), t, 0) for t in range(3)]
+    listed, stacked = (register_series(f, max_iterations=2) for f in (frames, np.stack(frames)))
+    np.testing.assert_array_equal(listed.warped.data, stacked.warped.data)

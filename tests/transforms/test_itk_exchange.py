@@ -220,6 +220,8 @@ def test_an_affine_asks_for_the_grid_that_it_lacks(tmp_path):
     for use, cause in [
         (ours.displacement, "like="),
         (lambda: load_transform(["a", "b"]), "a.then"),
+        (lambda: ours.then(theirs), "WriteTransform"),
+        (lambda: ours.apply(moving, like=(8, 8)), "not a shape"),
         (lambda: ours.export_itk(tmp_path / "f.nii"), "like="),
         (lambda: load_transform(tmp_path / "far.mat").apply(moving), "like="),
         (lambda: ours.apply(np.zeros((8, 8))), "bare array"),
