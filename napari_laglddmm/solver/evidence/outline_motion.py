@@ -31,7 +31,7 @@ def interior_follows(
     if not band.any():
         return False
     gap = (depth - template.depth(grid.moved(matrix)) * template.voxel / scale)[band]
-    inward = np.stack([slope[band] for slope in np.gradient(depth)], 1) / grid.spacing**2
+    inward = np.array(np.gradient(depth))[:, band].T / grid.spacing**2
     to_moving = moving.grid.to_index @ matrix @ grid.to_world
 
     def correlation(share: float) -> float:
