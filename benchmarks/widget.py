@@ -134,14 +134,15 @@ def brain() -> list[tuple[str, str]]:
         stalls.append(window.longest_stall())
         ratios.append(seconds / window.alone())
         window.start()
-        window.until(lambda: window.frames and window.frames[-1][1].level == 4)
+        # The last level is so short that the run may be over before its first frame is drawn.
+        window.until(lambda: window.frames and window.frames[-1][1].level >= 2)
         window.bar.stop_button.click()
         stops.append(window.finish())
     window.viewer.close()
     return [
         ("Brain, longest stall, first run (adds the layers)", f"{stalls[0]:.2f} s"),
         ("Brain, longest stall, later runs", f"{max(stalls[1:]):.2f} s"),
-        ("Brain, from Stop on the finest level to the verdict", f"{np.median(stops):.2f} s"),
+        ("Brain, from Stop in mid-run to the verdict", f"{np.median(stops):.2f} s"),
         ("Brain, window over no window, first run", f"{ratios[0]:.2f}"),
         ("Brain, window over no window, later runs", f"{np.median(ratios[1:]):.2f}"),
     ]
