@@ -31,9 +31,8 @@ def taken_in_as_stack(given: Any) -> Image:
     """Return a stack as an `Image`. A list of images that have a geometry must share their grid."""
     frames = [taken_in(each) for each in given] if isinstance(given, list | tuple) else []
     shapes = {getattr(frame, "shape", None) for frame in frames}
-    if (
-        len(frames) > 1 and len(shapes) == 1 and None not in shapes
-    ):  # No pyramid, so these are frames.
+    # Arrays of one shape are no pyramid, so they are frames.
+    if len(frames) > 1 and len(shapes) == 1 and None not in shapes:
         frames = [as_image(frame) for frame in frames]
     if not frames or not all(isinstance(frame, Image) for frame in frames):
         return as_image(taken_in(given))

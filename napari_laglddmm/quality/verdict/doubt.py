@@ -108,9 +108,8 @@ def overlaid(
     places = trace_cells(maps, grid, template.grid.to_index, template.values.dtype)
     weight = template.weight_at(places).reshape(grid.shape) * reference.full_weight
     values = sample_linear(template.values, places).reshape(grid.shape)
-    return PreparedImage(values, grid, weight, noise=template.noise), replace(
-        reference, weight=weight
-    )
+    warped = PreparedImage(values, grid, weight, noise=template.noise)
+    return warped, replace(reference, weight=weight)
 
 
 def match_locally(warped: PreparedImage, reference: PreparedImage, signed: bool) -> LocalMatch:

@@ -5,8 +5,9 @@ the edges, which also correlates across contrasts.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -96,14 +97,7 @@ def detail_at(image: PreparedImage, cell: float) -> Detail:
     fine = image.with_cells_of(cell / 2)
     coarse = fine.with_cells_of(cell)
     grid, weight = coarse.grid, coarse.full_weight.astype(np.float32) ** 2
-
-    counts = {
-        width: gaussian(weight, width * cell / grid.spacing) + 1e-6
-        for width in (*_BAND, _CONTRAST_WIDTH)
-    }
-
-    def mean(values: Array, width: float) -> Array:
-        return gaussian(weight * values, width * cell / grid.spacing) / counts[width]
+    mean = _local_mean(weight, cell, grid)
 
     channels, presence = [], []
     for values in (coarse.values, coarsen(_edge_strength(fine) * cell, grid.shape)):
@@ -127,17 +121,27 @@ def detail_at(image: PreparedImage, cell: float) -> Detail:
 def above_noise(image: PreparedImage, cell: float) -> Array:
     """Return, from 0 to 1 on the cells of `detail_at`, how far there is more than white noise."""
     coarse = image.with_cells_of(cell / 2).with_cells_of(cell)
-    unit, weight = cell / coarse.grid.spacing, coarse.full_weight.astype(np.float32)
-
-    def mean(values: Array, width: float) -> Array:
-        return gaussian(weight * values, width * unit) / (gaussian(weight, width * unit) + 1e-6)
-
+    mean = _local_mean(coarse.full_weight.astype(np.float32), cell, coarse.grid)
+    unit = cell / coarse.grid.spacing
     impulse = np.pad(np.ones((1,) * len(unit), np.float32), 8)
     narrow, wide = (gaussian(impulse, width * unit) for width in _BAND)
     expected = coarse.noise * float(((narrow - wide) ** 2).sum())
     values = coarse.values.astype(np.float32)
     energy = mean((mean(values, _BAND[0]) - mean(values, _BAND[1])) ** 2, _BAND[1])
     return np.interp(energy / (expected + 1e-30), _NOISE_ENERGIES, (0, 1)).astype(np.float32)
+
+
+def _local_mean(weight: Array, cell: float, grid: Grid) -> Callable[[Array, float], Array]:
+    """Return a function for the weighted mean under a Gaussian whose width is in `cell`s."""
+
+    @cache
+    def count(width: float) -> Array:
+        return gaussian(weight, width * cell / grid.spacing) + 1e-6
+
+    def mean(values: Array, width: float) -> Array:
+        return gaussian(weight * values, width * cell / grid.spacing) / count(width)
+
+    return mean
 
 
 def _edge_strength(image: PreparedImage) -> Array:

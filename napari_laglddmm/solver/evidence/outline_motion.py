@@ -33,14 +33,13 @@ def interior_follows(
     gap = (depth - template.depth(grid.moved(matrix)) * template.voxel / scale)[band]
     inward = np.array(np.gradient(depth))[:, band].T / grid.spacing**2
     to_moving = moving.grid.to_index @ matrix @ grid.to_world
+    cells, depths = np.argwhere(band), depth[band]
+    own = _without_rings(fixed.channels[0][band], depths / cell)
 
     def correlation(share: float) -> float:
-        cells = np.argwhere(band) + share * gap[:, None] * inward
-        places = move_points(to_moving, to_lanes(cells, np.float32))
-        first = _without_rings(fixed.channels[0][band], depth[band] / cell)
-        depth_there = depth[band] + (share - 1) * gap
-        second = _without_rings(moving.sample(0, places)[0], depth_there / cell)
-        first, second = first * moving.sample(2, places)[0], second * fixed.weight[band]
+        places = move_points(to_moving, to_lanes(cells + share * gap[:, None] * inward, np.float32))
+        other = _without_rings(moving.sample(0, places)[0], (depths + (share - 1) * gap) / cell)
+        first, second = own * moving.sample(2, places)[0], other * fixed.weight[band]
         return abs(float(first @ second / (np.sqrt((first @ first) * (second @ second)) + 1)))
 
     return max(map(correlation, _SHARES)) > max(correlation(0) + _LEAST_GAIN, _LEAST_CORRELATION)
