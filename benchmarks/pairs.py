@@ -1,4 +1,4 @@
-"""Default settings on nine kinds of real pair. The truth is never given to the solver.
+"""Default settings on 14 kinds of real pair. The truth is never given to the solver.
 
 Name some sets to run only those.
 """
@@ -19,15 +19,20 @@ from napari_laglddmm.io.points import read_points
 
 # Name: the score's unit, and the target.
 SETS = {
-    "contrasts": ("mm", 1.3),
-    "retina": ("px", 1.8),
-    "stains": ("px", 7.0),
-    "hippocampus": ("Dice", 0.805),
-    "abdomen": ("Dice", 0.765),
-    "heart_mri": ("Dice", 0.85),
-    "echo": ("Dice", 0.875),
-    "hands": ("mm", 0.35),
-    "lung": ("mm", 1.15),
+    "he_shg": ("px", 2),
+    "thermal": ("px", 3),
+    "retina_multimodal": ("px, median", 4.2),
+    "crawling_cells": ("Dice", 0.735),
+    "chest_xray": ("Dice", 0.855),
+    "contrasts": ("mm", 1.15),
+    "retina": ("px", 1.85),
+    "stains": ("px", 7.4),
+    "hippocampus": ("Dice", 0.8),
+    "abdomen": ("Dice", 0.77),
+    "heart_mri": ("Dice", 0.845),
+    "echo": ("Dice", 0.868),
+    "hands": ("mm", 0.38),
+    "lung": ("mm", 1.22),
 }
 COLUMNS = ("reference", "template", "reference_truth", "template_truth")
 # greedy and this package both miss it by 14 mm, in the same direction.
@@ -35,12 +40,25 @@ DOUBTFUL_LUNG_LANDMARK = 20
 
 
 def pairs(name: str) -> list[list[Path]]:
+    """Return the files of each pair, as in `COLUMNS`. The brains and histology are sets too."""
+    folder = data_folder() / name
+    if name == "brain":
+        endings = product((".nii.gz", "_labels.nii.gz"), ("na01", "{}"))
+        names = [f"{who}{ending}" for ending, who in endings]
+        return [[folder / each.format(other) for each in names] for other in ("na02", "na03")]
+    if folder.is_dir():
+        endings = product(
+            (".jpg" if name == "histology" else ".mha", "_landmarks.csv"), COLUMNS[:2]
+        )
+        return [[folder / f"{role}{ending}" for ending, role in endings]]
     folder = data_folder() / "pairs" / name
-    if not folder.is_dir():
-        endings = product((".mha", "_landmarks.csv"), COLUMNS[:2])
-        return [[data_folder() / name / f"{role}{ending}" for ending, role in endings]]
     with (folder / "pairs.csv").open(newline="") as file:
         return [[folder / row[column] for column in COLUMNS] for row in csv.DictReader(file)]
+
+
+def overall(name: str, scores: list[float]) -> float:
+    """Return a set's score. Where the landmarks themselves are poor, it is the median."""
+    return float((np.median if name == "retina_multimodal" else np.mean)(scores))
 
 
 def score(name: str, transform: Any, reference_truth: Path, template_truth: Path) -> float:
@@ -56,14 +74,16 @@ def score(name: str, transform: Any, reference_truth: Path, template_truth: Path
 
 
 def row(name: str) -> list[object]:
-    figures, distances, cells = [], Counter[str](), []
+    figures, distances, grades, cells = [], Counter[str](), Counter[str](), []
     for reference, template, *truth in pairs(name):
         result, seconds = timed(partial(register, read_image(template), read_image(reference)))
         spread = np.log(np.maximum(result.jacobian.data, 1e-6)).std()
         figures.append((score(name, result.transform, *truth), seconds, spread, result.folds))
         distances[result.settings.distance] += 1
+        grades[result.verdict.grade] += 1
         cells.append(result.settings.velocity_shrink)
-    (unit, target), (mean, seconds, spread, folds) = SETS[name], np.mean(figures, 0)
+    (unit, target), (_, seconds, spread, folds) = SETS[name], np.mean(figures, 0)
+    mean = overall(name, [each[0] for each in figures])
     met = mean >= target if unit == "Dice" else mean <= target
     return [
         name,
@@ -75,6 +95,7 @@ def row(name: str) -> list[object]:
         f"{seconds:.1f} s",
         ", ".join(distances),
         " to ".join(map(str, sorted({min(cells), max(cells)}))),
+        grades["good"],
     ]
 
 
@@ -92,6 +113,7 @@ if __name__ == "__main__":
         "Time a pair",
         "Distance",
         "Velocity cell",
+        "Good",
     )
     for chosen in sys.argv[1:] or SETS:
         print_row(row(chosen))

@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 
 from napari_laglddmm import Settings, read_image, register
 from napari_laglddmm.numerics.optimizers.gauss_newton import NewtonSystem
+from napari_laglddmm.solver.automatic.ladder import ladder_for
 from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.solver.level_objective import build_objective
 from napari_laglddmm.solver.multilevel import solve
-from napari_laglddmm.solver.plan import make_plan, survey_for
+from napari_laglddmm.solver.plan import align, make_plan
 from napari_laglddmm.solver.preparation import prepare
 from napari_laglddmm.solver.schemes.paper import DAMPING
 
@@ -87,15 +88,15 @@ def preconditioner_study() -> None:
             "paper-c-shape", time_intervals=intervals, alpha=alpha, precision="float64"
         )
         images = prepare(Inputs(*pair("c_shape")), settings)
-        plan = make_plan(images, settings, survey_for(images, settings, lambda: None))
+        plan = make_plan(images, settings, align(images, settings, lambda: None), ["ssd"])
         states = []
-        for state in solve(images, plan, lambda: None):
+        for state in solve(plan, ladder_for(images, plan, lambda: None), lambda: None):
             states.append(state)
             if state.record.stop_reason:
                 break
         for row, (when, state) in enumerate([("first", states[0]), ("last", states[-1])]):
             velocity = state.flow.velocity
-            objective = build_objective(images, plan, plan.levels[0], state.matrix, state.flow)
+            objective = build_objective(images, plan, plan.levels[0], state.flow)
             system = NewtonSystem(
                 objective(objective.basis.coefficients(velocity)), DAMPING, DAMPING
             )

@@ -1,4 +1,4 @@
-"""Finding a known turn, scale and overlap, on real images that are changed synthetically.
+"""Finding a known rotation, scale and overlap, on real images that are changed synthetically.
 
 The 2D images come with scikit-image. The volumes need LAGLDDMM_DATA.
 """
@@ -21,12 +21,12 @@ PICTURES = ("camera", "coins", "immunohistochemistry", "moon", "grass", "astrona
 VOLUMES = ("brain/na03.nii.gz", "lung/reference.mha", "pairs/abdomen/s02.nii.gz")
 # The share of the whole's side that the part covers, how far it is off centre, and the scale.
 CHANGES = {
-    "turn": (1.0, 0.0, False),
-    "turn and scale": (1.0, 0.0, True),
-    "turned part": (0.35, 0.25, False),
-    "turned and scaled part": (0.45, 0.2, True),
+    "rotation": (1.0, 0.0, False),
+    "rotation and scale": (1.0, 0.0, True),
+    "rotated part": (0.35, 0.25, False),
+    "rotated and scaled part": (0.45, 0.2, True),
     "half an overlap": (0.66, 0.33, False),
-    "turn, other contrast": (1.0, 0.0, False),
+    "rotation, other contrast": (1.0, 0.0, False),
 }
 FOUND_VOXELS = 1.5
 
@@ -50,12 +50,12 @@ def trial(scene: Any, change: str, seed: int) -> tuple[float, float]:
     rng, ndim, shape = np.random.default_rng(seed), scene.ndim, np.array(scene.shape)
     share, offset, scaled = CHANGES[change]
     scale = 2 ** rng.uniform(-1, 1) if scaled else 1.0
-    turn = (
+    rotation = (
         Rotation.from_rotvec([0, 0, rng.uniform(-np.pi, np.pi)])
         if ndim == 2
         else Rotation.random(rng=rng)
     )
-    linear, whole = turn.as_matrix()[:ndim, :ndim] * scale, scene
+    linear, whole = rotation.as_matrix()[:ndim, :ndim] * scale, scene
     sides = np.round((share + 0.2 * (ndim == 3 and share < 0.5)) * shape / scale).astype(int)
     centre = (shape - 1) / 2 + offset * shape * rng.uniform(-1, 1, ndim) / (ndim - 1)
     if change == "half an overlap":
@@ -66,10 +66,10 @@ def trial(scene: Any, change: str, seed: int) -> tuple[float, float]:
         )
     shift = centre - linear @ (sides - 1) / 2
     bend = ndimage.gaussian_filter(rng.normal(size=(ndim, *sides)), (0, *sides / 5))
-    places = np.tensordot(linear, np.indices(sides), 1) + 1.5 * bend / np.abs(bend).max()
-    places += shift.reshape(-1, *[1] * ndim)
+    positions = np.tensordot(linear, np.indices(sides), 1) + 1.5 * bend / np.abs(bend).max()
+    positions += shift.reshape(-1, *[1] * ndim)
     part = ndimage.map_coordinates(
-        ndimage.gaussian_filter(scene, max(scale - 1, 0) / 2), places, order=1
+        ndimage.gaussian_filter(scene, max(scale - 1, 0) / 2), positions, order=1
     )
     if "contrast" in change:
         part = np.where(part > 0, np.abs(part - np.median(scene[scene > 0.1])), 0)
@@ -78,8 +78,8 @@ def trial(scene: Any, change: str, seed: int) -> tuple[float, float]:
     images = [Image(array, rgb=False) for array in (part, whole)]
     result, seconds = timed(partial(register, *images[:: 1 if seed % 2 else -1]))
     transform = result.transform if seed % 2 else result.transform.inverse
-    seen = ndimage.map_coordinates(whole, places, order=1) > 0.1
-    cells, truth = np.argwhere(seen)[::37], places[:, seen].T[::37]
+    seen = ndimage.map_coordinates(whole, positions, order=1) > 0.1
+    cells, truth = np.argwhere(seen)[::37], positions[:, seen].T[::37]
     error = np.linalg.norm(transform.apply_points(cells) - truth, axis=1).mean()
     return float(error / max(scale, 1)), seconds
 

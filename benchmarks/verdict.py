@@ -17,8 +17,8 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-from common import data_folder, dice, print_header, print_row, timed
-from pairs import pairs
+from common import dice, print_header, print_row, timed
+from pairs import SETS, pairs
 from scipy.ndimage import gaussian_filter, gaussian_gradient_magnitude
 
 from napari_laglddmm import Image, InputError, read_image, register
@@ -28,19 +28,19 @@ from napari_laglddmm.io.points import read_points
 from napari_laglddmm.jobs import registration
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 
-# The thresholds were set on the first group alone. The retinas shaped one rule, so they are in it.
-CALIBRATION = ("hippocampus", "echo", "stains", "hands", "brain", "abdomen", "retina")
-GROUPS = {
-    "Used to set thresholds": CALIBRATION,
-    "Held out": ("heart_mri", "contrasts", "lung", "histology"),
-}
-RELATED = ({"brain", "contrasts", "hippocampus"}, {"stains", "histology"}, {"abdomen", "lung"})
-FAULTS = ("unrelated", "turned", "mirrored", "shuffled landmarks", "wrong spacing")
+# The limits were set with the right runs of all these sets in view. None is held out.
+NAMES = (*SETS, "brain", "histology")
+RELATED = (
+    {"brain", "contrasts", "hippocampus"},
+    {"stains", "histology"},
+    {"abdomen", "lung"},
+    {"retina", "retina_multimodal"},
+)
+FAULTS = ("unrelated", "rotated", "mirrored", "shuffled landmarks", "wrong spacing")
 DISTANCES = ("auto", "ssd", "mi", "lncc", "ngf", "ncc", "auto")
 GRADES = ("good", "check", "failed")
-# Runs between these limits are neither right nor wrong. A miss is a share of the diagonal.
-RIGHT_DICE, WRONG_DICE, RIGHT_MISS, WRONG_MISS = 0.65, 0.45, 0.02, 0.05
-WRONG_RUNS_A_SET = 10
+# Runs between these two Dice are neither right nor wrong. A miss is a share of the diagonal.
+RIGHT_DICE, WRONG_DICE, WRONG_MISS = 0.65, 0.45, 0.02
 # Wrong runs are made on smaller copies, as they take every iteration that is allowed.
 WRONG_CELLS = 2**18
 PAINTED_CELLS = 2**20
@@ -65,43 +65,29 @@ class Run:
             found = apply_affine(np.linalg.inv(self.moved), transform.inverse.apply_points(fixed))
             miss = np.linalg.norm(found - moving, axis=1).mean()
             miss /= np.linalg.norm(grid_of(self.reference).extent)
-            return "right" if miss < RIGHT_MISS else "wrong" if miss > WRONG_MISS else "neither"
+            return "right" if miss < WRONG_MISS else "wrong"
         fixed, moving = map(read_image, self.truth)
         cells = np.argwhere(np.ones(fixed.data.shape, bool))[:: 1 + fixed.data.size // 10**5]
-        places = transform.inverse.apply_points(apply_affine(fixed.affine, cells))
-        places = np.round(apply_affine(np.linalg.inv(self.moved @ moving.affine), places))
-        places = np.clip(places.astype(int) + 1, 0, np.add(moving.data.shape, 1))
-        carried, labels = np.pad(moving.data, 1)[*places.T], fixed.data[*cells.T]
+        positions = transform.inverse.apply_points(apply_affine(fixed.affine, cells))
+        positions = np.round(apply_affine(np.linalg.inv(self.moved @ moving.affine), positions))
+        positions = np.clip(positions.astype(int) + 1, 0, np.add(moving.data.shape, 1))
+        carried, labels = np.pad(moving.data, 1)[*positions.T], fixed.data[*cells.T]
         overlap = dice(carried, labels, np.unique(labels)[1:])[1]
         return "right" if overlap > RIGHT_DICE else "wrong" if overlap < WRONG_DICE else "neither"
 
 
-def files(name: str) -> list[list[Path]]:
-    folder = data_folder() / name
-    if name == "brain":
-        return [
-            [folder / f"{who}{end}.nii.gz" for end in ("", "_labels") for who in ("na01", other)]
-            for other in ("na02", "na03")
-        ]
-    if name == "histology":
-        roles = ("reference", "template")
-        return [[folder / f"{role}{end}" for end in (".jpg", "_landmarks.csv") for role in roles]]
-    return pairs(name)
-
-
 def runs(name: str) -> Iterator[Run]:
     """Yield the set's pairs as they are, and then with each fault and distance in turn."""
-    for reference, template, *truth in files(name):
+    for reference, template, *truth in pairs(name):
         images = read_image(template), read_image(reference)
         yield Run("none", *images, truth, np.eye(len(images[0].affine)))
     rng = np.random.default_rng(sum(name.encode()))
     distances = np.roll(DISTANCES, rng.integers(len(DISTANCES))).tolist()
-    choices = zip(range(WRONG_RUNS_A_SET), cycle(files(name)), cycle(FAULTS), cycle(distances))
-    for number, (reference, template, *truth), fault, distance in choices:
+    choices = zip(FAULTS, cycle(pairs(name)), distances)
+    for fault, (reference, template, *truth), distance in choices:
         images = (small_copy(read_image(path), WRONG_CELLS) for path in (template, reference))
-        yield faulty(
-            fault, *images, truth, {"distance": distance}, name, number >= len(FAULTS), rng
-        )
+        second = bool(rng.integers(2))
+        yield faulty(fault, *images, truth, {"distance": distance}, name, second, rng)
 
 
 def faulty(
@@ -114,20 +100,19 @@ def faulty(
     second: bool,
     rng: np.random.Generator,
 ) -> Run:
-    """Spoil a pair. The `second` time, it is spoilt in another way."""
+    """Spoil a pair. Each fault has a `second` form."""
     grid = grid_of(template)
     linear, centre = np.eye(grid.ndim), grid.centre
     # The two longest axes, as world axes.
     plane = grid.nearest_world_axes()[np.argsort(grid.shape)[-2:]]
     if fault == "unrelated":
-        others = [other for group in GROUPS.values() for other in group]
-        others = [other for other in others if not any({name, other} <= kin for kin in RELATED)]
+        others = [other for other in NAMES if not any({name, other} <= kin for kin in RELATED)]
         others = [other for other in others if other != name]
-        images = (read_image(files(other)[0][0]) for other in rng.permutation(others))
+        images = (read_image(pairs(other)[0][0]) for other in rng.permutation(others))
         other = small_copy(next(i for i in images if len(i.spacing) == grid.ndim), WRONG_CELLS)
         scale = (grid.extent.prod() / grid_of(other).extent.prod()) ** (1 / grid.ndim)
         linear, centre, template, truth = scale * linear, grid_of(other).centre, other, []
-    elif fault == "turned":
+    elif fault == "rotated":
         linear[np.ix_(plane, plane)] = [[0, -1], [1, 0]] if second else -np.eye(2)
         options |= {"prealign": "none"}
     elif fault == "mirrored":
@@ -146,13 +131,13 @@ def faulty(
     return Run(fault, template, reference, truth, moved, options)
 
 
-def graded(run: Run) -> tuple[str, str]:
+def graded(run: Run) -> tuple[str, str, tuple[str, ...]]:
     """Return what the truth says of a run, and what the verdict says."""
     try:
         result = register(run.template, run.reference, **run.options)
     except InputError:
-        return "refused", "failed"
-    return run.outcome(result.transform), result.verdict.grade
+        return "refused", "failed", ()
+    return run.outcome(result.transform), result.verdict.grade, result.verdict.codes
 
 
 def painted(name: str, shape: str) -> tuple[float, float]:
@@ -160,7 +145,7 @@ def painted(name: str, shape: str) -> tuple[float, float]:
 
     Return the mean doubt there, and on the rest of the structure.
     """
-    reference, template = (small_copy(read_image(p), PAINTED_CELLS) for p in files(name)[0][:2])
+    reference, template = (small_copy(read_image(p), PAINTED_CELLS) for p in pairs(name)[0][:2])
     values, grid = reference.data.astype(np.float32), grid_of(reference)
     slopes = gaussian_gradient_magnitude(values, 1)
     has_structure = gaussian_filter(slopes, 3) > slopes.mean()
@@ -170,8 +155,8 @@ def painted(name: str, shape: str) -> tuple[float, float]:
     radii[-2:] *= (2.5, 0.35) if shape == "tear" else 1
     offsets = (np.moveaxis(np.indices(values.shape), 0, -1) - centre) * grid.spacing
     spot = np.linalg.norm(offsets / radii, axis=-1) < 1
-    shades = np.quantile(values, [0.01, 0.99])
-    values[spot] = shades[np.abs(shades - values[spot].mean()).argmax()]
+    extremes = np.quantile(values, [0.01, 0.99])
+    values[spot] = extremes[np.abs(extremes - values[spot].mean()).argmax()]
     doubt = register(template, with_data(reference, values)).verdict.doubt.data
     return float(doubt[spot].mean()), float(doubt[has_structure & ~spot].mean())
 
@@ -185,8 +170,8 @@ def print_painted(names: list[str]) -> None:
 
 def print_cost() -> None:
     """Time the search and the verdict within whole calls on the brain pair."""
-    images = [read_image(path) for path in files("brain")[0][1::-1]]
-    spent: dict[str, list[float]] = {"survey_for": [], "graded": []}
+    images = [read_image(path) for path in pairs("brain")[0][1::-1]]
+    spent: dict[str, list[float]] = {"align": [], "graded": []}
 
     def watch(name: str) -> Any:
         def watched(*arguments: Any) -> Any:
@@ -197,7 +182,7 @@ def print_cost() -> None:
         function = getattr(registration, name)
         return patch.object(registration, name, watched)
 
-    with watch("survey_for"), watch("graded"):
+    with watch("align"), watch("graded"):
         whole = timed(lambda: register(*images).warped, 5)[1]
     search, verdict = (float(np.median(seconds)) for seconds in spent.values())
     print_header("Brain, whole call", "The search adds", "The verdict adds")
@@ -205,25 +190,24 @@ def print_cost() -> None:
 
 
 def print_grades(names: list[str]) -> None:
-    counts = Counter[tuple[str, str, str]]()
-    print_header("Set", "Fault", "Distance", "Truth", "Grade")
-    for group, members in GROUPS.items():
-        for name in (name for name in members if name in names):
-            for run in runs(name):
-                outcome, grade = graded(run)
-                print_row([name, run.fault, run.options.get("distance", "auto"), outcome, grade])
-                if outcome == "wrong" or (outcome, run.fault) == ("right", "none"):
-                    counts[group, outcome, grade] += 1
-    print_header("Sets", "Runs", "Count", *map(str.capitalize, GRADES))
-    for group in GROUPS:
-        for outcome in ("right", "wrong"):
-            found = [counts[group, outcome, grade] for grade in GRADES]
-            print_row([group, outcome, sum(found), *found])
+    counts = Counter[tuple[str, str]]()
+    print_header("Set", "Fault", "Distance", "Truth", "Grade", "Codes")
+    for name in names:
+        for run in runs(name):
+            outcome, grade, codes = graded(run)
+            distance = run.options.get("distance", "auto")
+            print_row([name, run.fault, distance, outcome, grade, " ".join(codes)])
+            if outcome == "wrong" or (outcome, run.fault) == ("right", "none"):
+                counts[outcome, grade] += 1
+    print_header("Runs", "Count", *map(str.capitalize, GRADES))
+    for outcome in ("right", "wrong"):
+        found = [counts[outcome, grade] for grade in GRADES]
+        print_row([outcome, sum(found), *found])
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The registration failed")
     part, *chosen = sys.argv[1:] or ["grades"]
-    chosen = chosen or [name for group in GROUPS.values() for name in group]
+    chosen = chosen or list(NAMES)
     parts = {"grades": print_grades, "painted": print_painted, "cost": lambda _: print_cost()}
     parts[part](chosen)

@@ -67,8 +67,8 @@ class Settings(BaseModel):
         title="Distance",
         description="How the images are compared: "
         + ", ".join(f"{name} ({title})" for name, (_, title) in DISTANCES.items())
-        + ". auto looks at the images: lncc for one contrast, mi across contrasts, and ssd for "
-        "plain shapes and in the mass model.",
+        + ". auto takes lncc for one contrast, and ssd for binary shapes and in the mass model. "
+        "Otherwise it tries lncc, mi and ngf on coarse levels.",
     )
     prealign: Literal["auto", "none", "translation", "rigid", "affine"] = Field(
         default="auto",

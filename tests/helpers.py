@@ -61,7 +61,7 @@ def removed(warped, template, reference):
 
 
 def rotation(degrees, ndim=2):
-    """A homogeneous turn in the last two axes."""
+    """A homogeneous rotation in the last two axes."""
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     matrix = np.eye(ndim + 1)
     matrix[-3:-1, -3:-1] = [[cos, -sin], [sin, cos]]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.numerics.compiled.kernels import Array
@@ -14,7 +15,8 @@ _TAIL = 0.005
 _FENCE = 2.0
 _FLAT = 0.05
 # The mean of the smallest 70% of a standard normal's absolute values.
-_KEPT_BENDS, _MEAN_OF_KEPT = 0.7, 0.4737
+_KEPT_SHARE, _MEAN_OF_KEPT = 0.7, 0.4737
+_PADDING_RUN = 9
 _SAME_SCALE = 0.25
 _MOST_NEGATIVE_SHARE = 0.5
 
@@ -72,16 +74,18 @@ class IntensityScale:
 def noise_variance(values: Array, weight: Array | None = None) -> float:
     """Estimate the variance of white noise from the second differences along rows.
 
-    Runs of the first voxel's value are left out: they are padding, or a cleared background.
+    Long runs of the first voxel's value are left out, with their ends: they are padding, or a
+    cleared background.
     """
     step = max(values.size // _SAMPLES, 1)
     rows = values.reshape(-1, values.shape[-1])[::step]
-    bends = np.abs(np.diff(rows, 2))
-    counted = (rows[:, 1:-1] != values.flat[0]) | (bends > 0)
+    second_differences = np.abs(np.diff(rows, 2))
+    in_run = minimum_filter1d(rows == values.flat[0], _PADDING_RUN)
+    counted = ~maximum_filter1d(in_run, _PADDING_RUN + 2)[:, 1:-1]
     if weight is not None:
         counted &= weight.reshape(-1, values.shape[-1])[::step, 1:-1] > 0
     # A trimmed mean and not the median, which jumps where the values are small whole numbers.
-    smallest = np.sort(bends[counted])[: int(_KEPT_BENDS * counted.sum())]
+    smallest = np.sort(second_differences[counted])[: int(_KEPT_SHARE * counted.sum())]
     return float(smallest.mean() / _MEAN_OF_KEPT) ** 2 / 6 if smallest.size else 0.0
 
 
@@ -97,15 +101,9 @@ def total_mass(values: Array, cell_volume: float, role: str) -> float:
     return total * cell_volume
 
 
-def is_plain(values: Array) -> bool:
+def is_binary(values: Array) -> bool:
     """Tell whether an image is a silhouette: two values, but for a soft edge between them."""
     sample = values.reshape(-1)[:: max(values.size // _SAMPLES, 1) | 1]
-    shades = (sample - sample.min()) / max(np.ptp(sample), 1e-30)
-    dark, light = (shades < _FLAT).sum(), (shades > 1 - _FLAT).sum()
-    return bool(min(dark, light) > len(shades) - dark - light)
-
-
-def noise_share(values: Array) -> float:
-    """Estimate the share of white noise in the steps along rows. Its steps correlate by -1/2."""
-    steps = np.diff(values.reshape(-1, values.shape[-1])[:: max(values.size // _SAMPLES, 1)])
-    return -2 * float((steps[:, 1:] * steps[:, :-1]).sum()) / (float((steps**2).sum()) + 1e-30)
+    levels = (sample - sample.min()) / max(np.ptp(sample), 1e-30)
+    dark, light = (levels < _FLAT).sum(), (levels > 1 - _FLAT).sum()
+    return bool(min(dark, light) > len(levels) - dark - light)

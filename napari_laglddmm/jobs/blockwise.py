@@ -30,6 +30,8 @@ from napari_laglddmm.numerics.grids import Grid, affine_matrix
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
 from napari_laglddmm.numerics.regions import Region, grown
 from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.alignment.initial import InitialAlignment, Views
+from napari_laglddmm.solver.automatic.ladder import ladder_for
 from napari_laglddmm.solver.inputs import Inputs, placed_mask
 from napari_laglddmm.solver.memory import gigabytes_needed
 from napari_laglddmm.solver.models import model_of
@@ -37,7 +39,6 @@ from napari_laglddmm.solver.multilevel import solve
 from napari_laglddmm.solver.plan import make_plan
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.result import Result
-from napari_laglddmm.solver.survey.first_look import Survey
 from napari_laglddmm.transforms.fields import jacobian_field
 from napari_laglddmm.transforms.geometry import Geometry, warp_image
 from napari_laglddmm.transforms.history import IterationRecord
@@ -88,12 +89,9 @@ class _Refinement:
         figures = {"distance": 0.0, "regularization": 0.0, "steps": 1}
         pair = self._pair(self.region(block))
         if pair is not None:
-            last = deque(
-                solve(
-                    pair, make_plan(pair, self.settings, Survey(np.eye(cells.ndim + 1))), checkpoint
-                ),
-                maxlen=1,
-            )[0]
+            alignment = InitialAlignment(np.eye(cells.ndim + 1))
+            plan = make_plan(pair, self.settings, alignment, [self.settings.distance])
+            last = deque(solve(plan, ladder_for(pair, plan, checkpoint), checkpoint), maxlen=1)[0]
             assert last.flow is not None
             values = _on_cells(last.flow, cells) * tiling.weight(block)
             record = last.record
@@ -149,7 +147,7 @@ def refine_in_blocks(
     coarse: Result,
     inputs: Inputs,
     pair: PreparedPair,
-    survey: Survey,
+    views: Views,
     settings: Settings,
     context: JobContext,
 ) -> Result:
@@ -159,7 +157,7 @@ def refine_in_blocks(
             "blockwise=True needs 2D images or true volumes. Drop the axis of length 1."
         )
     began = time.perf_counter()
-    refinement = _refinement(coarse, inputs, pair, survey, settings, context.folder)
+    refinement = _refinement(coarse, inputs, pair, views, settings, context.folder)
     blocks = refinement.velocity.tiling.blocks()
     size = max(
         gigabytes_needed(
@@ -214,7 +212,7 @@ def _refinement(
     coarse: Result,
     inputs: Inputs,
     pair: PreparedPair,
-    survey: Survey,
+    views: Views,
     settings: Settings,
     folder: Path | None,
 ) -> _Refinement:
@@ -249,10 +247,9 @@ def _refinement(
         [] if m is None else [placed_mask(m, i, "image")]
         for m, i in zip(given, images, strict=True)
     ]
-    for own, view in zip(masks, survey.views, strict=True):
+    for own, view in zip(masks, views, strict=True):
         if view:
-            inside = view.inside(view.grid)
-            own.append(Image(inside, affine=view.grid.to_world, unit=geometry.unit, rgb=False))
+            own.append(Image(view.inside, affine=view.grid.to_world, unit=geometry.unit, rgb=False))
     scales = [
         s if math.isinf(s.limits[0]) else replace(s, limits=_WIDER_LIMITS) for s in pair.scales
     ]
@@ -293,8 +290,10 @@ def _on_cells(flow: FlowMap, cells: Grid) -> Array:
     """Return the flow's velocity on other cells, counted in those."""
     places = cells.points(flow.grid.to_index, np.float32)
     sampled = [[sample_linear(part, places.copy()) for part in node] for node in flow.velocity]
-    turn = (cells.to_index @ flow.grid.to_world)[:-1, :-1].astype(np.float32)
-    return np.einsum("ij,tjn->tin", turn, np.array(sampled)).reshape(len(sampled), -1, *cells.shape)
+    to_cells = (cells.to_index @ flow.grid.to_world)[:-1, :-1].astype(np.float32)
+    return np.einsum("ij,tjn->tin", to_cells, np.array(sampled)).reshape(
+        len(sampled), -1, *cells.shape
+    )
 
 
 def _replace_with(path: Path, write: Any) -> None:

@@ -5,45 +5,45 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.blockwise import refine_in_blocks
 from napari_laglddmm.jobs.start import Start, start_of
-from napari_laglddmm.numerics.flow.jacobian import determinants
-from napari_laglddmm.numerics.interpolation.resampling import blur
-from napari_laglddmm.quality.verdict.evidence import Evidence
 from napari_laglddmm.quality.verdict.grading import graded
+from napari_laglddmm.quality.verdict.measurements import Measurements
 from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.alignment.initial import InitialAlignment
+from napari_laglddmm.solver.automatic.distance_choice import choose_distances
+from napari_laglddmm.solver.automatic.ladder import ladder_for
 from napari_laglddmm.solver.inputs import Inputs, matched_images, placed_mask
 from napari_laglddmm.solver.memory import grid_within_budget
-from napari_laglddmm.solver.multilevel import SolverState, solve
-from napari_laglddmm.solver.plan import Plan, make_plan, survey_for
+from napari_laglddmm.solver.multilevel import solve
+from napari_laglddmm.solver.plan import Plan, align, make_plan
 from napari_laglddmm.solver.preparation import prepare
 from napari_laglddmm.solver.prepared import ROLES, PreparedPair
 from napari_laglddmm.solver.result import Result, exceeds_budget
-from napari_laglddmm.solver.schemes.bound import JacobianBound
-from napari_laglddmm.solver.survey.first_look import Survey
+from napari_laglddmm.solver.state import SolverState
 from napari_laglddmm.transforms.field_map import FieldMap
 from napari_laglddmm.transforms.fields import jacobian_field
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.history import History, extended
-from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map, trace_cells
+from napari_laglddmm.transforms.maps import AffineMap, Map
 from napari_laglddmm.transforms.transform import Transform
 from napari_laglddmm.transforms.verdict import uniform_verdict
 
 _BEFORE_BLOCKS = 0.99
 _FLIPPED = "The template was flipped by hand at the start."
-_UNFINISHED = ("Stopped early: this is the result so far. Let it finish to have it examined.",)
+_UNFINISHED = {
+    "unfinished": "Stopped early: this is the result so far. Let it finish to have it examined."
+}
 
 
 class Registration:
     """Iterating yields a result after each iteration.
 
-    `warm` is the `survey` and the `state` of an earlier run on the same inputs, to go on from.
+    `warm` is the `alignment` and the `state` of an earlier run on the same inputs, to go on from.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class Registration:
         inputs: Inputs,
         settings: Settings,
         context: JobContext | None = None,
-        warm: tuple[Survey, SolverState] | None = None,
+        warm: tuple[InitialAlignment, SolverState] | None = None,
     ) -> None:
         if settings.blockwise and inputs.extra_pairs:
             raise InputError(
@@ -61,66 +61,43 @@ class Registration:
         self._context = context or JobContext()
         self._checkpoint = self._context.checkpoint
         self._template, self._reference = matched_images(inputs)
-        self.survey: Survey | None = warm[0] if warm else None
+        self.alignment: InitialAlignment | None = warm[0] if warm else None
         self.state: SolverState | None = warm[1] if warm else None
 
     def __iter__(self) -> Iterator[Result]:
         start = start_of(self._given, self._settings)
         pair = prepare(start.inputs, self._settings, self._checkpoint)
-        self.survey = self.survey or survey_for(pair, self._settings, self._checkpoint)
-        pair = self.survey.masked(pair)
-        plan = make_plan(pair, self._settings, self.survey)
+        self.alignment = alignment = self.alignment or align(pair, self._settings, self._checkpoint)
+        pair = alignment.masked(pair)
+        distances = choose_distances(pair, self._settings, alignment, self._checkpoint)
+        plan = make_plan(pair, self._settings, alignment, distances)
+        ladder = ladder_for(pair, plan, self._checkpoint)
         history: History = ()
-        for state in solve(pair, plan, self._checkpoint, self.state):
-            if state.progress == 1:
-                state = self._checked_on_every_voxel(pair, plan, state)
+        for state in solve(plan, ladder, self._checkpoint, self.state.flow if self.state else None):
             self.state, history = state, extended(history, state.record)
             result = self._result(pair, plan, state, history)
-            if state.progress == 1 and self._settings.blockwise and exceeds_budget(result):
-                yield _after(start, replace(result, progress=_BEFORE_BLOCKS))
-                result = self._refined(result, start, pair)
-            result = _after(start, result)
-            if state.progress == 1:
-                evidence = Evidence(pair, self.survey, state, self._settings, self._checkpoint)
-                result = graded(_with_folds_of_all(result) if start.is_bent else result, evidence)
-            yield result
+            if not state.is_final:
+                yield _after(start, result)
+        if self._settings.blockwise and exceeds_budget(result):
+            yield _after(start, replace(result, progress=_BEFORE_BLOCKS))
+            result = self._refined(result, start, pair, plan)
+        result = _after(start, result)
+        result = _with_folds_of_all(result) if start.is_bent else result
+        state = replace(state, record=result.history[-1])
+        yield graded(
+            result, Measurements(pair, self._settings, alignment, ladder, state, self._checkpoint)
+        )
 
     def finish(self) -> Result:
         """Run to the end."""
         return deque(self, maxlen=1)[0]
 
-    def _refined(self, result: Result, start: Start, pair: PreparedPair) -> Result:
-        assert self.survey is not None
+    def _refined(self, result: Result, start: Start, pair: PreparedPair, plan: Plan) -> Result:
         moved = _with_template(result, matched_images(start.inputs)[0])
         fine = refine_in_blocks(
-            moved, start.inputs, pair, self.survey, self._settings, self._context
+            moved, start.inputs, pair, plan.alignment.views, self._settings, self._context
         )
         return _with_template(fine, self._template)
-
-    def _checked_on_every_voxel(
-        self, pair: PreparedPair, plan: Plan, state: SolverState
-    ) -> SolverState:
-        """Hold the bound on the final map, if the solver traced fewer points or fewer steps."""
-        grid, flow = pair.reference.grid, state.flow
-        took_short_cuts = plan.scheme.traces_lattice or plan.adapts_steps
-        if flow is None or (state.record.shape == grid.shape and not took_short_cuts):
-            return state
-        volume = abs(float(np.linalg.det(state.matrix)))
-        bound = JacobianBound(plan.jacobian_bound, volume)
-        while True:
-            self._checkpoint()
-            found = determinants(trace_cells([flow], grid, grid.to_index), grid.shape)
-            if not plan.adapts_alpha or bound.holds(found):
-                break
-            smoother = [[0.98 * blur(part, 1 / 16) for part in node] for node in flow.velocity]
-            flow = FlowMap(np.array(smoother), flow.grid, flow.steps)
-        record = replace(
-            state.record,
-            jacobian_min=found.low * volume,
-            jacobian_max=found.high * volume,
-            folds=found.folds,
-        )
-        return replace(state, flow=flow, record=record)
 
     def _result(
         self, pair: PreparedPair, plan: Plan, state: SolverState, history: History

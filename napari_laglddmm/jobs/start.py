@@ -1,4 +1,4 @@
-"""Where a registration starts: the template turned by hand, or under an initial transform."""
+"""Where a registration starts: the template rotated by hand, or under an initial transform."""
 
 from dataclasses import replace
 from functools import partial, reduce
@@ -45,16 +45,16 @@ def start_geometry(inputs: Inputs) -> Geometry:
         maps = (replace(m, continues=True) if isinstance(m, FieldMap) else m for m in placed.maps)
         return replace(placed, maps=tuple(maps))
     unit = target.unit or source.unit
-    if inputs.turn is None:
+    if inputs.rough_motion is None:
         return Geometry(source, target, (), unit)
     to_unit = affine_matrix(np.full(source.grid.ndim, unit_factor(source.unit, unit)))
-    turn = AffineMap(inputs.turn).inverse().seen_through(to_unit)
-    return Geometry(source, target, (turn,), unit)
+    back = AffineMap(inputs.rough_motion).inverse().seen_through(to_unit)
+    return Geometry(source, target, (back,), unit)
 
 
 def start_of(inputs: Inputs, settings: Settings) -> Start:
     """Move the template and all that lies on it. Only a bent map has it resampled."""
-    if inputs.initial is None and inputs.turn is None:
+    if inputs.initial is None and inputs.rough_motion is None:
         return Start(inputs, ())
     geometry, (template, reference) = start_geometry(inputs), matched_images(inputs)
     start, mask = Start(inputs, geometry.maps), inputs.template_mask
@@ -86,7 +86,7 @@ def start_of(inputs: Inputs, settings: Settings) -> Start:
         template_mask=None if mask is None else carry(mask, "nearest"),
         template_landmarks=points,
         extra_pairs=extras,
-        turn=None,
+        rough_motion=None,
     )
     if inputs.initial is not None:
         _check_overlap(moved.template, reference)

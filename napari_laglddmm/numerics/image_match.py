@@ -27,8 +27,8 @@ class ImageMatchTerm:
         self.value = match.weight * self._mismatch.value
 
     def add_gradient(self, out: Array, scale: float) -> None:
-        pull = self._transported.adjoint(self._mismatch.gradient())
-        accumulate(out, scale * self._weight, pull)
+        data_gradient = self._transported.adjoint(self._mismatch.gradient())
+        accumulate(out, scale * self._weight, data_gradient)
 
     def add_hessian(self, out: Array, scale: float, change: Velocity) -> None:
         tangent, adjoint = self._transported.linearized

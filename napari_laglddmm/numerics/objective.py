@@ -65,14 +65,14 @@ class Evaluation:
     def __init__(self, objective: Objective, coefficients: Array) -> None:
         self.objective, self.x = objective, coefficients
         self.velocity = Velocity(objective.basis.velocity(coefficients))
-        self._restoring = multiply(objective.stiffness, coefficients)
+        self._regularizer_gradient = multiply(objective.stiffness, coefficients)
 
         flow = Flow(self.velocity, objective.steps, BACKWARD)
-        self._pulls: list[Term] = [
+        self._data_terms: list[Term] = [
             ImageMatchTerm(each, self.velocity, objective.steps) for each in objective.extra_matches
         ]
         if objective.landmarks:
-            self._pulls.append(LandmarkTerm(objective.landmarks, flow))
+            self._data_terms.append(LandmarkTerm(objective.landmarks, flow))
         self._penalties: list[Term] = []
         self.steepest = 0.0
         if objective.steepness:
@@ -83,11 +83,11 @@ class Evaluation:
             self._penalties.append(VolumeTerm(volume, flow, self.transported.jacobian.values))
 
         pulls, penalties = (
-            sum(term.value for term in terms) for terms in (self._pulls, self._penalties)
+            sum(term.value for term in terms) for terms in (self._data_terms, self._penalties)
         )
         self.distance = objective.cell_volume * (self._mismatch.value + pulls)
         self.regularization = (
-            dot(self._restoring, coefficients) / 2 + objective.cell_volume * penalties
+            dot(self._regularizer_gradient, coefficients) / 2 + objective.cell_volume * penalties
         )
         self.value = self.distance + objective.alpha * self.regularization
 
@@ -115,25 +115,27 @@ class Evaluation:
     @cached_property
     def gradient(self) -> Array:
         self.objective.checkpoint()
-        pull = self.transported.adjoint(self._mismatch.gradient())
+        data_gradient = self.transported.adjoint(self._mismatch.gradient())
         for term, weight in self._weighted_terms():
-            term.add_gradient(pull, weight)
-        return self._in_basis(pull, self._restoring)
+            term.add_gradient(data_gradient, weight)
+        return self._in_basis(data_gradient, self._regularizer_gradient)
 
     def hessian(self, direction: Array) -> Array:
         """Multiply by the Gauss-Newton Hessian."""
         self.objective.checkpoint()
         change = Velocity(self.objective.basis.velocity(direction))
         tangent, adjoint = self.transported.linearized
-        pull = adjoint(self._mismatch.hessian(tangent(change)))
+        data_gradient = adjoint(self._mismatch.hessian(tangent(change)))
         for term, weight in self._weighted_terms():
-            term.add_hessian(pull, weight, change)
-        return self._in_basis(pull, multiply(self.objective.stiffness, direction))
+            term.add_hessian(data_gradient, weight, change)
+        return self._in_basis(data_gradient, multiply(self.objective.stiffness, direction))
 
     def _weighted_terms(self) -> list[tuple[Term, float]]:
         alpha = self.objective.alpha
-        return [(term, 1.0) for term in self._pulls] + [(term, alpha) for term in self._penalties]
+        return [(term, 1.0) for term in self._data_terms] + [
+            (term, alpha) for term in self._penalties
+        ]
 
-    def _in_basis(self, pull: Array, restoring: Array) -> Array:
-        total = self.objective.basis.pull_back(pull, self.objective.cell_volume)
-        return accumulate(total, self.objective.alpha, restoring)
+    def _in_basis(self, data_gradient: Array, regularizer_gradient: Array) -> Array:
+        total = self.objective.basis.pull_back(data_gradient, self.objective.cell_volume)
+        return accumulate(total, self.objective.alpha, regularizer_gradient)

@@ -19,7 +19,7 @@ from napari_laglddmm.numerics.distances import DISTANCES, distance_class
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.resampling import interpolate
 from napari_laglddmm.solver.models import Model, model_of
-from napari_laglddmm.solver.result import Result, exceeds_budget, masks_of
+from napari_laglddmm.solver.result import Result, exceeds_budget, is_finished, masks_of
 from napari_laglddmm.transforms.fields import jacobian_field
 from napari_laglddmm.transforms.geometry import warp_image
 
@@ -97,6 +97,7 @@ class Figures:
 
     grade: str
     reasons: tuple[str, ...]
+    codes: tuple[str, ...]
     distance: str
     mismatch_removed: float
     jacobian_min: float
@@ -154,11 +155,12 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
         notes.append(
             f"{-change:.2%} of the template's total lies outside the reference's field of view."
         )
-    if result.progress < 1:
+    if not is_finished(result):
         notes += result.verdict.reasons
     return Figures(
         grade=result.verdict.grade,
         reasons=result.verdict.reasons,
+        codes=result.verdict.codes,
         distance=settings.distance,
         mismatch_removed=mismatch_removed(result, pictures),
         jacobian_min=float(low),
@@ -170,7 +172,7 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
         velocity_shrink=settings.velocity_shrink,
         time_steps=last.time_steps,
         seconds=last.seconds,
-        stop_reason=(result.progress == 1 and last.stop_reason) or "stopped",
+        stop_reason=(is_finished(result) and last.stop_reason) or "stopped",
         notes=tuple(notes),
     )
 

@@ -19,7 +19,6 @@ from napari_laglddmm.images.image import (
 from napari_laglddmm.images.labels import holds_ids, label_masks
 from napari_laglddmm.images.planes import with_axes_of
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
-from napari_laglddmm.solver.evidence.agreement import overlaps
 from napari_laglddmm.solver.inputs import ExtraPair, Inputs, matched_images
 from napari_laglddmm.solver.prepared import PreparedImage
 
@@ -36,12 +35,8 @@ def placed_extra_pairs(inputs: Inputs) -> list[ExtraPair]:
                 f"The weight of extra pair {number} must be a number from 0 to {_HEAVIEST:g}, "
                 f"not {pair.weight!r}."
             )
-        template, reference = (
-            _beside(given, main, f"{role} of extra pair {number}")
-            for given, main, role in zip(
-                (pair.template, pair.reference), mains, ("template", "reference"), strict=True
-            )
-        )
+        template = _beside(pair.template, mains[0], f"template of extra pair {number}")
+        reference = _beside(pair.reference, mains[1], f"reference of extra pair {number}")
         holds_labels = pair.holds_labels
         if holds_labels is None:
             holds_labels = all(holds_ids(each) for each in (template, reference))
@@ -56,11 +51,8 @@ def _beside(given: Any, main: Image, name: str) -> Image:
         image = with_axes_of(Image(given, rgb=False), grid)
     own = grid_of(image)
     is_stack = any(n > 1 for n in stack_shape(image))
-    if (
-        is_stack
-        or own.ndim != grid.ndim
-        or not (isinstance(given, Image) or own.shape == grid.shape)
-    ):
+    has_geometry = isinstance(given, Image) or own.shape == grid.shape
+    if is_stack or own.ndim != grid.ndim or not has_geometry:
         raise InputError(
             f"The {name} has shape {image.data.shape}, but the main one has {grid.shape}. Give one "
             "frame of that shape, or an Image with its own geometry."
@@ -91,15 +83,15 @@ def beside_main(
 ) -> list[PreparedImage]:
     """Return a channel's template as it is, and its reference on the main one's cells."""
     for image, main, name in zip(images, mains, names, strict=True):
-        if max(overlaps(image, main, np.eye(main.grid.ndim + 1))) == 0:
+        if not (image.share_on(main) or main.share_on(image)):
             raise InputError(f"The {name} does not overlap the main one in world space.")
     grid = mains[1].grid
     if images[1].grid.matches(grid):
         return images
     fixed = images[1].at_resolution_of(grid)
-    places = grid.points(fixed.grid.to_index, fixed.values.dtype)
-    counted = fixed.weight_at(places) > 0.99
-    values = sample_linear(fixed.values, places)
+    positions = grid.points(fixed.grid.to_index, fixed.values.dtype)
+    counted = fixed.weight_at(positions) > 0.99
+    values = sample_linear(fixed.values, positions)
     weight = (counted & np.isfinite(values)).astype(values.dtype).reshape(grid.shape)
     if not weight.any():
         raise InputError(f"The {names[1]} covers no whole voxel of the main one.")

@@ -36,8 +36,8 @@ class Inputs:
     _: KW_ONLY
     extra_pairs: tuple[ExtraPair, ...] = ()
     initial: Transform | None = None
-    """A transform that has found the template's place already."""
-    turn: Array | None = None
+    """A transform that has found the template's position already."""
+    rough_motion: Array | None = None
     """Instead, a rough motion of the template within its own world, from which it is searched."""
 
 
@@ -48,12 +48,7 @@ def matched_images(inputs: Inputs) -> tuple[Image, Image]:
     grids = grid_of(template), grid_of(reference)
     long_axes = [sum(n > 1 for n in grid.shape) for grid in grids]
     is_stack = any(n > 1 for image in (template, reference) for n in stack_shape(image))
-    if (
-        is_stack
-        or grids[0].ndim != grids[1].ndim
-        or long_axes[0] != long_axes[1]
-        or long_axes[0] < 2
-    ):
+    if is_stack or grids[0].ndim != grids[1].ndim or not 2 <= long_axes[0] == long_axes[1]:
         raise InputError(
             f"The template has shape {given.data.shape} and the reference {reference.data.shape}, "
             "but both must be one 2D image or one 3D volume. If an axis holds frames or "

@@ -17,23 +17,17 @@ from napari_laglddmm.numerics.support import Support, near_content, widened
 from napari_laglddmm.solver.plan import Comparison, Plan
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.base import Level, Scheme
-from napari_laglddmm.solver.schemes.bound import JacobianBound
 from napari_laglddmm.transforms.maps import FlowMap, trace_cells
 
 
-def build_objective(
-    pair: PreparedPair, plan: Plan, level: Level, matrix: Array, start: FlowMap
-) -> Objective:
-    """Return the level's objective. `matrix` is the pre-alignment, from reference to template."""
+def build_objective(pair: PreparedPair, plan: Plan, level: Level, start: FlowMap) -> Objective:
+    """Return the level's objective, with the weights that the cells have under `start`."""
     model, unit, cells = plan.model, pair.length_unit, level.velocity
-    back, compression = np.linalg.inv(matrix), abs(float(np.linalg.det(matrix)))
     # Landmarks and channels could fold the map where the main pair does not look.
     is_alone = pair.reference.landmarks is None and not pair.channels
-    main = _match(
-        pair, Comparison(model, plan.distance), plan.scheme, level, matrix, start, is_alone
-    )
+    main = _match(pair, Comparison(model, plan.distance), plan, level, start, is_alone)
     extras = tuple(
-        _match(channel.pair, comparison, plan.scheme, level, matrix, start, True)
+        _match(channel.pair, comparison, plan, level, start, True)
         for channel, comparison in zip(pair.channels, plan.channels, strict=True)
     )
     # The totals were made equal, so no mass may flow through the border.
@@ -49,33 +43,36 @@ def build_objective(
         basis=basis,
         regularizer=plan.regularizer,
         stiffness=basis.stiffness(plan.regularizer, plan.time_smoothness),
-        alpha=plan.alpha,
+        alpha=plan.alpha * level.stiffness,
         steps=start.steps,
-        landmarks=_landmarks(pair, level, back, plan.landmark_stiffness),
+        landmarks=_landmarks(pair, plan, level),
     )
-    bound = JacobianBound(plan.jacobian_bound, compression)
-    return plan.scheme.with_penalties(objective, level, bound, plan.alpha_unit)
+    return plan.scheme.with_penalties(objective, level, plan.bound, plan.alpha_unit)
 
 
 def _match(
     pair: PreparedPair,
     comparison: Comparison,
-    scheme: Scheme,
+    plan: Plan,
     level: Level,
-    matrix: Array,
     start: FlowMap,
-    may_skip_cells: bool,
+    may_skip: bool,
 ) -> ImageMatch:
     model, distance = comparison.model, distance_class(comparison.distance)
+    matrix = plan.alignment.matrix
     template = pair.template.moved(np.linalg.inv(matrix))
     coarse = template.at_resolution_of(level.image), pair.reference.on_grid(level.image)
-    removes_shading = level.removes_shading and distance.is_local
-    scheme = scheme.for_images(*coarse, removes_shading=removes_shading)
-    if comparison.holds_labels:  # Warped labels are 0 beyond the border, so leaving it must cost.
-        scheme = replace(scheme, image_model=replace(scheme.image_model, outside="zero"))
+    scheme = plan.scheme.for_images(*coarse)
+    reading = replace(
+        scheme.image_model,
+        removes_shading=distance.is_local and level.removes_shading,
+        # Warped labels are 0 beyond the border, so leaving it must cost.
+        outside="zero" if comparison.holds_labels else scheme.outside,
+    )
+    scheme = replace(scheme, image_model=reading)
     weight, moved = _at_start(*coarse, scheme, start)
     target, needed = model.target(pair.reference, level, scheme), np.ones(weight.shape, bool)
-    if may_skip_cells and scheme.traces_lattice and level.is_large and model.can_skip_cells:
+    if may_skip and scheme.traces_lattice and level.is_large and model.can_skip_cells:
         if distance.ignores_background:
             weight = counted if (counted := weight * near_content(moved, target)).any() else weight
         needed = widened(weight > 0)  # A distance may look at a cell's neighbours.
@@ -94,28 +91,34 @@ def _match(
 def _at_start(
     template: PreparedImage, reference: PreparedImage, scheme: Scheme, start: FlowMap
 ) -> tuple[Array, Array]:
-    """Return how much each reference cell counts, and the template's value there."""
-    places = trace_cells([start], reference.grid, template.grid.to_index, template.values.dtype)
-    weight = scheme.cell_weights(template, reference, places)
+    """Return how much each reference cell counts, and the template's value there.
+
+    Weights stay fixed through a level, so nothing is gained by pushing cells out of a mask.
+    """
+    positions = trace_cells([start], reference.grid, template.grid.to_index, template.values.dtype)
+    weight = scheme.template_weight(template, positions).reshape(reference.grid.shape)
+    weight = weight if reference.weight is None else weight * reference.weight
+    if not weight.any() and start.velocity.any():  # A coarser fit slid off.
+        return _at_start(template, reference, scheme, replace(start, velocity=0 * start.velocity))
     if not weight.any():
         raise InputError(
             "The template and the reference do not overlap in world space, within their masks. "
             "Turn pre-alignment on, move one onto the other, or check their spacing and origin."
         )
     model = scheme.image_model
-    splines = SplineGrid(template.grid.shape, model.width, np.eye(weight.ndim + 1), places.dtype)
+    splines = SplineGrid(template.grid.shape, model.width, np.eye(weight.ndim + 1), positions.dtype)
     table = splines.table(model.coefficients(template.values), model.outside)
-    return weight, splines.gather(table, places)[0].reshape(weight.shape)
+    return weight, splines.gather(table, positions)[0].reshape(weight.shape)
 
 
-def _landmarks(pair: PreparedPair, level: Level, back: Array, stiffness: float) -> Landmarks | None:
+def _landmarks(pair: PreparedPair, plan: Plan, level: Level) -> Landmarks | None:
     if pair.template.landmarks is None or pair.reference.landmarks is None:
         return None
-    to_cells = level.velocity.to_index
+    to_cells, back = level.velocity.to_index, np.linalg.inv(plan.alignment.matrix)
     cell = level.image.cell_volume ** (1 / level.image.ndim)
     rows = (
         apply_affine(to_cells, pair.reference.landmarks),
         apply_affine(to_cells @ back, pair.template.landmarks),
-        [stiffness * (level.velocity.spacing / cell) ** 2],
+        [plan.landmark_stiffness * level.stiffness * (level.velocity.spacing / cell) ** 2],
     )
     return Landmarks(*(to_lanes(part, pair.reference.values.dtype) for part in rows))

@@ -1,18 +1,13 @@
 """The two models of what the motion keeps: intensity (equation 2.2) or mass (2.3)."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
-from napari_laglddmm.images.intensities import (
-    IntensityScale,
-    noise_variance,
-    shared_if_alike,
-    total_mass,
-)
+from napari_laglddmm.images import intensities
+from napari_laglddmm.images.intensities import IntensityScale, shared_if_alike
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.interpolation.resampling import coarsen, fill_gaps
 from napari_laglddmm.numerics.support import Support
@@ -39,8 +34,6 @@ class Model(ABC):
     can_skip_cells: ClassVar[bool]
     """Whether some cells can be computed without the others."""
     default_motion: ClassVar[str]
-    distances: ClassVar[Mapping[str, str]]
-    """The automatic distance for each kind of pair that the survey finds."""
     resampling: ClassVar[Resampling]
     sharp_resampling: ClassVar[Resampling]
     outside_value: ClassVar[float | None]
@@ -56,14 +49,9 @@ class Model(ABC):
 
     @abstractmethod
     def transport(
-        self,
-        template: PreparedImage,
-        compression: float,
-        level: Level,
-        scheme: Scheme,
-        needed: Array,
+        self, template: PreparedImage, volume: float, level: Level, scheme: Scheme, needed: Array
     ) -> Transport:
-        """Return `u(v)` for a template that the pre-alignment has compressed by that factor.
+        """Return `u(v)` for a template that the pre-alignment has compressed `volume` times.
 
         It may be left out on the cells where it is not `needed`.
         """
@@ -83,16 +71,11 @@ class Model(ABC):
             known = image.weight > 0
             values = fill_gaps(values, known) if fill is None else np.where(known, values, fill)
         values = scale.apply(values)
-        return replace(image, values=values, noise=noise_variance(values, image.weight))
+        return replace(image, values=values, noise=intensities.noise_variance(values, image.weight))
 
 
 class IntensityModel(Model):
     keeps_total, can_skip_cells, default_motion = False, True, "affine"
-    distances: ClassVar = {
-        "same contrast": "lncc",
-        "different contrasts": "mi",
-        "plain shapes": "ssd",
-    }
     resampling, sharp_resampling = "linear", "cubic"
     outside_value, value_limits, bytes_per_voxel = None, (0.0, 1.0), 125
 
@@ -104,12 +87,7 @@ class IntensityModel(Model):
         return shared if normalize else [IntensityScale(0.0, 1.0)] * 2, span, []
 
     def transport(
-        self,
-        template: PreparedImage,
-        compression: float,
-        level: Level,
-        scheme: Scheme,
-        needed: Array,
+        self, template: PreparedImage, volume: float, level: Level, scheme: Scheme, needed: Array
     ) -> Transport:
         coarse = template.at_resolution_of(level.image)
         parts = coarse.values, scheme.image_model, coarse.grid, level.image, level.velocity
@@ -126,7 +104,6 @@ class IntensityModel(Model):
 
 class MassModel(Model):
     keeps_total, can_skip_cells, default_motion = True, False, "rigid"
-    distances: ClassVar = dict.fromkeys(IntensityModel.distances, "ssd")
     resampling = sharp_resampling = "mass"
     outside_value, value_limits, bytes_per_voxel = 0.0, (-np.inf, np.inf), 160
 
@@ -134,7 +111,7 @@ class MassModel(Model):
         self, images: list[PreparedImage], ranges: list[Range], scheme: Scheme, normalize: bool
     ) -> tuple[list[IntensityScale], float, list[str]]:
         template_total, reference_total = (
-            total_mass(image.counted_values, image.grid.cell_volume, role)
+            intensities.total_mass(image.counted_values, image.grid.cell_volume, role)
             for role, image in zip(ROLES, images, strict=True)
         )
         gain = reference_total / template_total if scheme.balances_mass else 1.0
@@ -148,15 +125,10 @@ class MassModel(Model):
         return scales, span, [note] if abs(gain - 1) > _NOTABLE_GAIN else []
 
     def transport(
-        self,
-        template: PreparedImage,
-        compression: float,
-        level: Level,
-        scheme: Scheme,
-        needed: Array,
+        self, template: PreparedImage, volume: float, level: Level, scheme: Scheme, needed: Array
     ) -> Transport:
         cut = scheme.particles(template, level)
-        return MassTransport(cut.values * compression, cut.grid, level.image, level.velocity)
+        return MassTransport(cut.values * volume, cut.grid, level.image, level.velocity)
 
     def target(self, reference: PreparedImage, level: Level, scheme: Scheme) -> Array:
         return scheme.mass_target(reference, level)

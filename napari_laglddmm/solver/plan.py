@@ -1,7 +1,7 @@
 """Turns `Settings` into a `Plan`. Every part that has a name is chosen here."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,18 +9,22 @@ import numpy as np
 
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.distances import distance_class
+from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.image_model import SPLINE_WIDTHS, ImageModel
 from napari_laglddmm.numerics.objective import Evaluation
 from napari_laglddmm.numerics.optimizers.gauss_newton import check_assembly
 from napari_laglddmm.numerics.regularizers import REGULARIZERS
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.descent import Step, gauss_newton, lbfgs
+from napari_laglddmm.solver.alignment.initial import InitialAlignment, initial_alignment
+from napari_laglddmm.solver.alignment.shifts import SAME
 from napari_laglddmm.solver.models import IntensityModel, Model, model_of
-from napari_laglddmm.solver.prepared import Channel, PreparedPair, normal_length
+from napari_laglddmm.solver.prepared import Channel, PreparedPair
 from napari_laglddmm.solver.schemes.base import Level, Scheme
+from napari_laglddmm.solver.schemes.bound import JacobianBound
+from napari_laglddmm.solver.schemes.descent import Step, gauss_newton, lbfgs
 from napari_laglddmm.solver.schemes.paper import PaperScheme
 from napari_laglddmm.solver.schemes.robust import RobustScheme
-from napari_laglddmm.solver.survey.first_look import Survey, kind_of, survey_pair
+from napari_laglddmm.solver.schemes.safeguards import AutomaticAlpha, AutomaticSteps, Safeguard
 
 _ALPHA_PER_ORDER = 8.0
 # Of the noise in the two images' difference.
@@ -53,11 +57,9 @@ class Plan:
     regularizer: str
     time_intervals: int
     time_smoothness: float
-    jacobian_bound: float
+    bound: JacobianBound
     optimizer: Callable[[Evaluation, Scheme, float], Step]
-    motion_is_optional: bool
-    """Whether a pre-alignment that gains little is left out."""
-    survey: Survey
+    alignment: InitialAlignment
     alpha: float
     """The initial alpha."""
     adapts_alpha: bool
@@ -73,6 +75,12 @@ class Plan:
     landmark_stiffness: float
     """The weight of a landmark's squared miss, beside a distance summed over cells."""
 
+    def safeguards(self, level: Level, voxels: Grid) -> list[Safeguard]:
+        """Return what adapts the time steps and alpha on a level. The last is held to `voxels`."""
+        steps = AutomaticSteps(level, voxels if level.coarseness == 1 else level.image)
+        alpha = AutomaticAlpha(self.bound, self.weakest_alpha * level.stiffness)
+        return [steps] * self.adapts_steps + [alpha] * self.adapts_alpha
+
 
 def scheme_of(settings: Settings) -> Scheme:
     scheme = {"robust": RobustScheme, "paper": PaperScheme}[settings.scheme]
@@ -83,33 +91,34 @@ def scheme_of(settings: Settings) -> Scheme:
     return scheme(**shared)
 
 
-def survey_for(pair: PreparedPair, settings: Settings, checkpoint: Checkpoint) -> Survey:
-    """Look at the images, as far as the settings leave anything to be found out."""
-    model = model_of(settings)
-    motion = (
-        None if settings.prealign == "none" else _given(settings.prealign, model.default_motion)
-    )
+def align(pair: PreparedPair, settings: Settings, checkpoint: Checkpoint) -> InitialAlignment:
+    """Find the pre-alignment that the settings ask for, and the edges of the views."""
+    model, asked = model_of(settings), settings.prealign
+    motion = None if asked == "none" else _given(asked, model.default_motion)
     find_views = scheme_of(settings).adapts_to_images and model.outside_value is None
-    if not (motion or find_views or settings.distance == "auto"):
-        return Survey(np.eye(pair.reference.grid.ndim + 1))
-    return survey_pair(
-        pair, motion, mirror=settings.mirror, find_views=find_views, checkpoint=checkpoint
-    )
+    found = initial_alignment(pair, motion, settings.mirror, find_views, checkpoint)
+    # A small motion is left to the flow, which carries no mass across the border.
+    if model.keeps_total and asked == "auto" and found.candidates:
+        identity = np.eye(len(found.matrix))
+        if found.candidates.are_near(found.matrix, identity, SAME):
+            return replace(found, matrix=identity)
+    return found
 
 
-def make_plan(pair: PreparedPair, settings: Settings, survey: Survey) -> Plan:
+def make_plan(
+    pair: PreparedPair, settings: Settings, alignment: InitialAlignment, distances: Sequence[str]
+) -> Plan:
+    """`distances` are those of the main pair and of each channel."""
     model, scheme, grid = model_of(settings), scheme_of(settings), pair.reference.grid
-    levels = scheme.levels(pair.aligned(survey.start), _given(settings.levels, None))
+    levels = scheme.levels(pair.aligned(alignment.matrix), _given(settings.levels, None))
     unknowns = (settings.time_intervals + 1, grid.ndim, *levels[-1].velocity.shape)
     check_assembly(settings.preconditioner, unknowns)
     is_newton = settings.optimizer == "gauss-newton" or settings.preconditioner != "spectral"
 
-    distance = _given(
-        settings.distance, model.distances[survey.kind] if settings.normalize else "ssd"
-    )
+    distance, *others = distances
     diffusion_alpha = _diffusion_alpha(pair, distance)
     order = REGULARIZERS[settings.regularizer]
-    alpha_unit = float((normal_length(grid) / pair.length_unit) ** (2 * order - 2))
+    alpha_unit = (pair.reference.normal_length / pair.length_unit) ** (2 * order - 2)
     # A higher order resists long waves less, and needs more weight to hold the coarse levels.
     weakest = diffusion_alpha * alpha_unit * _ALPHA_PER_ORDER ** (order - 1)
     return Plan(
@@ -117,14 +126,14 @@ def make_plan(pair: PreparedPair, settings: Settings, survey: Survey) -> Plan:
         scheme=scheme,
         levels=levels,
         distance=distance,
-        channels=tuple(_comparison(c, settings, survey, diffusion_alpha) for c in pair.channels),
-        **settings.model_dump(
-            include={"regularizer", "time_intervals", "time_smoothness", "jacobian_bound"}
+        channels=tuple(
+            _comparison(channel, model, own, diffusion_alpha)
+            for channel, own in zip(pair.channels, others, strict=True)
         ),
+        **settings.model_dump(include={"regularizer", "time_intervals", "time_smoothness"}),
+        bound=JacobianBound(settings.jacobian_bound, abs(float(np.linalg.det(alignment.matrix)))),
         optimizer=partial(gauss_newton, settings.preconditioner) if is_newton else lbfgs,
-        survey=survey,
-        motion_is_optional=settings.prealign == "auto"
-        and (model.keeps_total or survey.kind == "plain shapes"),
+        alignment=alignment,
         alpha=_given(settings.alpha, weakest),
         adapts_alpha=settings.alpha == "auto",
         steps=_given(settings.time_steps, max(settings.time_intervals, 1)),
@@ -143,21 +152,12 @@ def _diffusion_alpha(pair: PreparedPair, distance: str) -> float:
     )
 
 
-def _comparison(channel: Channel, settings: Settings, survey: Survey, alpha: float) -> Comparison:
+def _comparison(channel: Channel, model: Model, distance: str, alpha: float) -> Comparison:
     """At a weight of 1, an image pulls against the regulariser as it would if it were alone."""
-    pair = channel.pair
-    model: Model
+    weight = channel.weight * alpha / _diffusion_alpha(channel.pair, distance)
     if channel.holds_labels:
-        model, distance = IntensityModel(), "ssd"
-    else:
-        model, kind = (
-            model_of(settings),
-            kind_of((pair.template, pair.reference), (None, None), survey.start),
-        )
-        distance = _given(settings.distance, model.distances[kind] if settings.normalize else "ssd")
-    weight = channel.weight * alpha / _diffusion_alpha(pair, distance)
-    weight *= _LABEL_SHARE if channel.holds_labels else 1
-    return Comparison(model, distance, weight, channel.holds_labels)
+        return Comparison(IntensityModel(), distance, _LABEL_SHARE * weight, True)
+    return Comparison(model, distance, weight)
 
 
 def _given(value: Any, automatic: Any) -> Any:

@@ -53,9 +53,9 @@ class Plane:
         return FlowMap(np.stack([in_plane, in_plane], axis=2), grid, flow.steps)
 
     def _chart(self, grid: Grid) -> Array:
-        """Return the map from (slice index, place in the plane) to world space."""
+        """Return the map from (slice index, position in the plane) to world space."""
         axis = self._axis(grid)
-        order = [axis, *(other for other in range(4) if other != axis)]
+        order = [axis, *(other for other in range(len(grid.to_world)) if other != axis)]
         return grid.to_world[:, order] @ _with_normal(self.flatten(grid).to_index)
 
     @staticmethod

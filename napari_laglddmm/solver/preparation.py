@@ -23,13 +23,7 @@ from napari_laglddmm.solver.memory import check_readable, gigabytes_needed, grid
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.plan import scheme_of
 from napari_laglddmm.solver.plane import Plane
-from napari_laglddmm.solver.prepared import (
-    ROLES,
-    Channel,
-    PreparedImage,
-    PreparedPair,
-    normal_length,
-)
+from napari_laglddmm.solver.prepared import ROLES, Channel, PreparedImage, PreparedPair
 
 # A channel takes this share of the memory that the main pair does.
 _CHANNEL_COST = 0.6
@@ -73,10 +67,8 @@ def prepare(
     pair, channels = _normalised(images, settings, plane, notes, ROLES), []
     for number, extra in extras:
         names = [f"{role} of extra pair {number}" for role in ROLES]
-        found = [
-            read(extra.template, ROLES[0], name=names[0]),
-            read(extra.reference, ROLES[1], name=names[1]),
-        ]
+        both = zip((extra.template, extra.reference), ROLES, names, strict=True)
+        found = [read(image, role, name=name) for image, role, name in both]
         moving, fixed = beside_main(found, images, names)
         if extra.holds_labels:
             own = replace(pair, template=moving, reference=fixed, intensity_range=1.0)
@@ -113,10 +105,8 @@ def _read(
 
 def _in_solver_space(prepared: PreparedImage, factor: float, plane: Plane | None) -> PreparedImage:
     matrix = affine_matrix(np.full(prepared.grid.ndim, factor))
-    grid, points = (
-        prepared.grid.moved(matrix),
-        None if prepared.landmarks is None else prepared.landmarks * factor,
-    )
+    grid = prepared.grid.moved(matrix)
+    points = None if prepared.landmarks is None else prepared.landmarks * factor
     if plane is None:
         return replace(prepared, grid=grid, landmarks=points)
     grid = plane.flatten(grid)
@@ -134,16 +124,13 @@ def _upright(prepared: PreparedImage) -> PreparedImage:
     flipped = to_world.diagonal()[:-1] < 0
     flips = affine_matrix(np.where(flipped, -1, 1), flipped * (np.array(shape) - 1))
 
-    def turn(values: Array) -> Array:
-        return np.require(
-            np.flip(values.transpose(order), tuple(np.flatnonzero(flipped))),
-            requirements=["C", "W"],
-        )
+    def reordered(values: Array) -> Array:
+        values = np.flip(values.transpose(order), tuple(np.flatnonzero(flipped)))
+        return np.require(values, requirements=["C", "W"])
 
-    weight = None if prepared.weight is None else turn(prepared.weight)
-    return PreparedImage(
-        turn(prepared.values), Grid(shape, to_world @ flips), weight, prepared.landmarks
-    )
+    values, grid = reordered(prepared.values), Grid(shape, to_world @ flips)
+    weight = None if prepared.weight is None else reordered(prepared.weight)
+    return PreparedImage(values, grid, weight, prepared.landmarks)
 
 
 def _normalised(
@@ -167,7 +154,7 @@ def _normalised(
         template=template,
         reference=reference,
         scales=scales,
-        length_unit=normal_length(reference.grid) if settings.normalize else 1.0,
+        length_unit=reference.normal_length if settings.normalize else 1.0,
         intensity_range=1.0 if settings.normalize else span,
         plane=plane,
         notes=(*notes, *remarks),

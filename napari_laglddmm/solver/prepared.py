@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from napari_laglddmm.images.intensities import IntensityScale
+from napari_laglddmm.images.intensities import IntensityScale, is_binary
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, apply_affine, to_lanes, within_box
 from napari_laglddmm.numerics.interpolation.resampling import coarsen
@@ -16,6 +17,8 @@ from napari_laglddmm.solver.plane import Plane
 ROLES = ("template", "reference")
 # With normalised lengths, the reference's mean side is this many units long.
 _NORMAL_SIDE = 64
+# Enough points for a mean or a largest value, and enough cells for a coarse copy.
+SAMPLE_POINTS, SMALL_CELLS = 2**11, 2**15
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,28 @@ class PreparedImage:
     def full_weight(self) -> Array:
         return np.ones_like(self.values) if self.weight is None else self.weight
 
+    @property
+    def normal_length(self) -> float:
+        """The world length that counts as 1 when lengths are normalised."""
+        return float(np.exp(np.log(self.grid.extent).mean()) / _NORMAL_SIDE)
+
+    @property
+    def noise_share(self) -> float:
+        """The share of that noise in the energy of the steps along rows."""
+        rows = self.values.reshape(-1, self.values.shape[-1])
+        steps = np.diff(rows[:: len(rows) // SAMPLE_POINTS + 1])
+        return float(2 * self.noise * np.count_nonzero(steps) / ((steps**2).sum() + 1e-12))
+
+    @property
+    def has_light_border(self) -> bool:
+        return bool(2 * self.values[..., [0, -1]].mean() > self.values.min() + self.values.max())
+
+    def foreground_at(self, points: Array) -> Array:
+        """Tell which world points of a binary image lie on its shape."""
+        is_light = 2 * self.values > self.values.min() + self.values.max()
+        shape = (is_light != self.has_light_border) * self.full_weight
+        return replace(self, weight=shape).weight_in_world(points) > 0.5
+
     def weight_at(self, points: Array) -> Array:
         """Return how much (n, 4) points in this grid's index space count: 0 outside the image."""
         inside = within_box(points, self.grid.shape).astype(self.values.dtype, copy=False)
@@ -45,6 +70,12 @@ class PreparedImage:
     def weight_in_world(self, points: Array) -> Array:
         """Return the same for (n, d) world points."""
         return self.weight_at(to_lanes(apply_affine(self.grid.to_index, points), self.values.dtype))
+
+    def share_on(self, other: "PreparedImage") -> float:
+        """Return the share of this image that lies on another."""
+        points = self.grid.sample_points(SAMPLE_POINTS)
+        counted = self.weight_in_world(points)
+        return float((counted * other.weight_in_world(points)).sum() / (counted.sum() + 1e-6))
 
     def on_grid(self, grid: Grid) -> "PreparedImage":
         """Return the means over the cells of another grid of the same domain."""
@@ -69,9 +100,8 @@ class PreparedImage:
 
     def cropped(self, region: Region) -> "PreparedImage":
         weight = None if self.weight is None else self.weight[region].copy()
-        return replace(
-            self, values=self.values[region].copy(), grid=self.grid.cropped(region), weight=weight
-        )
+        values = self.values[region].copy()
+        return replace(self, values=values, grid=self.grid.cropped(region), weight=weight)
 
     def moved(self, matrix: Array) -> "PreparedImage":
         """Return the same cells, carried by an affine map of world space."""
@@ -91,7 +121,12 @@ class PreparedPair:
     notes: tuple[str, ...] = ()
     channels: tuple["Channel", ...] = ()
     is_placed: bool = False
-    """Whether an initial transform has put the template in its place."""
+    """Whether an initial transform has put the template in position."""
+
+    @cached_property
+    def is_binary(self) -> bool:
+        """Whether both images are silhouettes."""
+        return all(is_binary(image.counted_values) for image in (self.template, self.reference))
 
     def aligned(self, matrix: Array) -> "PreparedPair":
         """Return the pair with the template moved back by a map from reference to template."""
@@ -106,8 +141,3 @@ class Channel:
     pair: PreparedPair
     weight: float
     holds_labels: bool
-
-
-def normal_length(grid: Grid) -> float:
-    """Return the world length that counts as 1 when lengths are normalised."""
-    return float(np.exp(np.log(grid.extent).mean()) / _NORMAL_SIDE)

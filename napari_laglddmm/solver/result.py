@@ -134,6 +134,11 @@ def masks_of(result: Result) -> tuple[Image | None, ...]:
     return result._masks
 
 
+def is_finished(result: Result) -> bool:
+    """Tell whether this is a run's last result, which alone has been examined."""
+    return "unfinished" not in result.verdict.codes
+
+
 def stage_name(result: Result) -> str:
     """Say where in the run a result stands."""
     level = f"Level {result.level} of {result.settings.levels}" if result.level else "Pre-alignment"

@@ -38,7 +38,7 @@ class AffineMap:
         generator = scipy.linalg.logm(self.matrix)
         if np.abs(generator.imag).max() < 1e-9:
             return AffineMap(scipy.linalg.expm(time * generator.real))
-        # A half turn or a mirror image has no real logarithm, so turn and stretch go apart.
+        # 180 degrees or a mirror has no real logarithm, so rotation and stretch go apart.
         linear, offset = self.matrix[:-1, :-1], self.matrix[:-1, -1]
         ndim = len(linear)
         left, stretches, right = np.linalg.svd(linear)
@@ -47,11 +47,11 @@ class AffineMap:
         stretches[-1] *= sign
         whole = np.eye(3)
         whole[:ndim, :ndim] = left @ right
-        turn = Rotation.from_rotvec(time * Rotation.from_matrix(whole).as_rotvec()).as_matrix()
+        rotation = Rotation.from_rotvec(time * Rotation.from_matrix(whole).as_rotvec()).as_matrix()
         stretches = 1 + time * (stretches - 1)
         # A mirror image flips over like a card, and may not pass through no thickness at all.
         stretches = np.where(np.abs(stretches) < _THINNEST, _THINNEST, stretches)
-        part = turn[:ndim, :ndim] @ (right.T * stretches) @ right
+        part = rotation[:ndim, :ndim] @ (right.T * stretches) @ right
         centre = np.linalg.lstsq(np.eye(ndim) - linear, offset, rcond=0.1)[0]
         drift = linear @ centre + offset - centre
         return AffineMap(affine_matrix(part, centre - part @ centre + time * drift))

@@ -32,10 +32,14 @@ class Remedy:
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """`grade` is one of `GRADES`. Each of the `reasons` says what is doubtful and what to try."""
+    """`grade` is one of `GRADES`. Each of the `reasons` says what is doubtful and what to try.
+
+    `codes` has a short name for each reason. Its wording may change, and its code does not.
+    """
 
     grade: str
     reasons: tuple[str, ...]
+    codes: tuple[str, ...]
     _space: Space = field(repr=False)
     _coarse_doubt: Array = field(repr=False)
     _to_cells: Array = field(repr=False)
@@ -51,11 +55,14 @@ class Verdict:
         return Image(data, affine=grid.to_world, unit=self._space.unit, rgb=False)
 
 
-def uniform_verdict(grade: str, reasons: tuple[str, ...], space: Space) -> Verdict:
-    """Return a verdict that was not measured: wholly sure if it is good, or else not at all."""
+def uniform_verdict(grade: str, reasons: Mapping[str, str], space: Space) -> Verdict:
+    """Return a verdict that was not measured: wholly sure if it is good, or else not at all.
+
+    `reasons` are given by their codes.
+    """
     grid = space.grid.resized([2] * space.grid.ndim)
     doubt = np.full(grid.shape, grade != "good", np.float32)
-    return Verdict(grade, reasons, space, doubt, grid.to_index)
+    return Verdict(grade, tuple(reasons.values()), tuple(reasons), space, doubt, grid.to_index)
 
 
 def remedies_of(verdict: Verdict) -> tuple[Remedy, ...]:
@@ -84,9 +91,12 @@ class _DoubtOn:
         return np.clip(sample_linear(self.coarse, places) + outside, 0, 1).reshape(part.shape)
 
 
-def worst_of(verdicts: Sequence[Verdict], reasons: tuple[str, ...]) -> Verdict:
-    """Return the verdict of a chain of maps: that of its worst link, with these reasons."""
-    return replace(max(verdicts, key=lambda each: GRADES.index(each.grade)), reasons=reasons)
+def chained(own: Verdict, earlier: Verdict, reason: str) -> Verdict:
+    """Return the verdict of a chain's worse link. Add `reason` if the earlier is in doubt."""
+    worst = max(own, earlier, key=lambda each: GRADES.index(each.grade))
+    if earlier.grade == "good":
+        return worst
+    return replace(worst, reasons=(*own.reasons, reason), codes=(*own.codes, "chained"))
 
 
 def on_space(verdict: Verdict, space: Space) -> Verdict:
@@ -104,10 +114,15 @@ def save_verdict(verdict: Verdict, path: Path) -> None:
     """Keep a verdict beside a finished part of a job."""
     words = np.array([verdict.grade, *verdict.reasons])
     with atomic(path) as scratch:
-        np.savez_compressed(scratch, words, verdict._coarse_doubt, verdict._to_cells)
+        np.savez_compressed(
+            scratch, words, verdict._coarse_doubt, verdict._to_cells, np.array(verdict.codes, str)
+        )
 
 
 def load_verdict(path: Path, space: Space) -> Verdict:
     with np.load(path) as stored:
-        words, doubt, to_cells = stored.values()
-    return Verdict(str(words[0]), tuple(words[1:].tolist()), space, doubt, to_cells)
+        words, doubt, to_cells, *codes = stored.values()
+    grade, *reasons = words.tolist()
+    # Release 0.2.0 saved no codes.
+    names = codes[0].tolist() if codes else ["unknown"] * len(reasons)
+    return Verdict(grade, tuple(reasons), tuple(names), space, doubt, to_cells)

@@ -246,7 +246,7 @@ def test_a_batch_grades_each_pair_and_lists_the_doubtful(scenes, capsys):
         assert run(f"batch p.csv -o out --preset fast {flag}") == code
         headline, doubtful = capsys.readouterr().out.splitlines()
         assert headline.startswith("1 good, 1 failed")
-        assert doubtful.startswith("odd (failed): The images agree no better")
+        assert doubtful.startswith("odd (failed): The images agree")
     rows = csv.DictReader(Path("out/summary.csv").read_text().splitlines())
     assert [(row["status"], row["grade"]) for row in rows] == [("ok", "good"), ("ok", "failed")]
 

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QWidget
 
 from napari_laglddmm import write_image
 from napari_laglddmm.gui.state import past_runs
-from napari_laglddmm.solver import descent
+from napari_laglddmm.solver.schemes import descent
 
 DRAWN = 6  # The four live layers, the outline and the overlay.
 

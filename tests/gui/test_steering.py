@@ -103,7 +103,7 @@ def test_painting_a_mask(app):
     assert not any("view" in layer.name for layer in app.viewer.layers)
 
 
-@pytest.mark.parametrize(("text", "change"), [("Turn 90°", np.rot90), ("Flip", np.fliplr)])
+@pytest.mark.parametrize(("text", "change"), [("Rotate 90°", np.rot90), ("Flip", np.fliplr)])
 @pytest.mark.windowless
 def test_turning_and_flipping_change_the_start_and_not_the_layer(app, text, change):
     image = tissue((64, 64))

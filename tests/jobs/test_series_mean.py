@@ -70,7 +70,8 @@ def test_subjects_that_lie_apart_make_a_sharp_atlas_and_a_blank_one_is_left_out(
     shifts = [(-9, 2), (0, -8), (9, 6)]
     apart = [np.roll(np.pad(f, 10), shift, (0, 1)) for f, shift in zip(frames, shifts, strict=True)]
     write_image(Image(np.array([*apart, 0 * apart[0]]), (1, 1)), tmp_path / "stack.nrrd")
-    line = ["series", str(tmp_path / "stack.nrrd"), "-o", str(tmp_path / "out")]
+    # Stretches are averaged by their logarithm, which would set the atlas off from `SCENE`.
+    line = ["series", str(tmp_path / "stack.nrrd"), "-o", str(tmp_path / "out"), "--prealign=rigid"]
     assert main([*line, "--reference", "mean", "--preset", "fast"]) == 0
     atlas = read_image(tmp_path / "out" / "mean.nrrd").data[10:-10, 10:-10]
     assert (

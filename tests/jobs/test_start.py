@@ -24,7 +24,7 @@ def test_a_flip_carries_the_mask_and_landmarks_and_is_saved(spacing, unit, tmp_p
         template_mask=mask,
         template_landmarks=spacing * mirrored,
         reference_landmarks=points,
-        turn=affine_matrix([1, -1], [0, 63 * spacing]),
+        rough_motion=affine_matrix([1, -1], [0, 63 * spacing]),
     )
     result = Registration(inputs, Settings()).finish()
     result.transform.save(tmp_path / "t.laglddmm")

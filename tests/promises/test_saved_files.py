@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from napari_laglddmm import Settings, load_settings, load_transform, register
+from napari_laglddmm import Image, Settings, load_settings, load_transform, register
+from napari_laglddmm.images.space import Space
+from napari_laglddmm.transforms.verdict import load_verdict, save_verdict
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -66,3 +68,15 @@ def test_version_1_files_still_open():
     assert len(transform.history) == expected["records"]
     saved = json.loads((FIXTURES / "v1_settings.json").read_text())["settings"]
     assert saved.items() <= load_settings(FIXTURES / "v1_settings.json").model_dump().items()
+
+
+@saved("*.verdict.npz")
+def test_a_verdict_of_an_unfinished_job_opens(path, tmp_path):
+    space = Space.of(Image(np.zeros((24, 24))))
+    verdict = load_verdict(path, space)
+    assert (verdict.grade, verdict.codes) == ("check", ("unknown",))
+    assert verdict.reasons[0].startswith("The template was moved far")
+    save_verdict(verdict, tmp_path / "again.npz")
+    again = load_verdict(tmp_path / "again.npz", space)
+    assert again.codes == verdict.codes
+    np.testing.assert_array_equal(again.doubt.data, verdict.doubt.data)

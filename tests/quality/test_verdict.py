@@ -2,20 +2,30 @@
 
 import numpy as np
 import pytest
-from helpers import ball, inner_points, mean_miss, radius, smooth_field, texture, tissue
+from helpers import (
+    ball,
+    inner_points,
+    mean_miss,
+    radius,
+    recovery_error,
+    smooth_field,
+    texture,
+    tissue,
+)
 from scipy import ndimage
 
 from napari_laglddmm import Image, iterate, register
 from napari_laglddmm.quality.verdict.landmarks import stray_pair
 from napari_laglddmm.samples import SAMPLES
+from napari_laglddmm.transforms.verdict import remedies_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The registration failed")
 SHAPE = (96, 100)
 
 
 def bent(scene, amplitude=2.5):
-    places = np.indices(scene.shape) + smooth_field(scene.shape, amplitude)
-    return ndimage.map_coordinates(scene, places, mode="nearest")
+    positions = np.indices(scene.shape) + smooth_field(scene.shape, amplitude)
+    return ndimage.map_coordinates(scene, positions, mode="nearest")
 
 
 @pytest.fixture(scope="module")
@@ -48,10 +58,10 @@ def test_an_empty_background_is_not_structure_that_fails_to_match(shape, size, n
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("options", [{}, {"distance": "ssd"}, {"distance": "mi"}])
 def test_unrelated_images_fail_with_a_warning_at_the_callers_line(scene, options):
-    with pytest.warns(UserWarning, match="failed.*no better than unrelated") as caught:
+    with pytest.warns(UserWarning, match="The registration failed") as caught:
         result = register(tissue(SHAPE, 17), scene, max_iterations=20, **options)
     assert [warning.filename for warning in caught] == [__file__]
-    assert result.verdict.grade == "failed"
+    assert (result.verdict.grade, result.verdict.codes) == ("failed", ("no-match",))
     assert set(result.verdict.reasons) <= set(result.notes)
     assert np.median(result.verdict.doubt.data) > 0.5
 
@@ -59,7 +69,7 @@ def test_unrelated_images_fail_with_a_warning_at_the_callers_line(scene, options
 def test_unrelated_images_on_the_line_between_check_and_failed_get_the_same_reason(scene):
     verdict = register(tissue(SHAPE, 12), scene, max_iterations=20).verdict
     assert verdict.grade != "good"
-    assert "no better than unrelated" in verdict.reasons[0]
+    assert verdict.codes == ("no-match",)
 
 
 def test_densities_are_graded_under_their_own_model(scene):
@@ -68,10 +78,10 @@ def test_densities_are_graded_under_their_own_model(scene):
 
 
 @pytest.mark.parametrize("seed", [1, 3, 5])
-def test_the_best_of_many_chance_places_is_not_good(seed):
+def test_the_best_of_many_chance_positions_is_not_good(seed):
     verdict = register(*(tissue((64, 64), seed + i) for i in (0, 1)), preset="fast").verdict
     assert verdict.grade == "failed"
-    assert "no better than unrelated" in verdict.reasons[0]
+    assert verdict.codes == ("no-match",)
 
 
 @pytest.mark.slow
@@ -82,19 +92,18 @@ def test_volumes_are_graded_too():
 
 
 @pytest.mark.parametrize(
-    ("spoil", "options", "reason", "remedy"),
+    ("spoil", "options", "code", "remedy"),
     [
-        (np.flip, {"prealign": "none"}, "pre-alignment to affine", {"prealign": "affine"}),
-        (np.fliplr, {}, "mirror=True", {"mirror": True}),
-        (np.negative, {"distance": "ssd"}, "distance to mi", {"distance": "mi"}),
+        (np.flip, {"prealign": "none"}, "better-pose", {"prealign": "affine"}),
+        (np.fliplr, {}, "mirror-image", {"mirror": True}),
     ],
-    ids=["turned", "mirrored", "inverted"],
+    ids=["rotated", "mirrored"],
 )
-def test_the_remedy_that_is_named_works(scene, spoil, options, reason, remedy):
+def test_the_remedy_that_is_named_works(scene, spoil, options, code, remedy):
     template = spoil(bent(scene))
     verdict = register(template, scene, **options).verdict
     assert verdict.grade != "good"
-    assert reason in verdict.reasons[0]
+    assert verdict.codes == (code,)
     assert register(template, scene, **remedy).verdict.grade == "good"
 
 
@@ -102,7 +111,7 @@ def test_the_remedy_that_is_named_works(scene, spoil, options, reason, remedy):
 def test_wrong_spacings_are_named(scene, spacing):
     verdict = register(Image(bent(scene), spacing), scene).verdict
     assert verdict.grade != "good"
-    assert "spacings look wrong" in verdict.reasons[0]
+    assert verdict.codes == ("wrong-spacing",)
 
 
 def landmarks(count, ndim=2):
@@ -118,7 +127,8 @@ def test_a_stray_landmark_is_named(scene, count):
     moving[2] += 0.5 * (48 - moving[2]) / np.linalg.norm(48 - moving[2]) * 30
     verdict = register(template, scene, **points).verdict
     assert verdict.grade != "good"
-    assert verdict.reasons[0].startswith(f"Landmark 3 of {count} disagrees")
+    assert verdict.codes == ("stray-landmark",)
+    assert f"Landmark 3 of {count} " in verdict.reasons[0]
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
@@ -136,7 +146,7 @@ def test_shuffled_landmarks_fail(scene):
     points = {"template_landmarks": np.roll(fixed, 2, 0), "reference_landmarks": fixed}
     verdict = register(bent(scene), scene, **points).verdict
     assert verdict.grade == "failed"
-    assert "same order" in verdict.reasons[0]
+    assert verdict.codes == ("better-pose",)
 
 
 @pytest.mark.parametrize("role", ["template", "reference"])
@@ -150,7 +160,7 @@ def test_what_is_in_one_image_only_is_doubted_until_it_is_masked(scene, kind, ro
     verdict = register(**images).verdict
     assert verdict.doubt.data[spot].mean() > 3 * verdict.doubt.data[~spot].mean()
     assert verdict.grade == "check"
-    assert "mask that region" in verdict.reasons[0]
+    assert verdict.codes == ("unmatched-region",)
     masked = register(**images, **{f"{role}_mask": ~ndimage.binary_dilation(spot, iterations=2)})
     assert masked.verdict.grade == "good"
     assert masked.verdict.doubt.data[spot].mean() > 0.9
@@ -186,7 +196,8 @@ def test_a_shape_that_was_not_reached_is_not_good():
     disc, bar = ball(SHAPE, 14) > 0.5, ball(SHAPE, 14, axes=(2.8, 0.6)) > 0.5
     verdict = register(disc, bar, prealign="none", alpha=1e4).verdict
     assert verdict.grade == "failed"
-    assert "Leave alpha on auto" in verdict.reasons[0]
+    assert verdict.codes == ("shapes-differ",)
+    assert remedies_of(verdict)[0].changes == {"alpha": "auto"}
     assert register(disc, bar, prealign="none").verdict.grade == "good"
 
 
@@ -197,7 +208,7 @@ def test_a_guess_between_twins_is_not_good():
     points = inner_points((48, 48), 12)
     assert min(mean_miss(result.transform, points, np.add(points, (0, x))) for x in (60, 108)) < 0.3
     assert result.verdict.grade == "check"
-    assert "as well at another" in result.verdict.reasons[0]
+    assert result.verdict.codes == ("ambiguous-pose",)
 
 
 def test_an_unfinished_result_is_not_good(scene):
@@ -209,10 +220,10 @@ def test_an_unfinished_result_is_not_good(scene):
 @pytest.mark.parametrize("seed", range(4))
 def test_unrelated_spots_are_not_good_though_an_affine_map_can_match_three(seed):
     spots = np.zeros((2, 130, 130))
-    for image, places in zip(
+    for image, positions in zip(
         spots, np.random.default_rng(seed).integers(20, 110, (2, 2, 6)), strict=True
     ):
-        image[*places] = 1
+        image[*positions] = 1
     verdict = register(*ndimage.gaussian_filter(spots, (0, 5, 5)), preset="fast").verdict
     assert verdict.grade != "good"
 
@@ -234,26 +245,35 @@ def test_unrelated_thin_slabs_get_a_verdict_and_no_error(seed):
     assert register(*ndimage.gaussian_filter(slabs, (0, 3, 3, 3))).verdict.grade != "good"
 
 
-def test_a_stiff_alpha_is_doubted_only_where_it_leaves_a_mismatch():
-    scene = tissue(SHAPE)
-    verdict = register(bent(scene), scene, alpha=100.0).verdict
-    assert (verdict.grade, "Lower it" in verdict.reasons[0]) == ("check", True)
-    assert register(bent(scene), scene, alpha=0.5).verdict.grade == "good"
-    assert register(np.roll(scene, 3, 0), scene, alpha=100.0).verdict.grade == "good"
-
-
-def test_a_tight_bound_is_doubted_only_where_it_holds_the_map_back():
-    scene = tissue(SHAPE)
-    verdict = register(bent(scene, 8), scene, jacobian_bound=1.05).verdict
-    assert (verdict.grade, "bound of 1.05" in verdict.reasons[0]) == ("check", True)
-    assert register(np.roll(scene, 3, 0), scene, jacobian_bound=1.05).verdict.grade == "good"
+@pytest.mark.parametrize(
+    ("contrast", "options", "remedy"),
+    [
+        (1, {"alpha": 100.0}, {"alpha": "auto"}),
+        (1, {"jacobian_bound": 1.05}, {"jacobian_bound": 12}),
+        (-1, {"distance": "ssd"}, {"distance": "auto"}),
+    ],
+    ids=["stiff alpha", "tight bound", "wrong distance"],
+)
+@pytest.mark.parametrize("amplitude", [2.5, 14])
+def test_the_result_is_graded_and_not_the_settings(contrast, options, remedy, amplitude):
+    scene, field = tissue(SHAPE), smooth_field(SHAPE, amplitude)
+    result = register(contrast * bent(scene, amplitude), scene, **options)
+    if amplitude < 10:
+        assert recovery_error(result.transform, field) < 0.6
+        assert result.verdict.grade == "good"
+        return
+    assert recovery_error(result.transform, field) > 2
+    assert (result.verdict.grade, result.verdict.codes) == ("check", ("unsupported-motion",))
+    assert remedies_of(result.verdict)[0].changes == remedy
+    mended = register(contrast * bent(scene, amplitude), scene, **remedy)
+    assert recovery_error(mended.transform, field) < 0.3
 
 
 def test_thin_lines_that_stay_apart_over_a_third_of_the_image_are_not_good():
     lines, cells = np.zeros((300, 300), np.float32), np.indices((300, 300))
     lines[30::48] = lines[:, 30::48] = 1
-    places = cells + 7 * np.sin(2 * np.pi * cells[::-1] / 300 + [[[0.5]], [[1.5]]])
-    reference = ndimage.map_coordinates(lines, places, order=1, mode="nearest")
+    positions = cells + 7 * np.sin(2 * np.pi * cells[::-1] / 300 + [[[0.5]], [[1.5]]])
+    reference = ndimage.map_coordinates(lines, positions, order=1, mode="nearest")
     result, seen = register(lines, reference), reference > 0.5
-    miss = mean_miss(result.transform, places[:, seen].T[::5], cells[:, seen].T[::5])
+    miss = mean_miss(result.transform, positions[:, seen].T[::5], cells[:, seen].T[::5])
     assert (result.verdict.grade == "good") == (miss < 1)

@@ -16,6 +16,7 @@ from helpers import (
 from scipy import ndimage
 
 from napari_laglddmm import Image, InputError, iterate, register
+from napari_laglddmm.images.intensities import noise_variance
 from napari_laglddmm.numerics.grids import affine_matrix
 from napari_laglddmm.quality.figures import measure
 from napari_laglddmm.samples import SAMPLES
@@ -301,3 +302,11 @@ def test_inputs_are_not_changed():
     for model in ("intensity", "mass"):
         assert register(template, reference, model=model).warped.data.shape == reference.shape
     np.testing.assert_array_equal((template, reference), copies)
+
+
+def test_noise_is_estimated_beside_padding_and_thin_lines_are_no_noise():
+    noisy, lines = np.zeros((2, 120, 120))
+    noisy[30:90, 30:90] = np.random.default_rng(0).normal(5, 0.3, (60, 60))
+    lines[10::24] = lines[:, 10::24] = 1
+    assert noise_variance(noisy) == pytest.approx(0.09, rel=0.15)
+    assert noise_variance(lines) == 0

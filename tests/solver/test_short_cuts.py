@@ -30,7 +30,7 @@ def test_an_object_in_a_void_is_matched_as_well_as_on_every_cell(shape, backgrou
         return np.linalg.norm(moved - points - moves, axis=1).mean()
 
     short = miss()
-    monkeypatch.setattr(base, "_LARGE_CELLS", 2**40)
+    monkeypatch.setattr(base, "SMALL_CELLS", 2**40)
     assert short < min(miss() + 0.03, 0.25)
 
 

@@ -98,7 +98,7 @@ def python_call(request: Request) -> str:
     arguments += [f"{name}={value!r}" for name, value in changed.items()]
     lines, sources = ["from napari_laglddmm import Image, register", ""], _sources(request.pair)
     inputs, initial = request.inputs, request.pair.initial
-    inputs = inputs if inputs.turn is None else start_of(inputs, request.settings).inputs
+    inputs = inputs if inputs.rough_motion is None else start_of(inputs, request.settings).inputs
     kinds = ("", "_mask", "_landmarks")
     given = {role + kind: getattr(inputs, role + kind) for kind in kinds for role in ROLES}
     arguments += [f"{name}={name}" for name in given if "_" in name and given[name] is not None]

@@ -22,8 +22,8 @@ from napari_laglddmm.gui.state.request import (
     landmarks_of,
     placement_of,
     require_images,
+    rotation_on_screen,
     target_of,
-    turn_on_screen,
 )
 from napari_laglddmm.images.image import grid_of
 from napari_laglddmm.numerics.compiled.kernels import Array
@@ -229,7 +229,7 @@ class LandmarkTool:
 def _tile(pair: Pair, role: str) -> Tile:
     placement = placement_of(pair, role)
     if role == "template":
-        placement = placement.moved_on_screen(turn_on_screen(pair))
+        placement = placement.moved_on_screen(rotation_on_screen(pair))
     look = grey_scale_of(pair.choice(role).image)
     return Tile(role.capitalize(), _CELLS[role], image_in(pair, role), placement, look)
 

@@ -20,9 +20,9 @@ from napari_laglddmm.jobs.registration import Registration
 from napari_laglddmm.numerics.compiled.threads import single_threaded
 from napari_laglddmm.quality.figures import measure
 from napari_laglddmm.quality.gauge import MismatchGauge
-from napari_laglddmm.solver.multilevel import SolverState
-from napari_laglddmm.solver.result import Result, stage_name
-from napari_laglddmm.solver.survey.first_look import Survey
+from napari_laglddmm.solver.alignment.initial import InitialAlignment
+from napari_laglddmm.solver.result import Result, is_finished, stage_name
+from napari_laglddmm.solver.state import SolverState
 from napari_laglddmm.transforms.maps import FlowMap
 
 # On large images the solver gets this many seconds for each one spent on a frame.
@@ -39,13 +39,13 @@ _IN_MOTION = Shown(None, frozenset({"Grid", "Arrows"}))
 @dataclass(frozen=True)
 class _WarmStart:
     request: Request
-    state: tuple[Survey, SolverState]
+    state: tuple[InitialAlignment, SolverState]
 
     def suits(self, request: Request) -> bool:
         starts = [
             [
                 each.pair.key,
-                each.pair.turn,
+                each.pair.rotation,
                 each.pair.initial,
                 each.inputs.template.affine.tolist(),
                 each.inputs.reference.affine.tolist(),
@@ -105,8 +105,8 @@ class _LiveRun:
         try:
             for result in run:
                 self._timeline.add(result)
-                if run.survey and run.state and run.state.flow:
-                    self._controller.warm_start = _WarmStart(request, (run.survey, run.state))
+                if run.alignment and run.state and run.state.flow:
+                    self._controller.warm_start = _WarmStart(request, (run.alignment, run.state))
                 task.status = stage_name(result) + " (warm)" * bool(self._start)
                 task.progress = result.progress
                 previews = previews or PreviewImages(request.inputs)
@@ -116,7 +116,7 @@ class _LiveRun:
                 with nullcontext() if self._is_large else single_threaded():
                     if is_held or (is_due and not self._is_large and now >= self._next_gauging):
                         self._measure(result)
-                    if (is_held or is_due) and result.progress < 1:
+                    if (is_held or is_due) and not is_finished(result):
                         self._preview(task, previews, result)
                 task.wait_while_paused()
         except Cancelled:

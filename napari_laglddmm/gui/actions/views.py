@@ -38,7 +38,7 @@ def show(controller: Controller, shown: Shown) -> None:
 def show_start(controller: Controller, shown: Shown, tiles: tuple[Tile, ...] = ()) -> None:
     """Compare the template, where a run would start, with the reference."""
     pair = controller.state.pair
-    if shown.picture is None and not tiles and pair.turn is None and pair.initial is None:
+    if shown.picture is None and not tiles and pair.rotation is None and pair.initial is None:
         controller.stage.put_away()
         return
     inputs, target = read_images(pair), target_of(pair)
@@ -68,8 +68,8 @@ def blink(controller: Controller) -> None:
     controller.stage.draw(is_before=not controller.state.scene.is_before)
 
 
-def turn(controller: Controller, is_flip: bool) -> None:
-    """Start from the template turned clockwise by a quarter on the screen, or flipped."""
+def rotate(controller: Controller, is_flip: bool) -> None:
+    """Start from the template rotated clockwise by a quarter on the screen, or flipped."""
     state = controller.state
     require_images(state.pair)
     ndim, dims = state.pair.ndim, controller.viewer.dims
@@ -77,12 +77,12 @@ def turn(controller: Controller, is_flip: bool) -> None:
     step = np.eye(ndim)
     plane = np.ix_([down, across], [down, across])
     step[plane] = [[1, 0], [0, -1]] if is_flip else [[0, 1], [-1, 0]]
-    _start_anew(controller, state.pair.turned(step))
+    _start_anew(controller, state.pair.rotated(step))
 
 
 def start_from(controller: Controller, initial: Initial | None) -> None:
     """Take a transform to start from, and show the template under it."""
-    pair = replace(controller.state.pair, initial=initial, turn=None)
+    pair = replace(controller.state.pair, initial=initial, rotation=None)
     start_geometry(read_images(pair))  # Refuses a transform of another dimension.
     _start_anew(controller, pair)
 

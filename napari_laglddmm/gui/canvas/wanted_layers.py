@@ -20,6 +20,7 @@ from napari_laglddmm.gui.canvas.tiles import Layout
 from napari_laglddmm.gui.layers.placement import LayerData, Placement, layer_data
 from napari_laglddmm.gui.layers.slices import View
 from napari_laglddmm.images.image import Image
+from napari_laglddmm.solver.result import is_finished
 from napari_laglddmm.transforms.verdict import doubt_field
 
 _FOUR = {
@@ -120,7 +121,7 @@ def _of_frame(scene: Scene, frame: Frame, layout: Layout, time: int) -> Iterator
         else:
             yield Wanted(role, (target, view.axis))
 
-    is_examined = frame.result is not None and frame.result.progress == 1
+    is_examined = frame.result is not None and is_finished(frame.result)
     if "doubt" in marks and is_examined:
         yield Wanted("doubt", (frame, target), partial(_doubt, frame, target.placement), True)
     else:

@@ -32,15 +32,15 @@ class InputsPanel(Panel):
         self.swap_button = self.action(
             "Swap", "Exchange the template and the reference.", self._swap
         )
-        self.turn_button = self.action(
-            "Turn 90°",
-            "Start from the template turned clockwise. Your layer stays as it is.",
-            partial(views.turn, controller, False),
+        self.rotate_button = self.action(
+            "Rotate 90°",
+            "Start from the template rotated clockwise. Your layer stays as it is.",
+            partial(views.rotate, controller, False),
         )
         self.flip_button = self.action(
             "Flip",
             "Start from the template's mirror image. Your layer stays as it is.",
-            partial(views.turn, controller, True),
+            partial(views.rotate, controller, True),
         )
         self.is_2d = explain(
             QCheckBox("2D"),
@@ -52,7 +52,7 @@ class InputsPanel(Panel):
             self.images[role].chosen.connect(partial(self._on_image, role))
             line = row(self.images[role], *self.frames[role], self.open_buttons[role])
             rows.append((role.capitalize(), explain(line, _TIPS[role])))
-        tools = row(self.swap_button, self.turn_button, self.flip_button, self.is_2d)
+        tools = row(self.swap_button, self.rotate_button, self.flip_button, self.is_2d)
         stack_in(self, form(*rows, ("", tools)))
 
     def refresh(self) -> None:
@@ -67,7 +67,7 @@ class InputsPanel(Panel):
                 box.setVisible(box.maximum() > 0)
         set_quietly(self.is_2d, pair.is_2d)
         self.is_2d.setVisible(pair.is_2d or pair.ndim == 3)
-        for each in (self.swap_button, self.turn_button, self.flip_button):
+        for each in (self.swap_button, self.rotate_button, self.flip_button):
             each.setEnabled(pair.is_complete and not self.controller.is_solving)
 
     def _frame_boxes(self, role: str) -> list[QSpinBox]:
@@ -94,4 +94,4 @@ class InputsPanel(Panel):
         self.controller.choose(self.state.pair.with_choice(role, frames=frames))
 
     def _on_2d(self, is_2d: bool) -> None:
-        self.controller.choose(replace(self.state.pair, is_2d=is_2d, turn=None, initial=None))
+        self.controller.choose(replace(self.state.pair, is_2d=is_2d, rotation=None, initial=None))

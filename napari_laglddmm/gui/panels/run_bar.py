@@ -15,6 +15,7 @@ from napari_laglddmm.gui.controls.basics import explain, plain_label, row, set_t
 from napari_laglddmm.gui.controls.legend import ColourBar
 from napari_laglddmm.gui.controls.task_progress import TaskProgress
 from napari_laglddmm.gui.panels.panel import Panel
+from napari_laglddmm.solver.result import is_finished
 
 _BLINK_MILLISECONDS = 800
 _TIPS = {
@@ -63,7 +64,7 @@ class ViewBar(Panel):
             needs_map = name in (*MARKS, BLINK, ALL_FOUR)
             has_room = state.tool != "landmarks" or name not in (SIDE_BY_SIDE, ALL_FOUR)
             each.setEnabled(has_room and (has_map or (state.pair.is_complete and not needs_map)))
-        is_examined = state.run is not None and state.run.result.progress == 1
+        is_examined = state.run is not None and is_finished(state.run.result)
         self.buttons["Doubt"].setEnabled(is_examined)
         self.jacobian_bar.setVisible("Jacobian" in marks)
         self.doubt_bar.setVisible("Doubt" in marks)

@@ -13,6 +13,7 @@ from napari_laglddmm.gui.controls.plots import SweepPlot
 from napari_laglddmm.gui.panels.panel import Panel
 from napari_laglddmm.gui.state.past_runs import PastRun
 from napari_laglddmm.gui.state.settings_choice import differences
+from napari_laglddmm.solver.result import is_finished
 
 _COLUMNS = ("Run", "Verdict", "Alpha", "Removed", "Jacobian", "Folds", "Time", "Settings")
 
@@ -85,7 +86,7 @@ def _cells(run: PastRun) -> list[str]:
     changed = differences(dict(request.settings), request.preset)
     changes = [f"{name}={value}" for name, value in changed.items() if name != "alpha"]
     return [
-        f"{run.number}{' warm' * run.is_warm}{' stopped' * (run.result.progress < 1)}",
+        f"{run.number}{' warm' * run.is_warm}{' stopped' * (not is_finished(run.result))}",
         figures.grade,
         f"{figures.alpha:.3g}",
         f"{figures.mismatch_removed:.1%}",

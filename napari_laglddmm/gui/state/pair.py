@@ -45,8 +45,8 @@ class Pair:
     reference: Choice = Choice()
     is_2d: bool = False
     """Whether the first axis of a 3D layer holds frames."""
-    turn: tuple[tuple[int, ...], ...] | None = None
-    """The template's quarter turns and flips at the start, as a matrix on the screen."""
+    rotation: tuple[tuple[int, ...], ...] | None = None
+    """The template's quarter rotations and flips at the start, as a matrix on the screen."""
     initial: Initial | None = None
     extra_weight: float = 1.0
 
@@ -110,17 +110,17 @@ class Pair:
 
     def swapped(self) -> "Pair":
         return replace(
-            self, template=self.reference, reference=self.template, turn=None, initial=None
+            self, template=self.reference, reference=self.template, rotation=None, initial=None
         )
 
-    def turned(self, step: Array) -> "Pair":
-        """Return the pair with a further turn or flip of the template."""
-        whole = step if self.turn is None else step @ np.array(self.turn)
+    def rotated(self, step: Array) -> "Pair":
+        """Return the pair with a further rotation or flip of the template."""
+        whole = step if self.rotation is None else step @ np.array(self.rotation)
         is_none = np.array_equal(whole, np.eye(len(step)))
         return replace(
             self,
             initial=None,
-            turn=None if is_none else tuple(map(tuple, whole.astype(int).tolist())),
+            rotation=None if is_none else tuple(map(tuple, whole.astype(int).tolist())),
         )
 
     def frame_counts(self, role: str) -> list[int]:

@@ -46,7 +46,7 @@ def read_request(pair: Pair, settings: Settings, preset: str, fingerprint: objec
         *guides,
         extra_pairs=extra_pairs_of(pair),
         initial=inputs.initial,
-        turn=inputs.turn,
+        rough_motion=inputs.rough_motion,
     )
     title = " to ".join(each.image.name for each in pair.choices)
     return Request(
@@ -71,13 +71,16 @@ def require_images(pair: Pair) -> None:
 def read_images(pair: Pair) -> Inputs:
     """Return the two images and the start, without masks or landmarks."""
     require_images(pair)
-    turn = None
-    if pair.turn is not None:
+    rotation = None
+    if pair.rotation is not None:
         to_world = placement_of(pair, "template").to_world
-        turn = to_world @ turn_on_screen(pair) @ np.linalg.inv(to_world)
+        rotation = to_world @ rotation_on_screen(pair) @ np.linalg.inv(to_world)
     initial = pair.initial.transform if pair.initial else None
     return Inputs(
-        image_in(pair, "template"), image_in(pair, "reference"), initial=initial, turn=turn
+        image_in(pair, "template"),
+        image_in(pair, "reference"),
+        initial=initial,
+        rough_motion=rotation,
     )
 
 
@@ -114,11 +117,11 @@ def target_of(pair: Pair) -> Target:
     return Target(placement_of(pair, "reference"), grid, f"{pair.template.image.name} warped")
 
 
-def turn_on_screen(pair: Pair) -> Array:
-    """Return the template's turn about its own middle."""
-    turn = np.eye(pair.ndim) if pair.turn is None else np.array(pair.turn)
+def rotation_on_screen(pair: Pair) -> Array:
+    """Return the template's rotation about its own middle."""
+    rotation = np.eye(pair.ndim) if pair.rotation is None else np.array(pair.rotation)
     middle = placement_of(pair, "template").box(grid_of(image_in(pair, "template"))).mean(0)
-    return affine_matrix(turn, middle - turn @ middle)
+    return affine_matrix(rotation, middle - rotation @ middle)
 
 
 def landmark_pairs(pair: Pair) -> list[Array]:

@@ -57,8 +57,11 @@ def register_stack_file(
         for each in mean:
             save_image(series.mean, each, context)
         save_transforms(series, scratch / _TRANSFORMS)
-        rows = ((i, each.grade, " ".join(each.reasons)) for i, each in enumerate(series.verdicts))
-        write_table(("frame", "grade", "reasons"), rows, verdicts)
+        rows = (
+            (i, each.grade, " ".join(each.reasons), " ".join(each.codes))
+            for i, each in enumerate(series.verdicts)
+        )
+        write_table(("frame", "grade", "reasons", "codes"), rows, verdicts)
         kept = record.get("outputs", {}) if record.get("job") == job.name else {}
         document = {"job": job.name, "outputs": {**kept, **resume.record_of(scratch)}}
         (scratch / _STEPS).mkdir()

@@ -16,7 +16,7 @@ def centring(chains: Sequence[tuple[Map, ...]]) -> tuple[Map, ...]:
     """Return the maps to put before each chain, after which they cancel on average.
 
     A chain is a flow or none, and then an affine map. Flows are averaged by their displacement,
-    and affine maps by their logarithm: the plain mean of two turns would also shrink.
+    and affine maps by their logarithm: the plain mean of two rotations would also shrink.
     """
     matrices = [chain[-1].matrix for chain in chains if isinstance(chain[-1], AffineMap)]
     flows = [chain[0] for chain in chains if isinstance(chain[0], FlowMap)]
@@ -27,7 +27,7 @@ def _undoing_mean(matrices: list[Array]) -> Array:
     correction = np.eye(len(matrices[0]))
     for _ in range(_AFFINE_ROUNDS):
         logarithms = [scipy.linalg.logm(matrix @ correction) for matrix in matrices]
-        # A mirror image or a half turn has none that is real.
+        # A mirror image or a rotation by 180 degrees has none that is real.
         if real := [each.real for each in logarithms if np.abs(each.imag).max() < 1e-6]:
             correction = correction @ scipy.linalg.expm(-np.mean(real, axis=0))
     correction[-1] = np.eye(len(correction))[-1]

@@ -14,7 +14,7 @@ from napari_laglddmm.images.space import Space
 from napari_laglddmm.transforms.transform import Transform
 from napari_laglddmm.transforms.verdict import Verdict, tally, uniform_verdict
 
-NOT_REACHED = ("Stopped before this frame was registered, so it is left as it was.",)
+NOT_REACHED = {"not-reached": "Stopped before this frame was registered, so it is left as it was."}
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ def with_notes(
     notes = tuple(
         f"Frame {i} ({verdicts[i].grade}): {' '.join(verdicts[i].reasons)}"
         for i in frames
-        if verdicts[i].grade != "good" and verdicts[i].reasons != NOT_REACHED
+        if verdicts[i].grade != "good" and was_reached(verdicts[i])
     )
     return SeriesResult(
         tuple(transforms[i] for i in frames),
@@ -115,12 +115,16 @@ def blank_verdict(stand_in: int, space: Space) -> Verdict:
         f"It is constant or holds only noise, so it takes the transform of frame {stand_in}. "
         "Leave it out of any analysis."
     )
-    return uniform_verdict("check", (reason,), space)
+    return uniform_verdict("check", {"blank-frame": reason}, space)
+
+
+def was_reached(verdict: Verdict) -> bool:
+    return verdict.codes != tuple(NOT_REACHED)
 
 
 def finished_frames(series: SeriesResult) -> list[int]:
     """Return the frames that were reached before the series was stopped, or all."""
-    return [i for i, verdict in enumerate(series.verdicts) if verdict.reasons != NOT_REACHED]
+    return [i for i, verdict in enumerate(series.verdicts) if was_reached(verdict)]
 
 
 def series_summary(series: SeriesResult) -> str:

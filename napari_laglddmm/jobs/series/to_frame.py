@@ -8,13 +8,19 @@ from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.job_context import JobContext
-from napari_laglddmm.jobs.series.result import NOT_REACHED, SeriesResult, blank_verdict, with_notes
+from napari_laglddmm.jobs.series.result import (
+    NOT_REACHED,
+    SeriesResult,
+    blank_verdict,
+    was_reached,
+    with_notes,
+)
 from napari_laglddmm.jobs.series.steps import run_steps
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.transform import Transform
-from napari_laglddmm.transforms.verdict import Verdict, uniform_verdict, worst_of
+from napari_laglddmm.transforms.verdict import Verdict, chained, uniform_verdict
 
 Mode = Literal["fixed", "chain"]
 
@@ -68,9 +74,9 @@ def register_to_frame(
 
     space = Space.of(stack)
     transforms = {reference: Transform(Geometry(space, space, (), stack.unit), settings)}
-    verdicts = {reference: uniform_verdict("good", (), space)}
+    verdicts = {reference: uniform_verdict("good", {}, space)}
     for i in others:
-        if i not in links or verdicts[links[i].partner].reasons == NOT_REACHED:
+        if i not in links or not was_reached(verdicts[links[i].partner]):
             transforms[i], verdicts[i] = (
                 transforms[reference],
                 uniform_verdict("check", NOT_REACHED, space),
@@ -80,8 +86,7 @@ def register_to_frame(
         maps = transforms[partner].geometry.maps + step.geometry.maps
         transforms[i] = replace(step, geometry=replace(step.geometry, maps=maps))
         inherited = f"It is chained through frame {partner}, which is doubtful. See that frame."
-        reasons = verdict.reasons + (inherited,) * (verdicts[partner].grade != "good")
-        verdicts[i] = worst_of([verdict, verdicts[partner]], reasons)
+        verdicts[i] = chained(verdict, verdicts[partner], inherited)
     for i in blank:
         transforms[i] = transforms[stand_in := inward(i, blank)]
         verdicts[i] = blank_verdict(stand_in, space)

@@ -28,7 +28,7 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.solver.memory import grid_within_budget
-from napari_laglddmm.solver.plan import survey_for
+from napari_laglddmm.solver.plan import align
 from napari_laglddmm.solver.preparation import prepare
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.maps import AffineMap, Map
@@ -74,7 +74,9 @@ def register_to_mean(
             counted = matched if 2 * len(matched) > len(lit) else lit
             chains = _centred({i: step[0].geometry.maps for i, step in steps.items()}, counted)
             transforms = current = {i: in_place(chains[i], steps[i][0]) for i in lit}
-            early = uniform_verdict("check", (_STOPPED.format(number, _ROUNDS),), space)
+            early = uniform_verdict(
+                "check", {"unfinished": _STOPPED.format(number, _ROUNDS)}, space
+            )
             verdicts = {i: early if number < _ROUNDS else on_space(steps[i][1], space) for i in lit}
     for i in blank:
         stand_in = min(lit, key=lambda other: abs(other - i))
@@ -106,14 +108,14 @@ def _rough_places(
 
 
 def _place(index: int, inputs: Inputs, settings: Settings, checkpoint: Checkpoint) -> Array:
-    """Return the map that the search finds, or none if the frames are too noisy to be sure."""
+    """Return the pre-alignment of one frame."""
     try:
         with within_budget(lambda: (inputs, None), settings, checkpoint):
             pair = prepare(inputs, settings, checkpoint)
-            survey = survey_for(pair, settings, checkpoint)
+            alignment = align(pair, settings, checkpoint)
     except InputError as error:
         raise InputError(f"Frame {index}: {error}") from None
-    matrix = survey.start if survey.is_sure else np.eye(len(survey.start))
+    matrix = alignment.matrix
     return pair.plane.lift_matrix(matrix) if pair.plane else matrix
 
 

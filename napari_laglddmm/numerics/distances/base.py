@@ -39,8 +39,6 @@ class Distance(ABC):
     """With automatic alpha, the fewest voxels along a velocity cell."""
     is_local: ClassVar[bool] = False
     """Whether it ignores the local mean, so that shading may be taken out of the images."""
-    across_contrasts: ClassVar[bool] = False
-    """Whether bright in one image may be dark in the other."""
     ignores_background: ClassVar[bool] = False
     """Whether cells that are flat in both images add nothing, and so may be skipped."""
 

@@ -16,7 +16,7 @@ class GradientFields(Distance):
     """`sum(w (1 - c^2)) / 2`, with `c = (|grad u . grad R| + e^2) / (|grad u|_e |grad R|_e)`."""
 
     weakest_alpha: ClassVar = {2: 0.4, 3: 0.06}
-    across_contrasts = is_local = True
+    is_local = True
 
     def __post_init__(self) -> None:
         self._scales = [float(self.spacing.min() / (2 * h)) for h in self.spacing]

@@ -33,8 +33,8 @@ Arrays = tuple[Array, ...]
 class LocalNcc(Distance):
     """`sum(w (1 - c^2)) / 2`, with `c^2 = (|cov| + a b)^2 / ((var u + a^2) (var R + b^2))`.
 
-    The floors `a^2` and `b^2` follow each image's contrast nearby, and its noise. With `a b` above
-    the line, equal images are an exact minimum. Cells count within a window by their weight.
+    The floors `a^2` and `b^2` follow each image's contrast nearby, and its noise. With `a b` in the
+    numerator, equal images are an exact minimum. Cells count within a window by their weight.
     """
 
     weakest_alpha: ClassVar = {2: 0.3, 3: 0.06}

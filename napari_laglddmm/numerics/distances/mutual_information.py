@@ -24,7 +24,6 @@ class MutualInformation(Distance):
     weakest_alpha: ClassVar = {2: 3.0, 3: 0.7}
     # With one histogram for the whole image, a few voxels can move to a wrong but common shade.
     finest_cell = 4
-    across_contrasts = True
 
     def __post_init__(self) -> None:
         # Coarse levels have too few cells to fill many bins.

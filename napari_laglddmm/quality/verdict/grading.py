@@ -1,63 +1,39 @@
-"""Turns the findings on a run into its verdict."""
+"""Applies the table of checks to a finished run."""
 
 from dataclasses import replace
 
-import numpy as np
-
-from napari_laglddmm.quality.verdict.evidence import Evidence
-from napari_laglddmm.quality.verdict.finding import Finding
-from napari_laglddmm.quality.verdict.match_checks import (
-    ROUND_TRIP,
-    disagreement,
-    folding,
-    no_match,
-    stray_landmark,
-    too_stiff,
-    too_tight,
-    unmatched_region,
-)
-from napari_laglddmm.quality.verdict.place_checks import ambiguity, better_place, implausible_affine
+from napari_laglddmm.quality.verdict.checks import CHECKS, FOLDS
+from napari_laglddmm.quality.verdict.doubt import CLEAR_SCORE
+from napari_laglddmm.quality.verdict.measurements import Measurements
 from napari_laglddmm.solver.result import Result
-from napari_laglddmm.transforms.verdict import Verdict
+from napari_laglddmm.transforms.verdict import GRADES, Verdict
 
 
-def graded(result: Result, evidence: Evidence) -> Result:
-    """Return a finished result with its verdict, and the reasons among its notes."""
-    last = result.history[-1]
-    evidence.look_ahead()
-    found = [*findings(evidence), *folding(last.folds, int(np.prod(last.shape)))]
-    misses = evidence.round_trip_field() / ROUND_TRIP[evidence.ndim][1]
-    doubt = np.clip(np.maximum(evidence.local.doubt, misses), 0, 1).astype(np.float32)
-    plane, to_cells = evidence.pair.plane, evidence.local.grid.to_index
+def graded(result: Result, run: Measurements) -> Result:
+    """Return the result with its verdict, and the reasons among its notes."""
+    severity = {}
+    for check in (*CHECKS, FOLDS):
+        value = check.measurement(run)
+        severity[check.code] = sum(bool(value > limit) for limit in check.limits)
+    # The user's own start is refuted only if it does not match, and another one does.
+    if run.is_guided and not (severity["no-match"] and severity["better-pose"]):
+        severity |= {code: min(severity[code], 1) for code in ("no-match", "better-pose")}
+    # A few objects that move apart fit wrong poses as well as the right one, but do agree there.
+    if run.own.agreement > CLEAR_SCORE * 2 / 3:
+        severity["no-match"] = min(severity["no-match"], 1)
+    named = [check for check in CHECKS if severity[check.code]][:1]
+    named += [FOLDS] * bool(severity["folds"])
+    advice = [check.advice(run) if callable(check.advice) else check.advice for check in named]
+    grade = GRADES[max(severity.values())]
+    plane, to_cells = run.pair.plane, run.local.grid.to_index
     verdict = Verdict(
-        _grade(found),
-        tuple(finding.reason for finding in found),
+        grade,
+        tuple(f"{c.reason.format(m=run)} {a.text}" for c, a in zip(named, advice, strict=True)),
+        tuple(check.code for check in named),
         result.transform.geometry.target,
-        doubt,
+        # A forced match can agree locally, so a failed one is doubted everywhere.
+        (1 + run.local.doubt) / 2 if grade == "failed" else run.local.doubt,
         to_cells @ plane.projection if plane else to_cells,
-        tuple(remedy for finding in found for remedy in finding.remedies),
+        tuple(remedy for each in advice for remedy in each.remedies),
     )
     return replace(result, verdict=verdict, notes=result.notes + verdict.reasons)
-
-
-def findings(evidence: Evidence) -> list[Finding]:
-    """Return the causes that were found, or else the symptoms."""
-    causes = [*stray_landmark(evidence), *better_place(evidence)]
-    symptoms = [*no_match(evidence)] or [*disagreement(evidence)]
-    if causes:
-        is_fatal = any(finding.is_fatal for finding in (*causes, *symptoms))
-        return [causes[0]._replace(is_fatal=is_fatal)]
-    if not any(finding.is_fatal for finding in symptoms):
-        symptoms += implausible_affine(evidence)
-    return (
-        symptoms
-        or [*ambiguity(evidence)]
-        or [*too_stiff(evidence), *too_tight(evidence)]
-        or [*unmatched_region(evidence)]
-    )
-
-
-def _grade(found: list[Finding]) -> str:
-    if any(finding.is_fatal for finding in found):
-        return "failed"
-    return "check" if found else "good"

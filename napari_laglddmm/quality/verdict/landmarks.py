@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import apply_affine
-from napari_laglddmm.solver.survey.landmark_fit import fit_landmarks
+from napari_laglddmm.solver.alignment.landmark_fit import fit_landmarks
 
 # In units of the landmarks' spread.
 _NOTABLE_MISS, _CONSISTENT_MISS = 0.15, 0.1
@@ -29,13 +29,6 @@ def stray_pair(reference: Array, template: Array) -> int | None:
     usual, miss, stray = min(trials)
     is_stray = usual < _CONSISTENT_MISS and miss > max(_NOTABLE_MISS, _STRAY * usual)
     return stray if is_stray else None
-
-
-def are_consistent(reference: Array, template: Array) -> bool:
-    """Tell whether there are more pairs than an affine map needs, and one map fits them."""
-    count, ndim = reference.shape
-    misses = _misses(reference, template, np.arange(count), "affine")
-    return bool(count > ndim + 1 and misses.mean() < _CONSISTENT_MISS)
 
 
 def _misses(reference: Array, template: Array, fitted: Array, motion: str) -> Array:

@@ -15,13 +15,12 @@ from napari_laglddmm.numerics.interpolation.splines import Outside
 from napari_laglddmm.numerics.objective import Evaluation, Objective
 from napari_laglddmm.numerics.optimizers.gauss_newton import NewtonSystem
 from napari_laglddmm.numerics.optimizers.lbfgs import CAUTIOUS_MOVE
-from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
+from napari_laglddmm.solver.prepared import SMALL_CELLS, PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 
 _COARSEST_SIDE = 20
 # On fewer cells within a mask, a fit matches by chance and slides away.
 _LEAST_CELLS = 48
-_LARGE_CELLS = 2**15
 Converged = Callable[[Evaluation, Evaluation], bool]
 """Tells, from the points before and after an iteration, whether the level is done."""
 
@@ -35,14 +34,14 @@ class Level:
     velocity_shrink: int
     coarseness: float
     """How many times longer its shortest cell side is than the last level's."""
+    stiffness: float = 1.0
+    """A factor on alpha."""
     removes_shading: bool = False
-    free_slope: float = 1.2
-    """The velocity's slope up to which only the regulariser resists."""
 
     @property
     def is_large(self) -> bool:
         """Whether it pays to take short cuts, which a finer level or a last check makes good."""
-        return self.image.size > _LARGE_CELLS
+        return self.image.size > SMALL_CELLS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +62,7 @@ class Scheme(ABC):
     traces_lattice: ClassVar[bool]
     """Whether it skips empty cells, and interpolates the map between traced points."""
 
-    def for_images(self, *images: PreparedImage, removes_shading: bool = False) -> "Scheme":
+    def for_images(self, *images: PreparedImage) -> "Scheme":
         """Return the scheme with an image model that suits these images' noise."""
         return self
 
@@ -126,18 +125,9 @@ class Scheme(ABC):
     def newton_system(self, point: Evaluation, shift: float, warm: bool) -> NewtonSystem:
         """Return equation 3.7. `warm` says that the level did not start from rest."""
 
-    def cell_weights(
-        self, template: PreparedImage, reference: PreparedImage, places: Array
-    ) -> Array:
-        """Return how much each reference cell counts, given its (n, 4) place in the template.
-
-        Weights stay fixed through a level, so nothing is gained by pushing cells out of a mask.
-        """
-        weight = self.template_weight(template, places).reshape(reference.grid.shape)
-        return weight if reference.weight is None else weight * reference.weight
-
-    def template_weight(self, template: PreparedImage, places: Array) -> Array:
-        return template.weight_at(places)
+    def template_weight(self, template: PreparedImage, positions: Array) -> Array:
+        """Return how much (n, 4) positions in the template count."""
+        return template.weight_at(positions)
 
     def with_penalties(
         self, objective: Objective, level: Level, bound: JacobianBound, alpha_unit: float

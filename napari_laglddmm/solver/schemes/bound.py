@@ -18,11 +18,8 @@ class JacobianBound:
 
     def limits(self, share: float = 1.0) -> tuple[float, float]:
         """Return the flow's least and greatest determinant at a logarithmic share of the bound."""
-        room = math.log(self.factor)
-        used = min(
-            max(math.log(self.affine) / room, -_MOST_USED_BY_PREALIGNMENT),
-            _MOST_USED_BY_PREALIGNMENT,
-        )
+        used = math.log(self.affine) / math.log(self.factor)
+        used = min(max(used, -_MOST_USED_BY_PREALIGNMENT), _MOST_USED_BY_PREALIGNMENT)
         return self.factor ** (-share * (1 + used)), self.factor ** (share * (1 - used))
 
     def holds(self, flow: Determinants, share: float = 1.0) -> bool:

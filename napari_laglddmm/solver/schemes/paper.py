@@ -34,9 +34,9 @@ class PaperScheme(Scheme):
         """The padding adds no cells: it makes them larger."""
         return image.resized(np.maximum(np.round(image.extent / cell), 2), padding)
 
-    def template_weight(self, template: PreparedImage, places: Array) -> Array:
-        everywhere = np.ones(len(places), places.dtype)
-        return everywhere if template.weight is None else template.weight_at(places)
+    def template_weight(self, template: PreparedImage, positions: Array) -> Array:
+        everywhere = np.ones(len(positions), positions.dtype)
+        return everywhere if template.weight is None else template.weight_at(positions)
 
     def particles(self, image: PreparedImage, level: Level) -> PreparedImage:
         return image.at_resolution_of(level.image)

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.fft import next_fast_len
 
-from napari_laglddmm.images.intensities import noise_share
 from napari_laglddmm.images.pyramids import axes_to_halve, halved
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
@@ -20,9 +19,11 @@ from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.base import Converged, Level, Scheme
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 
+# On levels this much coarser than the last, a window spans whole organs and their shading rules it.
+_SHADED = {2: 1, 3: 5}
 _MOST_SPLIT_PARTICLES = 600_000
-# Slopes of the velocity beyond the level's free slope cost this many times what diffusion charges.
-_STEEPNESS_WEIGHT = 20.0
+# Slopes of the velocity beyond the first cost the second times what diffusion charges.
+_FREE_SLOPE, _STEEPNESS_WEIGHT = 1.2, 20.0
 # The volume penalty starts at this share of the Jacobian's bound, in logarithms.
 _VOLUME_ONSET = 0.6
 _VOLUME_WEIGHT = 100.0
@@ -44,8 +45,8 @@ _SMALL_VOLUME_TOLERANCE = 0.25
 # On larger levels before the last, a velocity cell is at least this many of the image's.
 _PASSING_CELL = 1.6
 _PATIENCE = 3
-# Where noise makes these shares of the slopes' energy, the blur has these variances in cells.
-_NOISE_SHARES, _BLUR_VARIANCES = (0.3, 0.55, 0.9), (0.0, 0.5, 2.0)
+# Between these shares of noise in the gradients' energy, a blur's variance rises to two cells.
+_NOISE_SHARES = (0.4, 0.9)
 _SCALE_PER_GAIN = 5.0
 
 
@@ -55,15 +56,14 @@ class RobustScheme(Scheme):
     outside = "edge"
     balances_mass = adapts_to_images = traces_lattice = True
 
-    def for_images(self, *images: PreparedImage, removes_shading: bool = False) -> Scheme:
+    def for_images(self, *images: PreparedImage) -> Scheme:
         """Blur noisy images. Otherwise the map is drawn to where interpolation blurs them most."""
-        share = max(noise_share(image.values) for image in images)
-        variance = float(np.interp(share, _NOISE_SHARES, _BLUR_VARIANCES))
-        # The blur of a cubic spline depends a third as much on the place as a quadratic one's.
+        share = max(image.noise_share for image in images)
+        variance = float(np.interp(share, _NOISE_SHARES, (0, 2)))
+        # The blur of a cubic spline depends a third as much on the position as a quadratic one's.
         model = self.image_model
-        width = CUBIC if model.width == QUADRATIC and share > _NOISE_SHARES[1] else model.width
-        model = replace(model, width=width, blur=variance, removes_shading=removes_shading)
-        return replace(self, image_model=model)
+        width = CUBIC if model.width == QUADRATIC and variance > 0.5 else model.width
+        return replace(self, image_model=replace(model, width=width, blur=variance))
 
     def finest_grid(self, pair: PreparedPair) -> Grid:
         """Coarsen the reference where it has detail that the template cannot show."""
@@ -77,6 +77,10 @@ class RobustScheme(Scheme):
 
     def axes_to_halve(self, grid: Grid) -> Array:
         return axes_to_halve(grid)
+
+    def level(self, grid: Grid, finest: Grid, velocity_shrink: int) -> Level:
+        level = super().level(grid, finest, velocity_shrink)
+        return replace(level, removes_shading=level.coarseness > _SHADED[grid.ndim])
 
     def least_cell(self, grid: Grid, finest: Grid) -> Array:
         """A large level that only prepares the next leaves the finest velocity to that."""
@@ -103,7 +107,7 @@ class RobustScheme(Scheme):
     ) -> Objective:
         """Add the two local penalties that keep a weak alpha from tearing the map."""
         weight = _STEEPNESS_WEIGHT * (level.velocity.cell_volume / level.image.cell_volume)
-        steepness = SteepnessPenalty(level.velocity.spacing, level.free_slope, weight / alpha_unit)
+        steepness = SteepnessPenalty(level.velocity.spacing, _FREE_SLOPE, weight / alpha_unit)
         low, high = bound.limits(_VOLUME_ONSET)
         cells = objective.transport.cells
         weight = _VOLUME_WEIGHT * cells.cell_volume / level.image.cell_volume

@@ -1,17 +1,15 @@
 """What automatic alpha and automatic time steps do between iterations. Not in the paper."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
-
-import numpy as np
 
 from napari_laglddmm.numerics.flow import MOST_TIME_STEPS
 from napari_laglddmm.numerics.flow.characteristics import integration_error
 from napari_laglddmm.numerics.flow.jacobian import Determinants
 from napari_laglddmm.numerics.grids import Grid, apply_affine
 from napari_laglddmm.numerics.objective import Evaluation
+from napari_laglddmm.solver.prepared import SAMPLE_POINTS
 from napari_laglddmm.solver.schemes.base import Level
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 
@@ -30,20 +28,16 @@ class _Tolerance(NamedTuple):
     """RK4 is unstable where a step's length times the velocity's slope passes 2.8."""
 
 
-# At the end, on the levels before the last, and while a large level descends.
-_FINAL, _COARSE, _ROUGH = _Tolerance(0.07, 1.5), _Tolerance(0.15, 1.5), _Tolerance(0.3, 2.5)
+# At the end of a level, and while it descends.
+_FINAL, _ROUGH = _Tolerance(0.07, 1.5), _Tolerance(0.3, 2.5)
 
 
 class Safeguard:
     """Watches the descent on one level. This base changes nothing."""
 
-    def admits(self, point: Evaluation) -> bool:
+    def admits(self, trial: Evaluation) -> bool:
         """Tell whether the line search may stop here."""
         return True
-
-    def repaired(self, point: Evaluation) -> Evaluation:
-        """Return the point to go on from, at the start and after each step."""
-        return point
 
     def reviewed(
         self, point: Evaluation, reason: str | None, iterations_left: int
@@ -53,29 +47,25 @@ class Safeguard:
 
 
 class AutomaticSteps(Safeguard):
-    """Adds time steps until the flow is accurate. `voxels` is given on the last level."""
+    """Adds time steps until the flow is accurate, to a share of one of `voxels`."""
 
-    def __init__(self, level: Level, voxels: Grid | None) -> None:
-        samples = level.image.sample_points(int(np.clip(level.image.size // 16, 1024, 4096)))
-        self._probes = apply_affine(level.velocity.to_index, samples)
-        self._voxel = (voxels or level.image).spacing / level.velocity.spacing
-        self._final = _FINAL if voxels else _COARSE
-        self._working = _ROUGH if level.is_large else self._final
-        self._calls = 0
+    def __init__(self, level: Level, voxels: Grid) -> None:
+        probes = level.image.sample_points(SAMPLE_POINTS)
+        self._probes = apply_affine(level.velocity.to_index, probes)
+        self._voxel = voxels.spacing / level.velocity.spacing
 
-    def repaired(self, point: Evaluation) -> Evaluation:
+    def reviewed(
+        self, point: Evaluation, reason: str | None, iterations_left: int
+    ) -> tuple[Evaluation, str | None]:
         """The error changes slowly and is dear to measure, so only the slope is watched always."""
-        self._calls += 1
-        is_stable = point.steepest <= self._working.slope * point.objective.steps
-        is_due = self._calls % _CHECK_EVERY == 1
-        if is_stable and not is_due:
-            return point
-        objective, steps = point.objective, self._needed(point, self._working)
-        return point if steps == objective.steps else replace(objective, steps=steps)(point.x)
-
-    def final_steps(self, point: Evaluation) -> int:
-        """Return how many steps a result needs. Its objective is not worth evaluating again."""
-        return self._needed(point, self._final)
+        objective = point.objective
+        is_due = reason or iterations_left % _CHECK_EVERY == 0
+        if point.steepest <= _ROUGH.slope * objective.steps and not is_due:
+            return point, reason
+        steps = self._needed(point, _FINAL if reason else _ROUGH)
+        if steps != objective.steps:
+            point = replace(objective, steps=steps)(point.x)
+        return point, reason
 
     def _needed(self, point: Evaluation, tolerance: _Tolerance) -> int:
         steps, intervals = point.objective.steps, max(len(point.x) - 1, 1)
@@ -96,25 +86,21 @@ class AutomaticAlpha(Safeguard):
 
     def __init__(self, bound: JacobianBound, weakest: float) -> None:
         self._bound, self._weakest = bound, weakest
-        self._outside = self._clear = 0
+        self._outside = self._clear = self._folds = 0
 
-    def admits(self, point: Evaluation) -> bool:
-        return not point.transported.jacobian.folds
-
-    def repaired(self, point: Evaluation) -> Evaluation:
-        return _smoothed_until(lambda flow: not flow.folds, point)
+    def admits(self, trial: Evaluation) -> bool:
+        return trial.transported.jacobian.folds <= self._folds
 
     def reviewed(
         self, point: Evaluation, reason: str | None, iterations_left: int
     ) -> tuple[Evaluation, str | None]:
         before, flow = point.objective.alpha, point.transported.jacobian
+        self._folds = flow.folds  # A level can inherit some, which the volume penalty then undoes.
         has_grace = iterations_left + _GRACE_ITERATIONS > 0
         alpha = self._next_alpha(before, flow, 1 if reason else _PATIENCE)
         if alpha != before and (has_grace if alpha > before else iterations_left > 0):
             return point.with_alpha(alpha), None
-        if not reason or (has_grace and not self._bound.holds(flow)):
-            return point, None
-        return _smoothed_until(self._bound.holds, point), reason
+        return point, None if has_grace and not self._bound.holds(flow) else reason
 
     def _next_alpha(self, alpha: float, flow: Determinants, patience: int) -> float:
         self._outside = 0 if self._bound.holds(flow) else self._outside + 1
@@ -127,12 +113,3 @@ class AutomaticAlpha(Safeguard):
             self._clear = 0
             return max(alpha / _RELAX, self._weakest)
         return alpha
-
-
-def _smoothed_until(acceptable: Callable[[Determinants], bool], point: Evaluation) -> Evaluation:
-    """Damp the fine waves more and more. In the limit a plain shift is left."""
-    damping, stiffness = 0.25, point.objective.stiffness
-    while not acceptable(point.transported.jacobian):
-        point = point.objective(point.x / (1 + damping / float(stiffness.mean()) * stiffness))
-        damping *= 2
-    return point

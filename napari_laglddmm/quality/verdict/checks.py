@@ -1,0 +1,110 @@
+"""The table of checks: a measurement, its limits, a code, a reason and its remedies."""
+
+from collections.abc import Callable
+from math import inf
+from typing import NamedTuple
+
+from napari_laglddmm.quality.verdict import remedies
+from napari_laglddmm.quality.verdict.measurements import STRONG_LEAD, Measurements
+from napari_laglddmm.quality.verdict.remedies import Advice, for_the_match, for_the_start
+
+
+class Check(NamedTuple):
+    code: str
+    measurement: Callable[[Measurements], float]
+    limits: tuple[float, float]
+    """Above the first the grade is "check", and above the second "failed"."""
+    reason: str
+    """Formatted with the measurements as `m`."""
+    advice: Advice | Callable[[Measurements], Advice]
+
+
+_LEAD = (1.1, STRONG_LEAD)
+
+# Causes come before their symptoms. Only the first of these that is beyond a limit is named.
+CHECKS = (
+    Check(
+        "stray-landmark",
+        lambda m: m.stray_landmark,
+        (0, inf),
+        "Landmark {m.stray_landmark} of {m.pair.reference.landmarks.shape[0]} disagrees with others.",
+        Advice("Check that pair, and correct or remove it.", (remedies.EDIT_LANDMARKS,)),
+    ),
+    Check(
+        "better-pose",
+        lambda m: m.lead("elsewhere"),
+        _LEAD,
+        "The images match better at another rotation or position.",
+        for_the_start,
+    ),
+    Check(
+        "mirror-image",
+        lambda m: m.lead("mirrored"),
+        _LEAD,
+        "The template may be a mirror image: it matches better flipped.",
+        Advice(
+            'If a flip is possible, set mirror=True ("May be mirrored"), with pre-alignment on.',
+            (remedies.ALLOW_MIRROR,),
+        ),
+    ),
+    Check(
+        "no-match",
+        lambda m: m.chance_over_score,
+        (0.7, 0.85),
+        "The images agree little better than they do at wrong poses. Check that they show the same "
+        "thing, and their spacings.",
+        for_the_start,
+    ),
+    Check(
+        "wrong-spacing",
+        lambda m: max(m.distortion, m.lead("rescaled")),
+        (1, inf),
+        "The spacings look wrong: the template has to be stretched or scaled more than twofold.",
+        Advice("Check each image's spacing and unit."),
+    ),
+    Check(
+        "ambiguous-pose",
+        lambda m: m.ambiguity,
+        (0.9, inf),
+        "The images match nearly as well at another rotation or position, so this may be wrong.",
+        Advice("Place the template roughly, or give landmarks.", (remedies.ADD_LANDMARKS,)),
+    ),
+    Check(
+        "small-overlap",
+        lambda m: 1 - m.overlap,
+        (0.8, inf),
+        "Only {m.overlap:.0%} of the smaller image lies on the other.",
+        Advice("If more should, give three or four landmark pairs.", (remedies.ADD_LANDMARKS,)),
+    ),
+    Check(
+        "shapes-differ",
+        lambda m: 1 - m.dice,
+        (0.1, 0.3),
+        "The two shapes overlap by only {m.dice:.0%} (Dice).",
+        for_the_match,
+    ),
+    Check(
+        "unsupported-motion",
+        lambda m: m.unsupported_motion,
+        (0.01, 0.05),
+        "The map moves the template in a way that the finer detail does not bear out.",
+        for_the_match,
+    ),
+    Check(
+        "unmatched-region",
+        lambda m: m.unmatched_share,
+        (0.015, inf),
+        "{m.unmatched_share:.0%} of the structure does not match, though the rest does. It lies "
+        "around ({m.unmatched_position}) in the reference.",
+        for_the_match,
+    ),
+)
+# Folds are named beside any of those.
+FOLDS = Check(
+    "folds",
+    lambda m: m.state.record.folds / m.pair.reference.grid.size,
+    (0, 0.02),
+    "The map folds at {m.state.record.folds:,} voxels: there it turns space inside out and cannot "
+    "be undone.",
+    Advice("Raise alpha or the time steps, or leave both on auto.", (remedies.AUTOMATIC,)),
+)

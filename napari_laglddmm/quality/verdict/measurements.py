@@ -1,0 +1,193 @@
+"""All that is measured on a finished run. In every figure, more is worse."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_laglddmm.job_context import Checkpoint
+from napari_laglddmm.numerics.compiled.caching import cached_property
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import apply_affine
+from napari_laglddmm.quality.verdict.doubt import CLEAR_SCORE, LocalAgreement, local_agreement
+from napari_laglddmm.quality.verdict.landmarks import stray_pair
+from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.agreement.measure import PyramidPair, scale_of
+from napari_laglddmm.solver.alignment.initial import InitialAlignment, small_copies
+from napari_laglddmm.solver.alignment.landmark_fit import fit_landmarks
+from napari_laglddmm.solver.alignment.search import LIKELY, Candidate, Candidates, first_round
+from napari_laglddmm.solver.automatic.distance_choice import choose_distances
+from napari_laglddmm.solver.automatic.ladder import PlainLadder
+from napari_laglddmm.solver.automatic.trial import trial_flow
+from napari_laglddmm.solver.prepared import SAMPLE_POINTS, SMALL_CELLS, PreparedPair
+from napari_laglddmm.solver.state import SolverState
+from napari_laglddmm.transforms.maps import FlowMap
+
+# A pose with this multiple of another's score is the right one.
+STRONG_LEAD = 1.6
+# A flow can bridge poses that are this near, in units of the smaller image.
+_WITHIN_REACH = 0.25
+# No fit to unrelated images reaches this score in half of the patches.
+_CLOSE_MATCH = 0.9
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """`settings` are those that were asked for, with their "auto"s."""
+
+    pair: PreparedPair
+    settings: Settings
+    alignment: InitialAlignment
+    ladder: PlainLadder
+    state: SolverState
+    checkpoint: Checkpoint
+
+    @cached_property
+    def candidates(self) -> Candidates:
+        """The search's list. Where the start was given, this is the first and only search."""
+        if self.alignment.candidates:
+            return self.alignment.candidates
+        pyramids = PyramidPair.of(*small_copies(self.pair))
+        return first_round(pyramids, self.state.matrix, self.checkpoint)
+
+    @cached_property
+    def local(self) -> LocalAgreement:
+        return local_agreement(PyramidPair.of(self.pair.template, self.pair.reference), self.state)
+
+    @cached_property
+    def own(self) -> Candidate:
+        """The affine map nearest to the result, or a better candidate within the flow's reach.
+
+        Only affine maps are set against each other: they cannot make unrelated images agree.
+        """
+        linear = fit_landmarks(self._points, self._moved(self.state.flow), "affine")
+        return self.candidates.nearest(self.state.matrix @ linear, _WITHIN_REACH)
+
+    @cached_property
+    def rivals(self) -> list[Candidate]:
+        """The poses elsewhere that are well above chance. A binary shape has many equal ones."""
+        least = np.inf if self.pair.is_binary else LIKELY * self.candidates.chance
+        others = self.candidates.rivals(self.own.matrix, _WITHIN_REACH)
+        return [each for each in others if each.score > least]
+
+    def lead(self, kind: str) -> float:
+        """Return the merit of the best rival of a kind, over that of the result."""
+
+        def kind_of(rival: Candidate) -> str:
+            if rival.is_mirrored != self.own.is_mirrored and not self.is_guided:
+                return "mirrored"
+            return "rescaled" if _distortion(rival.matrix) > 1 else "elsewhere"
+
+        merits = [each.merit for each in self.rivals if kind_of(each) == kind]
+        return max(merits, default=0) / (self.own.merit + 1e-6)
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether the user gave the start, by landmarks or a transform."""
+        return self.pair.is_placed or self.pair.reference.landmarks is not None
+
+    @property
+    def chance_over_score(self) -> float:
+        """A round object fits wrong poses as well as the right one, and large motion may fit none.
+
+        So a clear affine match proves the pair too, and so does a close match in the end.
+        """
+        is_clear = self.own.agreement > CLEAR_SCORE or self.local.typical > _CLOSE_MATCH
+        return 0.0 if is_clear or self.pair.is_binary else self._chance
+
+    @property
+    def ambiguity(self) -> float:
+        """A pose that was picked from thousands must stand further above chance."""
+        found, matrix = self.candidates, self.state.matrix
+        starts = found.given.matrix, np.eye(len(matrix))
+        has_moved = not any(found.are_near(matrix, start, _WITHIN_REACH) for start in starts)
+        return has_moved * max(self.lead("elsewhere"), STRONG_LEAD * self._chance)
+
+    @property
+    def _chance(self) -> float:
+        return self.candidates.chance / (self.own.score + 1e-6)
+
+    @property
+    def distortion(self) -> float:
+        return _distortion(self.state.matrix)
+
+    @cached_property
+    def overlap(self) -> float:
+        """The larger of the shares of each image that lie on the other."""
+        moved = self.pair.template.moved(np.linalg.inv(self.state.matrix))
+        return max(moved.share_on(self.pair.reference), self.pair.reference.share_on(moved))
+
+    @property
+    def unsupported_motion(self) -> float:
+        """How far the result is from a coarse flow that was borne out, over the diagonal.
+
+        The run's own serves if the settings left it free. Many maps carry one density onto another.
+        """
+        is_exempt = self.settings.model == "mass" or not self.settings.normalize
+        if is_exempt or self.pair.is_binary or self.local.typical > _CLOSE_MATCH:
+            return 0.0
+        flow = self.ladder.supported
+        if restrictions(self.settings):
+            distances = choose_distances(self.pair, Settings(), self.alignment, self.checkpoint)
+            flow = trial_flow(self.pair, self.alignment, distances, self.checkpoint)
+        misses = np.linalg.norm(self._moved(self.state.flow) - self._moved(flow), axis=1)
+        # The coarse flow is itself no truer than a voxel.
+        miss = misses.mean() - self.pair.reference.grid.spacing.min()
+        return float(miss / np.linalg.norm(self.local.grid.extent))
+
+    @property
+    def unmatched_share(self) -> float:
+        """The largest part that does not match, where the rest matches closely."""
+        is_close = self.local.typical > _CLOSE_MATCH and not self.pair.is_binary
+        return self.local.largest_mismatch()[0] * is_close
+
+    @property
+    def unmatched_position(self) -> str:
+        centre = self.local.largest_mismatch()[1]
+        centre = self.pair.plane.lift_point(centre) if self.pair.plane else centre
+        return ", ".join(f"{value:.4g}" for value in centre)
+
+    @cached_property
+    def dice(self) -> float:
+        """The overlap of two binary shapes, or else 1. Their background is that of the border."""
+        if not self.pair.is_binary:
+            return 1.0
+        template, reference = self.pair.template, self.pair.reference
+        points = reference.grid.sample_points(SMALL_CELLS)
+        moved = self.state.flow.move(points) if self.state.flow else points
+        moved = apply_affine(self.state.matrix, moved)
+        first, second = template.foreground_at(moved), reference.foreground_at(points)
+        return float(2 * (first & second).sum() / max(first.sum() + second.sum(), 1))
+
+    @cached_property
+    def stray_landmark(self) -> int:
+        """The number of a pair that the others contradict and the images do not confirm, or 0."""
+        start, end = self.pair.reference.landmarks, self.pair.template.landmarks
+        if start is None or end is None or (index := stray_pair(start, end)) is None:
+            return 0
+        # A strong bend sets a right pair apart from the others too.
+        return (index + 1) * bool(self.local.at(self.local.doubt, start)[index] > 1 - _CLOSE_MATCH)
+
+    @cached_property
+    def _points(self) -> Array:
+        """A sample of the reference's points, where it has structure and meets the template."""
+        local = self.local
+        points = local.grid.resized(2 * np.array(local.grid.shape)).sample_points(SAMPLE_POINTS)
+        counts = local.at(local.structure * local.overlap, points)
+        return points[counts >= counts.max() / 2]
+
+    def _moved(self, flow: FlowMap | None) -> Array:
+        return flow.move(self._points) if flow else self._points
+
+
+def restrictions(settings: Settings) -> list[str]:
+    """Name the settings that may have held the match back."""
+    usual = Settings()
+    chosen = [name for name in ("alpha", "distance") if getattr(settings, name) != "auto"]
+    limits = ("jacobian_bound", "max_iterations")
+    return chosen + [name for name in limits if 4 * getattr(settings, name) < getattr(usual, name)]
+
+
+def _distortion(matrix: Array) -> float:
+    """Return in octaves how much a map scales, or stretches one way more than another."""
+    stretches = np.log2(np.linalg.svd(matrix[:-1, :-1], compute_uv=False))
+    return float(max(np.ptp(stretches), abs(np.log2(scale_of(matrix))) - 0.2))

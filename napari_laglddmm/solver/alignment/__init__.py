@@ -1,0 +1,1 @@
+"""The linear map that precedes the flow. Start at `initial.py`."""

@@ -1,0 +1,111 @@
+"""The one affine optimiser: L-BFGS on the agreement."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_laglddmm.numerics.compiled.caching import cached_property
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.vectors import moments
+from napari_laglddmm.numerics.motions import exponential, exponential_slope, generators
+from napari_laglddmm.numerics.optimizers.lbfgs import Lbfgs
+from napari_laglddmm.numerics.optimizers.line_search import armijo
+from napari_laglddmm.solver.agreement.measure import Overlay
+
+_ITERATIONS = 12
+_SETTLED_CELLS = 0.02
+
+
+def refine(overlays: Sequence[Overlay], start: Array, motion: str) -> Array:
+    """Return the map of highest agreement near `start`, among the motions of one kind."""
+    objective = AffineObjective(overlays, start, motion)
+    point = objective(np.zeros(len(objective.motions)))
+    optimizer = Lbfgs(np.copy, _longest_move, 0.5)
+    for _ in range(_ITERATIONS):
+        direction = optimizer.direction(point)
+        length = _longest_move(direction)
+        # The agreement says nothing of what lies more than a cell away.
+        better = length > _SETTLED_CELLS and armijo(objective, point, direction / max(length, 1))
+        if not better:
+            break
+        point = better
+    return point.matrix
+
+
+def _longest_move(direction: Array) -> float:
+    return float(np.abs(direction).max())
+
+
+class AffineObjective:
+    """`(prior |rotation and strain|^2 - log(sum(cells * score^2))) / 2`, summed over some scales.
+
+    The map is `start @ exp(x . motions)`, with `x` in the finest scale's cells. The first term
+    keeps a round object from spinning. Weights stay as they are at the start, so nothing is gained
+    by changing the overlap.
+    """
+
+    def __init__(self, overlays: Sequence[Overlay], start: Array, motion: str) -> None:
+        self.start, self.motions = start, generators(overlays[-1].grid, motion)
+        self.prior = 3 * (1 - overlays[-1].agreement(start).score ** 2)
+        self.scales = [_Scale(overlay, start) for overlay in overlays]
+
+    def __call__(self, x: Array) -> "AffinePoint":
+        return AffinePoint(self, x)
+
+
+class AffinePoint:
+    """That objective at one set of parameters."""
+
+    def __init__(self, objective: AffineObjective, x: Array) -> None:
+        self.x, self._objective = x, objective
+        self._exponent = np.einsum("p,pij->ij", x, objective.motions)
+        self.matrix = objective.start @ exponential(self._exponent)
+        self._terms = [_Term(scale, self.matrix) for scale in objective.scales]
+        self._total = sum(term.value for term in self._terms) + 1e-6
+        self._prior, linear = objective.prior, self._exponent[:-1, :-1]
+        self.value = float(self._prior * (linear**2).sum() - np.log(self._total)) / 2
+
+    @cached_property
+    def gradient(self) -> Array:
+        by_matrix = np.sum([term.gradient() for term in self._terms], 0) / (-2 * self._total)
+        by_matrix[-1] = 0
+        by_exponent = exponential_slope(self._exponent.T, self._objective.start.T @ by_matrix)
+        by_exponent[:-1, :-1] += self._prior * self._exponent[:-1, :-1]
+        return np.einsum("pij,ij->p", self._objective.motions, by_exponent)
+
+
+class _Scale:
+    """What stays fixed on one scale. The template's `edge` is that of the first evaluation."""
+
+    def __init__(self, overlay: Overlay, start: Array) -> None:
+        self.overlay, self.weight = overlay, overlay.weight(overlay.positions(start))
+        self.fixed = overlay.centred(self.weight)
+        self.edge: float | None = None
+
+
+class _Term:
+    """`cells * score^2` on one scale."""
+
+    def __init__(self, scale: _Scale, matrix: Array) -> None:
+        self._scale, overlay = scale, scale.overlay
+        values, self._slopes = overlay.moving.sample(overlay.positions(matrix))
+        self._directions = overlay.directions(values, scale.weight, scale.edge)
+        scale.edge = self._directions.edge
+        self._moving = overlay.centred(scale.weight, self._directions.channels)
+        self._agreement = overlay.compare(self._moving, scale.fixed)
+        self.value = scale.weight.size * self._agreement.score**2
+
+    def gradient(self) -> Array:
+        """Return the derivative with respect to the matrix's entries."""
+        scale, overlay, ndim = self._scale, self._scale.overlay, self._scale.overlay.grid.ndim
+        product, own, other = self._agreement.sums.sum(-1)
+        correlations = np.maximum(self._agreement.correlations, [-1, 0])
+        on_fixed = scale.weight.size * correlations / (np.sqrt(own * other) + 1e-6)
+        factors = np.array([on_fixed, -on_fixed * product / (own + 1e-12)], self._moving.dtype)
+        factors = np.repeat(factors, [ndim, len(self._moving) - ndim], 1)[..., None, None]
+        by_channels = factors[0] * scale.fixed + factors[1] * self._moving
+        by_channels = by_channels.reshape(-1, *scale.weight.shape) * np.sqrt(scale.weight)
+        by_values = self._directions.pull_back(by_channels).reshape(-1)
+        in_indices = moments(self._slopes, by_values, overlay.indices)[:ndim, [*range(ndim), 3]]
+        to_indices = overlay.moving.grid.to_index[:-1]
+        return np.asarray(to_indices.T @ in_indices @ overlay.grid.to_world.T)

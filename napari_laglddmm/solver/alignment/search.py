@@ -1,0 +1,181 @@
+"""Finds where one image may lie on the other: at any rotation and scale, in whole or in part."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from itertools import chain
+from operator import attrgetter
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from napari_laglddmm.job_context import Checkpoint
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.threads import run_blocks
+from napari_laglddmm.numerics.grids import affine_matrix
+from napari_laglddmm.solver.agreement.measure import SCALES, PyramidPair, scale_of
+from napari_laglddmm.solver.alignment.affine_fit import refine
+from napari_laglddmm.solver.alignment.poses import nearest_rotation, rotation_angle, rounds
+from napari_laglddmm.solver.alignment.shifts import SAME, ShiftSearch
+
+T = TypeVar("T")
+# In each round, this many poses are refined for their promise, and as many to learn of chance.
+_REFINED = 4
+_REFINED_CELLS = 2**13
+# In units of the smaller image: poses further apart than this are unrelated.
+_FAR = 0.7
+# Above this agreement no other pose could be clearly better.
+_CLOSE_MATCH = 0.75
+# Multiples of another pose's score, or of chance's.
+CLEAR_LEAD, LIKELY, _CERTAIN = 1.25, 1.5, 2.0
+# What a pose must gain over the one as given, for each radian (up to one) and each octave of scale.
+_PER_RADIAN, _PER_OCTAVE = 0.1, 0.2
+
+
+class Candidate(NamedTuple):
+    """A map from reference to template, and the root of the evidence for it on all scales."""
+
+    matrix: Array
+    score: float
+    agreement: float = 0.0
+    """The measure's score on the best of those scales."""
+
+    @property
+    def merit(self) -> float:
+        """The score, allowing for large rotations and scales being less likely."""
+        angle, octaves = rotation_angle(self.matrix[:-1, :-1]), math.log2(scale_of(self.matrix))
+        return self.score / (1 + _PER_RADIAN * min(angle, 1) + _PER_OCTAVE * abs(octaves))
+
+    @property
+    def is_mirrored(self) -> bool:
+        return bool(np.linalg.det(self.matrix) < 0)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The start as given, refined, and all distinct poses that were found, by their merit."""
+
+    pair: PyramidPair
+    given: Candidate
+    ranked: list[Candidate]
+
+    def rivals(self, matrix: Array, apart: float) -> list[Candidate]:
+        """Return the poses that differ from `matrix`."""
+        return [each for each in self.ranked if not self.are_near(matrix, each.matrix, apart)]
+
+    def nearest(self, matrix: Array, reach: float) -> Candidate:
+        """Return the best pose within reach of `matrix`, or else that map with its own score."""
+        near = (each for each in self.ranked if self.are_near(matrix, each.matrix, reach))
+        return max(near, key=attrgetter("score"), default=None) or score_candidate(
+            self.pair, matrix
+        )
+
+    def are_near(self, first: Array, second: Array, reach: float) -> bool:
+        return bool(_separation(self.pair, first, second[None])[0] <= reach)
+
+    @cached_property
+    def chance(self) -> float:
+        """What these images score at the best of the wrong poses, once those are refined."""
+        wrong = self.rivals(self.ranked[0].matrix, _FAR)[:_REFINED]
+        return float(np.median([each.score for each in wrong or self.ranked[-1:]])) + 1e-6
+
+    @property
+    def certainty(self) -> float:
+        """Above 1 if the best pose ends the search. The start as given needs less proof."""
+        best, *others = self.ranked
+        if best.merit < CLEAR_LEAD * self.given.merit:
+            is_close = self.given.agreement > _CLOSE_MATCH
+            return math.inf if is_close else best.score / (LIKELY * self.chance)
+        rival = next((each.merit for each in others if each.is_mirrored == best.is_mirrored), 0)
+        return min(best.score / (_CERTAIN * self.chance), best.merit / (CLEAR_LEAD * rival + 1e-6))
+
+
+def score_candidate(pair: PyramidPair, matrix: Array) -> Candidate:
+    found = [each.agreement(matrix) for each in pair.overlays(matrix, SCALES[pair.ndim])]
+    evidence = sum(each.evidence for each in found)
+    return Candidate(matrix, math.sqrt(evidence), max(found, key=attrgetter("evidence")).score)
+
+
+def refine_locally(pair: PyramidPair, start: Array, coarsest: int = 0) -> Candidate:
+    """Refine a pose on three scales, from the one on which it was found."""
+    scales, matrix = [n for n in SCALES[pair.ndim] if n >= coarsest][:3], start
+    for overlay in pair.overlays(start, scales, max(_REFINED_CELLS, coarsest**pair.ndim)):
+        matrix = refine([overlay], matrix, "affine")
+    return score_candidate(pair, matrix)
+
+
+def first_round(pair: PyramidPair, given: Array, checkpoint: Checkpoint) -> Candidates:
+    """Return enough poses to judge a start that the user gave."""
+    return next(_rounds(pair, given, False, checkpoint))
+
+
+def search(
+    variants: Sequence[PyramidPair], given: Array, mirror: bool, checkpoint: Checkpoint
+) -> Candidates:
+    """Search some variants of a pair in turn, round by round, until a pose is certain."""
+    searches, found = [_rounds(pair, given, mirror, checkpoint) for pair in variants], {}
+    numbers = range(len(rounds(variants[0].ndim, mirror)))
+    # Each variant gets two rounds at a time: one that is certain sooner may be so of its outline.
+    for _, index, n in sorted((n // 2, i, n) for n in numbers for i in range(len(variants))):
+        found[index] = latest = next(searches[index])
+        # Weak agreement on the coarsest scale may come from the images' frames.
+        if latest.certainty > 1 and (n or latest.ranked[0].agreement > _CLOSE_MATCH / 2):
+            return latest
+    return max(found.values(), key=lambda each: each.ranked[0].score / each.chance)
+
+
+def _rounds(
+    pair: PyramidPair, given: Array, mirror: bool, checkpoint: Checkpoint
+) -> Iterator[Candidates]:
+    def each(function: Callable[..., T], items: Sequence[Any]) -> list[T]:
+        def one(item: Any) -> T:
+            checkpoint()
+            return function(*item)
+
+        blocks = run_blocks(lambda a, b: [one(item) for item in items[a:b]], len(items), 2**20)
+        return list(chain.from_iterable(blocks))
+
+    shifts, found, guess = cache(partial(ShiftSearch, pair)), list[Candidate](), given
+    for cells, poses in rounds(pair.ndim, mirror):
+        base = guess if cells > SCALES[pair.ndim][0] else np.eye(pair.ndim + 1)
+        scale, rotation = scale_of(base), nearest_rotation(base[:-1, :-1])
+        jobs = [(shifts(scale * size, cells), rotation @ way) for size, way in poses]
+        peaks = [Candidate(*peak) for peak in chain(*each(ShiftSearch.peaks, jobs))]
+        starts = _distinct(pair, peaks, [SAME] * _REFINED + [_FAR] * _REFINED)
+        matrices = [given, *_box_on_box(pair)] * (not found) + [s.matrix for s in starts]
+        found += each(refine_locally, [(pair, matrix, cells) for matrix in matrices])
+        candidates = Candidates(pair, found[0], _distinct(pair, found, [SAME] * len(found)))
+        yield candidates
+        # A pattern that repeats may have been met a period off. Finer steps are taken around it.
+        best = candidates.ranked[0]
+        guess = best.matrix if best.score > _CERTAIN * candidates.chance else np.eye(pair.ndim + 1)
+
+
+def _box_on_box(pair: PyramidPair) -> list[Array]:
+    """Return the map between the arrays' boxes if they differ much, as under a wrong spacing."""
+    fixed, moving = pair.reference.grid, pair.template.grid
+    ratios = np.ptp(moving.corners, axis=0) / np.ptp(fixed.corners, axis=0)
+    matrix = affine_matrix(ratios, moving.centre - ratios * fixed.centre)
+    return [matrix] * bool(np.abs(np.log2(ratios)).max() > 0.5)
+
+
+def _distinct(pair: PyramidPair, found: list[Candidate], gaps: list[float]) -> list[Candidate]:
+    """Take the best candidate for each of `gaps` that lies that far from all taken before."""
+    ranked = sorted(found, key=attrgetter("merit"), reverse=True)
+    matrices, nearest = np.array([each.matrix for each in ranked]), np.full(len(ranked), np.inf)
+    kept = []
+    for gap in gaps:
+        for index in np.flatnonzero(nearest > gap)[:1]:
+            kept.append(ranked[index])
+            nearest = np.minimum(nearest, _separation(pair, matrices[index], matrices))
+    return kept
+
+
+def _separation(pair: PyramidPair, matrix: Array, others: Array) -> Array:
+    """Return how far from `matrix` each other map puts the smaller image, in units of its size."""
+    part, changes = pair.reference, np.linalg.inv(matrix) @ others
+    if pair.template.size / scale_of(matrix) < part.size:
+        part, changes = pair.template, matrix @ np.linalg.inv(others)
+    corners = np.insert(part.content.corners, pair.ndim, 1, axis=1).T
+    return np.linalg.norm((changes - np.eye(len(matrix))) @ corners, axis=1).mean(1) / part.size

@@ -1,0 +1,24 @@
+"""A quick run with the default settings, on the coarse levels alone."""
+
+from napari_laglddmm.job_context import Checkpoint
+from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.alignment.initial import InitialAlignment
+from napari_laglddmm.solver.automatic.ladder import ladder_for
+from napari_laglddmm.solver.multilevel import solve
+from napari_laglddmm.solver.plan import make_plan
+from napari_laglddmm.solver.prepared import SMALL_CELLS, PreparedPair
+from napari_laglddmm.transforms.maps import FlowMap
+
+_ITERATIONS = 20
+
+
+def trial_flow(
+    pair: PreparedPair, alignment: InitialAlignment, distances: list[str], checkpoint: Checkpoint
+) -> FlowMap | None:
+    """Return the finest flow of such a run that is borne out."""
+    plan = make_plan(pair, Settings(max_iterations=_ITERATIONS), alignment, distances)
+    last = max(sum(level.image.size <= SMALL_CELLS for level in plan.levels), 1)
+    for state in solve(plan, ladder := ladder_for(pair, plan, checkpoint), checkpoint):
+        if state.record.stop_reason and state.record.level == last:
+            break
+    return ladder.supported

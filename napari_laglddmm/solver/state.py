@@ -1,0 +1,85 @@
+"""The solver's state after one iteration, and the figures that are recorded of it."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.flow.jacobian import Determinants
+from napari_laglddmm.numerics.objective import Evaluation
+from napari_laglddmm.solver.plan import Plan
+from napari_laglddmm.solver.schemes.base import Level
+from napari_laglddmm.transforms.history import IterationRecord
+from napari_laglddmm.transforms.maps import FlowMap
+
+
+@dataclass(frozen=True)
+class SolverState:
+    """The map is `flow` and then `matrix`, from the reference to the template."""
+
+    matrix: Array
+    flow: FlowMap | None
+    record: IterationRecord
+    progress: float
+    velocity_shrink: int
+    is_final: bool = False
+
+    def with_flow(self, flow: FlowMap, jacobian: Determinants) -> "SolverState":
+        volume = abs(float(np.linalg.det(self.matrix)))
+        low, high, folds = jacobian.low * volume, jacobian.high * volume, jacobian.folds
+        record = replace(
+            self.record, time_steps=flow.steps, jacobian_min=low, jacobian_max=high, folds=folds
+        )
+        return replace(self, flow=flow, record=record)
+
+
+class Recorder:
+    """Makes the states of one run."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._began = plan, time.perf_counter()
+        self._effort = np.sqrt([level.image.size for level in plan.levels])
+
+    def aligned(self) -> SolverState:
+        """Return the state after the pre-alignment. Its distance is one less the agreement."""
+        plan, mismatch = self._plan, 1 - (self._plan.alignment.score or 0)
+        record = IterationRecord(
+            level=0,
+            iteration=0,
+            shape=plan.levels[-1].image.shape,
+            objective=mismatch,
+            distance=mismatch,
+            regularization=0.0,
+            alpha=plan.alpha,
+            time_steps=plan.steps,
+            jacobian_min=plan.bound.affine,
+            jacobian_max=plan.bound.affine,
+            folds=0,
+            seconds=time.perf_counter() - self._began,
+            stop_reason="aligned",
+        )
+        return SolverState(plan.alignment.matrix, None, record, 0.0, plan.scheme.velocity_shrink)
+
+    def at(
+        self, point: Evaluation, number: int, level: Level, iteration: int, reason: str | None
+    ) -> SolverState:
+        """Return the state at an iteration of level `number`, counted from 1."""
+        limit, effort = self._plan.scheme.iteration_limit(level), self._effort
+        share_left = 0 if reason else max(limit - iteration, 0.5) / limit
+        progress = 1 - (effort[number:].sum() + effort[number - 1] * share_left) / effort.sum()
+        record = replace(
+            self.aligned().record,
+            level=number,
+            iteration=iteration,
+            shape=level.image.shape,
+            objective=point.value,
+            distance=point.distance,
+            regularization=point.regularization,
+            alpha=point.objective.alpha,
+            stop_reason=reason,
+        )
+        is_final, matrix = bool(reason) and number == len(effort), self._plan.alignment.matrix
+        state = SolverState(matrix, None, record, float(progress), level.velocity_shrink, is_final)
+        flow = FlowMap(point.velocity.values, level.velocity, point.objective.steps)
+        return state.with_flow(flow, point.transported.jacobian)

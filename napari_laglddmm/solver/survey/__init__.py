@@ -1,1 +1,0 @@
-"""A first look at a pair, before the plan. Start at `first_look.py`."""
