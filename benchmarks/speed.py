@@ -1,4 +1,4 @@
-"""Today's speed beside release 0.1's and greedy's, taking turns so that all meet the same load.
+"""Today's speed beside the last release's and greedy's, taking turns so that all meet the same load.
 
 `threads` measures the gain from a second thread, and `command` the time around the solve.
 """
@@ -23,7 +23,7 @@ import numpy as np
 import peers
 from common import ROOT, data_folder, dice, print_header, print_row, timed
 
-RELEASE = "5fbd32d"
+RELEASE = "2bfaf90"
 REPEATS = 3
 
 
@@ -74,15 +74,11 @@ def cases() -> list[tuple[str, str, list[Path]]]:
     """Return each name, preset, and the reference and the template with their truths."""
     from pairs import pairs
 
-    folder = data_folder()
-    brains = [folder / "brain" / f"na0{n}{kind}.nii.gz" for kind in ("", "_labels") for n in "12"]
-    roles = ("reference", "template")
-    slides = [folder / "histology" / f"{r}{e}" for e in (".jpg", "_landmarks.csv") for r in roles]
     return [
-        *(("brain", preset, brains) for preset in ("fast", "default", "accurate")),
+        *(("brain", preset, pairs("brain")[0]) for preset in ("fast", "default", "accurate")),
         ("abdomen", "default", pairs("abdomen")[0]),
         ("heart_mri", "default", pairs("heart_mri")[0]),
-        ("histology", "default", slides),
+        ("histology", "default", pairs("histology")[0]),
     ]
 
 

@@ -27,7 +27,7 @@ CHECKS = (
         "stray-landmark",
         lambda m: m.stray_landmark,
         (0, inf),
-        "Landmark {m.stray_landmark} of {m.pair.reference.landmarks.shape[0]} disagrees with others.",
+        "Landmark {m.stray_landmark} of {m.pair.reference.landmarks.shape[0]} is an outlier.",
         Advice("Check that pair, and correct or remove it.", (remedies.EDIT_LANDMARKS,)),
     ),
     Check(
