@@ -1,4 +1,4 @@
-"""Today's speed beside the last release's and greedy's, taking turns so that all meet the same load.
+"""Today's speed beside the last release's and greedy's, in turn so that all meet the same load.
 
 `threads` measures the gain from a second thread, and `command` the time around the solve.
 """

@@ -1,5 +1,6 @@
 """One registration, from a user's inputs to results in their world space."""
 
+import time
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -65,7 +66,7 @@ class Registration:
         self.state: SolverState | None = warm[1] if warm else None
 
     def __iter__(self) -> Iterator[Result]:
-        start = start_of(self._given, self._settings)
+        began, start = time.perf_counter(), start_of(self._given, self._settings)
         pair = prepare(start.inputs, self._settings, self._checkpoint)
         self.alignment = alignment = self.alignment or align(pair, self._settings, self._checkpoint)
         pair = alignment.masked(pair)
@@ -74,7 +75,9 @@ class Registration:
         ladder = ladder_for(pair, plan, self._checkpoint)
         history: History = ()
         for state in solve(plan, ladder, self._checkpoint, self.state.flow if self.state else None):
-            self.state, history = state, extended(history, state.record)
+            # The search and the choice of distance count toward the run's time.
+            record = replace(state.record, seconds=time.perf_counter() - began)
+            self.state, history = state, extended(history, record)
             result = self._result(pair, plan, state, history)
             if not state.is_final:
                 yield _after(start, result)

@@ -1,6 +1,5 @@
 """The solver's state after one iteration, and the figures that are recorded of it."""
 
-import time
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,8 +37,7 @@ class Recorder:
     """Makes the states of one run."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._began = plan, time.perf_counter()
-        self._effort = np.sqrt([level.image.size for level in plan.levels])
+        self._plan, self._effort = plan, np.sqrt([level.image.size for level in plan.levels])
 
     def aligned(self) -> SolverState:
         """Return the state after the pre-alignment. Its distance is one less the agreement."""
@@ -56,7 +54,7 @@ class Recorder:
             jacobian_min=plan.bound.affine,
             jacobian_max=plan.bound.affine,
             folds=0,
-            seconds=time.perf_counter() - self._began,
+            seconds=0.0,  # Whoever runs the loop holds the clock.
             stop_reason="aligned",
         )
         return SolverState(plan.alignment.matrix, None, record, 0.0, plan.scheme.velocity_shrink)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from math import inf
 from typing import NamedTuple
 
-from napari_laglddmm.quality.verdict import remedies
-from napari_laglddmm.quality.verdict.measurements import STRONG_LEAD, Measurements
+from napari_laglddmm.quality.verdict import measurements, remedies
+from napari_laglddmm.quality.verdict.measurements import SMALL_PART, STRONG_LEAD, Measurements
 from napari_laglddmm.quality.verdict.remedies import Advice, for_the_match, for_the_start
 
 
@@ -57,7 +57,7 @@ CHECKS = (
     ),
     Check(
         "wrong-spacing",
-        lambda m: max(m.distortion, m.lead("rescaled")),
+        lambda m: max(measurements.distortion(m.state.matrix), m.lead("rescaled")),
         (1, inf),
         "The spacings look wrong: the template has to be stretched or scaled more than twofold.",
         Advice("Check each image's spacing and unit."),
@@ -73,7 +73,7 @@ CHECKS = (
         "small-overlap",
         lambda m: 1 - m.overlap,
         (0.8, inf),
-        "Only {m.overlap:.0%} of the smaller image lies on the other.",
+        "Only {m.overlap:.0%} of the smaller image lies on the other, within any masks.",
         Advice("If more should, give three or four landmark pairs.", (remedies.ADD_LANDMARKS,)),
     ),
     Check(
@@ -93,7 +93,7 @@ CHECKS = (
     Check(
         "unmatched-region",
         lambda m: m.unmatched_share,
-        (0.015, inf),
+        (SMALL_PART, inf),
         "{m.unmatched_share:.0%} of the structure does not match, though the rest does. It lies "
         "around ({m.unmatched_position}) in the reference.",
         for_the_match,

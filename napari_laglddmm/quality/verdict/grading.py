@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 from napari_laglddmm.quality.verdict.checks import CHECKS, FOLDS
-from napari_laglddmm.quality.verdict.doubt import CLEAR_SCORE
-from napari_laglddmm.quality.verdict.measurements import Measurements
+from napari_laglddmm.quality.verdict.measurements import SMALL_PART, Measurements
 from napari_laglddmm.solver.result import Result
 from napari_laglddmm.transforms.verdict import GRADES, Verdict
 
@@ -16,11 +15,10 @@ def graded(result: Result, run: Measurements) -> Result:
         value = check.measurement(run)
         severity[check.code] = sum(bool(value > limit) for limit in check.limits)
     # The user's own start is refuted only if it does not match, and another one does.
-    if run.is_guided and not (severity["no-match"] and severity["better-pose"]):
+    is_trusted = run.is_guided and not (severity["no-match"] and severity["better-pose"])
+    # Objects that move apart fit no affine map, but most of them match in the end.
+    if is_trusted or run.matches_but_for(3 * SMALL_PART):
         severity |= {code: min(severity[code], 1) for code in ("no-match", "better-pose")}
-    # A few objects that move apart fit wrong poses as well as the right one, but do agree there.
-    if run.own.agreement > CLEAR_SCORE * 2 / 3:
-        severity["no-match"] = min(severity["no-match"], 1)
     named = [check for check in CHECKS if severity[check.code]][:1]
     named += [FOLDS] * bool(severity["folds"])
     advice = [check.advice(run) if callable(check.advice) else check.advice for check in named]

@@ -24,6 +24,7 @@ from napari_laglddmm.transforms.maps import FlowMap
 
 # A pose with this multiple of another's score is the right one.
 STRONG_LEAD = 1.6
+SMALL_PART = 0.015  # Of the structure.
 # A flow can bridge poses that are this near, in units of the smaller image.
 _WITHIN_REACH = 0.25
 # No fit to unrelated images reaches this score in half of the patches.
@@ -75,7 +76,7 @@ class Measurements:
         def kind_of(rival: Candidate) -> str:
             if rival.is_mirrored != self.own.is_mirrored and not self.is_guided:
                 return "mirrored"
-            return "rescaled" if _distortion(rival.matrix) > 1 else "elsewhere"
+            return "rescaled" if distortion(rival.matrix) > 1 else "elsewhere"
 
         merits = [each.merit for each in self.rivals if kind_of(each) == kind]
         return max(merits, default=0) / (self.own.merit + 1e-6)
@@ -89,10 +90,15 @@ class Measurements:
     def chance_over_score(self) -> float:
         """A round object fits wrong poses as well as the right one, and large motion may fit none.
 
-        So a clear affine match proves the pair too, and so does a close match in the end.
+        So a clear affine match proves the pair too, and so does a match of every part in the end.
         """
-        is_clear = self.own.agreement > CLEAR_SCORE or self.local.typical > _CLOSE_MATCH
+        is_clear = self.own.agreement > CLEAR_SCORE or self.matches_but_for(SMALL_PART)
         return 0.0 if is_clear or self.pair.is_binary else self._chance
+
+    def matches_but_for(self, share: float) -> bool:
+        """A dense texture can be forced to match fairly well, so it must match closely."""
+        least = CLEAR_SCORE if self.local.structure.mean() < 1 / 3 else _CLOSE_MATCH
+        return self.local.typical > least and self.local.largest_mismatch()[0] < share
 
     @property
     def ambiguity(self) -> float:
@@ -105,10 +111,6 @@ class Measurements:
     @property
     def _chance(self) -> float:
         return self.candidates.chance / (self.own.score + 1e-6)
-
-    @property
-    def distortion(self) -> float:
-        return _distortion(self.state.matrix)
 
     @cached_property
     def overlap(self) -> float:
@@ -187,7 +189,7 @@ def restrictions(settings: Settings) -> list[str]:
     return chosen + [name for name in limits if 4 * getattr(settings, name) < getattr(usual, name)]
 
 
-def _distortion(matrix: Array) -> float:
+def distortion(matrix: Array) -> float:
     """Return in octaves how much a map scales, or stretches one way more than another."""
     stretches = np.log2(np.linalg.svd(matrix[:-1, :-1], compute_uv=False))
     return float(max(np.ptp(stretches), abs(np.log2(scale_of(matrix))) - 0.2))

@@ -11,11 +11,12 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.threads import run_tasks
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 from napari_laglddmm.solver.agreement.measure import SCALES, PyramidPair, is_borne_out
+from napari_laglddmm.solver.alignment import search
 from napari_laglddmm.solver.alignment.affine_fit import refine
 from napari_laglddmm.solver.alignment.field_of_view import FieldOfView, find_field_of_view
 from napari_laglddmm.solver.alignment.landmark_fit import describe_mirror, fit_landmarks
 from napari_laglddmm.solver.alignment.poses import nearest_rotation
-from napari_laglddmm.solver.alignment.search import CLEAR_LEAD, Candidates, refine_locally, search
+from napari_laglddmm.solver.alignment.search import CLEAR_LEAD, LIKELY, Candidates
 from napari_laglddmm.solver.prepared import ROLES, PreparedImage, PreparedPair
 
 MOTIONS = ("translation", "rigid", "affine")
@@ -56,12 +57,12 @@ def initial_alignment(
     variants = [PyramidPair.of(*_masked(images, views))] * any(views) + [whole]
     given, best, candidates, score = matrix, matrix, None, None
     if motion and pair.template.landmarks is None and not pair.is_placed:
-        candidates = search(variants, given, mirror, checkpoint)
+        candidates = search.search(variants, given, mirror, checkpoint)
         best = _chosen(candidates, mirror)
         flipped = "The template is a mirror image of the reference, and was flipped."
         notes += (flipped,) * bool(np.linalg.det(best) < 0)
     elif motion or any(views):
-        best = refine_locally(variants[0], given).matrix
+        best = search.refine_locally(variants[0], given).matrix
     views = _unmatched(whole, views, best) if any(views) else views
     if motion:
         interior = PyramidPair.of(*_masked(images, views)) if any(views) else whole
@@ -79,8 +80,8 @@ def _chosen(candidates: Candidates, mirror: bool) -> Array:
     given = candidates.given
     best = next((each for each in candidates.ranked if mirror or not each.is_mirrored), given)
     # Chance is high for a round object. But nothing is lost by leaving a start far below it.
-    leaves = best.merit > CLEAR_LEAD * max(given.merit, min(candidates.chance, 3 * given.score))
-    return best.matrix if leaves else given.matrix
+    bar = max(CLEAR_LEAD * given.merit, LIKELY * min(candidates.chance, 2 * given.score))
+    return best.matrix if best.merit > bar else given.matrix
 
 
 def _simplest(pair: PyramidPair, given: Array, best: Array, motion: str) -> tuple[Array, float]:

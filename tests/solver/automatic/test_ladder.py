@@ -43,7 +43,7 @@ def test_few_faint_objects_move_independently():
     )
     result = register(template, reference)
     assert mean_miss(result.transform, moved, centres) < 1
-    assert result.verdict.grade != "failed"
+    assert result.verdict.grade == "good"
     assert result.settings.alpha < register(*warped_pair()[:2]).settings.alpha
 
 
