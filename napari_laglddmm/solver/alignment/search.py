@@ -136,14 +136,17 @@ def _rounds(
         blocks = run_blocks(lambda a, b: [one(item) for item in items[a:b]], len(items), 2**20)
         return list(chain.from_iterable(blocks))
 
-    shifts, found, guess = cache(partial(ShiftSearch, pair)), list[Candidate](), given
+    shifts, found, guess = cache(partial(ShiftSearch, pair)), [refine_locally(pair, given)], given
+    # A start that matches closely can only be beaten by its twin: a mirror image, or a repeat.
+    is_close = found[0].agreement > _CLOSE_MATCH
     for cells, poses in rounds(pair.ndim, mirror):
         base = guess if cells > SCALES[pair.ndim][0] else np.eye(pair.ndim + 1)
         scale, rotation = scale_of(base), nearest_rotation(base[:-1, :-1])
+        poses = [(size, way) for size, way in poses if size == 1 or not is_close]
         jobs = [(shifts(scale * size, cells), rotation @ way) for size, way in poses]
         peaks = [Candidate(*peak) for peak in chain(*each(ShiftSearch.peaks, jobs))]
-        starts = _distinct(pair, peaks, [SAME] * _REFINED + [_FAR] * _REFINED)
-        matrices = [given, *_box_on_box(pair)] * (not found) + [s.matrix for s in starts]
+        starts = _distinct(pair, peaks, sorted([SAME, _FAR] * (2 if is_close else _REFINED)))
+        matrices = _box_on_box(pair) * (len(found) == 1) + [start.matrix for start in starts]
         found += each(refine_locally, [(pair, matrix, cells) for matrix in matrices])
         candidates = Candidates(pair, found[0], _distinct(pair, found, [SAME] * len(found)))
         yield candidates

@@ -37,7 +37,7 @@ _DAMPING_PER_SHIFT = 0.1
 # Levels up to this size get all of `max_iterations`.
 _FULL_EFFORT_CELLS = 2**17
 # Larger ones get at most this share if they are the last, and more the coarser they are.
-_LAST_LEVEL_SHARE = 0.2
+_LAST_LEVEL_SHARE = 1 / 6
 # A cell of the velocity takes as long as this many of the image.
 _VELOCITY_CELL_COST = 4
 # In 3D the small levels cost little and still gain late, so they get this share of the tolerance.
