@@ -19,6 +19,21 @@ def smooth_field(shape, amplitude, seed=1):
     return field * amplitude / np.abs(field).max()
 
 
+def bent(scene, amplitude=2.5):
+    """The scene under `smooth_field` of that amplitude."""
+    positions = np.indices(scene.shape) + smooth_field(scene.shape, amplitude)
+    return ndimage.map_coordinates(scene, positions, mode="nearest")
+
+
+def sine_bent(scene, height, phase=0.0):
+    """The middle of a scene, the same under a sine wave, and the positions that this shows."""
+    side = len(scene) * 2 // 3
+    cells, margin = np.indices((side, side)), side // 4
+    positions = cells + height * np.sin(2 * np.pi * cells[::-1] / side + [[[phase]], [[1.5]]])
+    images = (ndimage.map_coordinates(scene, each + margin, order=1) for each in (cells, positions))
+    return *images, positions
+
+
 def warped_pair(shape=(48, 56), amplitude=2.5, seed=0):
     """Template, reference, and the displacement from each template voxel to the reference."""
     reference, field = texture(shape, seed), smooth_field(shape, amplitude, seed + 1)

@@ -18,6 +18,7 @@ from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.alignment.initial import InitialAlignment
 from napari_laglddmm.solver.automatic.distance_choice import choose_distances
 from napari_laglddmm.solver.automatic.ladder import ladder_for
+from napari_laglddmm.solver.automatic.trial import tested_start
 from napari_laglddmm.solver.inputs import Inputs, matched_images, placed_mask
 from napari_laglddmm.solver.memory import grid_within_budget
 from napari_laglddmm.solver.multilevel import solve
@@ -68,9 +69,14 @@ class Registration:
     def __iter__(self) -> Iterator[Result]:
         began, start = time.perf_counter(), start_of(self._given, self._settings)
         pair = prepare(start.inputs, self._settings, self._checkpoint)
-        self.alignment = alignment = self.alignment or align(pair, self._settings, self._checkpoint)
+        alignment = self.alignment or align(pair, self._settings, self._checkpoint)
         pair = alignment.masked(pair)
         distances = choose_distances(pair, self._settings, alignment, self._checkpoint)
+        if self.state is None:
+            alignment = tested_start(pair, alignment, distances, self._checkpoint)
+        if self._settings.distance == "auto" and self._settings.normalize:
+            alignment = replace(alignment, distances=tuple(distances))
+        self.alignment = alignment
         plan = make_plan(pair, self._settings, alignment, distances)
         ladder = ladder_for(pair, plan, self._checkpoint)
         history: History = ()

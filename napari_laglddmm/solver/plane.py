@@ -23,7 +23,8 @@ class Plane:
     def projection(self) -> Array:
         """The (3, 4) matrix from world space to the plane."""
         axes = np.delete(self.reference.to_world[:3, :3], self._axis(self.reference), 1)
-        return np.block([[np.linalg.qr(axes)[0].T, np.zeros((2, 1))], [np.zeros(3), 1.0]])
+        basis, lengths = np.linalg.qr(axes)  # It may reverse an axis, and with it the rounding.
+        return np.block([[(basis * np.sign(lengths.diagonal())).T, np.zeros((2, 1))], [0, 0, 0, 1]])
 
     def flatten(self, grid: Grid) -> Grid:
         """Return a flat grid as a 2D one."""

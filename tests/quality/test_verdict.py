@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from helpers import (
     ball,
+    bent,
     inner_points,
     mean_miss,
     radius,
     recovery_error,
+    sine_bent,
     smooth_field,
     texture,
     tissue,
@@ -21,11 +23,6 @@ from napari_laglddmm.transforms.verdict import remedies_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The registration failed")
 SHAPE = (96, 100)
-
-
-def bent(scene, amplitude=2.5):
-    positions = np.indices(scene.shape) + smooth_field(scene.shape, amplitude)
-    return ndimage.map_coordinates(scene, positions, mode="nearest")
 
 
 @pytest.fixture(scope="module")
@@ -173,6 +170,14 @@ def test_a_flat_lesion_in_a_volume_is_doubted():
     assert doubt[spot].mean() > 3 * doubt[~spot].mean()
 
 
+@pytest.mark.slow
+def test_a_thin_tear_in_a_volume_is_doubted():
+    volume = tissue((48, 52, 50), 13)
+    tear = radius(volume.shape, axes=(1, 2.5, 0.35)) < 4.5
+    doubt = register(bent(volume, 1.5), np.where(tear, 0, volume)).verdict.doubt.data
+    assert doubt[tear].mean() > doubt[~tear].mean() + 0.1
+
+
 def test_doubt_lies_on_the_reference_and_marks_blank_and_uncovered_parts():
     wide = tissue((96, 160), 15) * (np.arange(96) < 60)[:, None] + np.linspace(0, 0.1, 160)
     affine = np.array([[0, -2, 7], [0.5, 0, 1], [0, 0, 1]])
@@ -234,6 +239,14 @@ def test_a_part_that_moved_too_far_to_be_found_is_not_good(scene):
     verdict = register(template, scene).verdict
     assert verdict.grade != "good"
     assert verdict.doubt.data[:, 70:].mean() > 3 * verdict.doubt.data[:, :55].mean()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bend_that_is_followed_in_one_part_only_is_not_good(seed):
+    template, reference, positions = sine_bent(tissue((192, 192), seed), 12, seed)
+    result, points = register(template, reference), inner_points(template.shape, 14)[::7]
+    miss = mean_miss(result.transform, positions[:, *points.T].T, points)
+    assert result.verdict.codes == (("unmatched-region",) if miss > 1 else ())
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import (
     ball,
+    bent,
     inner_points,
     mean_miss,
     radius,
@@ -18,11 +19,6 @@ from skimage.data import camera
 from napari_laglddmm import register
 
 
-def bent(scene, amplitude=2.5):
-    field = smooth_field(scene.shape, amplitude)
-    return ndimage.map_coordinates(scene, np.indices(scene.shape) + field, mode="nearest"), field
-
-
 @pytest.mark.parametrize(
     ("shade", "distance"),
     [(np.sqrt, "lncc"), (lambda v: np.abs(v - 0.65), "mi"), (np.negative, "mi")],
@@ -30,7 +26,7 @@ def bent(scene, amplitude=2.5):
 )
 def test_the_distance_suits_the_contrasts(shade, distance):
     scene = tissue((96, 100), 1, 3)
-    template, field = bent(scene)
+    template, field = bent(scene), smooth_field(scene.shape, 2.5)
     result = register(shade(np.abs(template)), scene)
     assert result.settings.distance == distance
     assert recovery_error(result.transform, field) < 0.35
@@ -48,7 +44,7 @@ def test_plain_shapes_are_matched_by_their_difference():
 @pytest.mark.parametrize("shape", [(96, 100), (36, 40, 38)])
 def test_a_vignette_does_not_blind_the_dark_part(shape):
     scene = 0.5 + tissue(shape, 2)
-    template, field = bent(scene, 2)
+    template, field = bent(scene, 2), smooth_field(scene.shape, 2)
     fall = 20.0 ** -(np.indices(shape)[0] / shape[0])
     dark = inner_points(shape)[inner_points(shape)[:, 0] > 0.65 * shape[0]]
     found = register(template * fall, scene).transform
@@ -59,7 +55,7 @@ def test_a_vignette_does_not_blind_the_dark_part(shape):
 def test_a_steep_bias_field_does_not_shift_an_outline(biased):
     shape = (40, 44, 42)
     scene = ball(shape, 15, edge=0.5) * (1 + tissue(shape, 9))
-    template, field = bent(scene, 1.5)
+    template, field = bent(scene, 1.5), smooth_field(scene.shape, 1.5)
     images = {"template": template, "reference": scene}
     images[biased] = images[biased] * 12.0 ** -(np.indices(shape)[1] / 30)
     points = np.argwhere(radius(shape) < 15)
@@ -69,7 +65,7 @@ def test_a_steep_bias_field_does_not_shift_an_outline(biased):
 
 def test_faint_texture_beside_a_bright_object_is_followed():
     scene = 0.03 * texture((96, 100), 3, 1.5) + ball((96, 100), 9, (20, 20))
-    template, field = bent(scene)
+    template, field = bent(scene), smooth_field(scene.shape, 2.5)
     assert recovery_error(register(template, scene).transform, field) < 0.3
 
 

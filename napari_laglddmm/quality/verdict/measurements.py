@@ -22,10 +22,10 @@ from napari_laglddmm.solver.prepared import SAMPLE_POINTS, SMALL_CELLS, Prepared
 from napari_laglddmm.solver.state import SolverState
 from napari_laglddmm.transforms.maps import FlowMap
 
-# A pose with this multiple of another's score is the right one.
+# A pose with this multiple of another's evidence is the right one.
 STRONG_LEAD = 1.6
 SMALL_PART = 0.015  # Of the structure.
-# A flow can bridge poses that are this near, in units of the smaller image.
+# A flow easily bridges poses that are this near, in units of the smaller image.
 _WITHIN_REACH = 0.25
 # No fit to unrelated images reaches this score in half of the patches.
 _CLOSE_MATCH = 0.9
@@ -68,7 +68,7 @@ class Measurements:
         """The poses elsewhere that are well above chance. A binary shape has many equal ones."""
         least = np.inf if self.pair.is_binary else LIKELY * self.candidates.chance
         others = self.candidates.rivals(self.own.matrix, _WITHIN_REACH)
-        return [each for each in others if each.score > least]
+        return [each for each in others if each.evidence > least]
 
     def lead(self, kind: str) -> float:
         """Return the merit of the best rival of a kind, over that of the result."""
@@ -92,13 +92,13 @@ class Measurements:
 
         So a clear affine match proves the pair too, and so does a match of every part in the end.
         """
-        is_clear = self.own.agreement > CLEAR_SCORE or self.matches_but_for(SMALL_PART)
+        is_clear = self.own.score > CLEAR_SCORE or self.matches_but_for(SMALL_PART)
         return 0.0 if is_clear or self.pair.is_binary else self._chance
 
     def matches_but_for(self, share: float) -> bool:
         """A dense texture can be forced to match fairly well, so it must match closely."""
         least = CLEAR_SCORE if self.local.structure.mean() < 1 / 3 else _CLOSE_MATCH
-        return self.local.typical > least and self.local.largest_mismatch()[0] < share
+        return self.local.typical > least and self.local.largest_mismatch[0] < share
 
     @property
     def ambiguity(self) -> float:
@@ -110,7 +110,7 @@ class Measurements:
 
     @property
     def _chance(self) -> float:
-        return self.candidates.chance / (self.own.score + 1e-6)
+        return self.candidates.chance / (self.own.evidence + 1e-6)
 
     @cached_property
     def overlap(self) -> float:
@@ -138,13 +138,17 @@ class Measurements:
 
     @property
     def unmatched_share(self) -> float:
-        """The largest part that does not match, where the rest matches closely."""
-        is_close = self.local.typical > _CLOSE_MATCH and not self.pair.is_binary
-        return self.local.largest_mismatch()[0] * is_close
+        """The largest part that does not match, if the rest shows that it could.
+
+        Images that differ anyway do so everywhere: what the best parts lack excuses twice as much.
+        """
+        share, local = self.local.largest_mismatch[0], self.local
+        stands_out = local.typical > _CLOSE_MATCH or share > 2 * (1 - local.best)
+        return share * (stands_out and not self.pair.is_binary)
 
     @property
     def unmatched_position(self) -> str:
-        centre = self.local.largest_mismatch()[1]
+        centre = self.local.largest_mismatch[1]
         centre = self.pair.plane.lift_point(centre) if self.pair.plane else centre
         return ", ".join(f"{value:.4g}" for value in centre)
 

@@ -15,12 +15,13 @@ import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, apply_affine, move_points, to_lanes
+from napari_laglddmm.numerics.interpolation.resampling import coarsen, gaussian
 from napari_laglddmm.solver.agreement.directions import Directions, by_kind, weight_between
 from napari_laglddmm.solver.agreement.pyramid import Pyramid
 from napari_laglddmm.solver.prepared import PreparedImage
 from napari_laglddmm.transforms.maps import FlowMap
 
-_PATCH_SIDE = {2: 6, 3: 4}
+_PATCH_SIDE, _WINDOW = {2: 6, 3: 4}, {2: 3, 3: 1}
 MOST_CELLS = 2**16
 # How many cells lie across the smaller image, on the scales at which maps are compared.
 SCALES = {2: (32, 64, 128, 256), 3: (13, 26)}
@@ -49,15 +50,6 @@ class Agreement:
     def score(self) -> float:
         """From 0 for unrelated images to 1 for equal ones."""
         return float(_score(self.correlations))
-
-    @property
-    def local(self) -> tuple[Array, Array]:
-        """Each patch's product and mean energy, whose ratio is its own score.
-
-        The two kinds count by their correlation over all patches, sign included.
-        """
-        shares = np.maximum(self.correlations, [-1, 0]) / (np.abs(self.correlations).sum() + 1e-6)
-        return shares @ self.sums[0], np.abs(shares) @ self.sums[1:].mean(0)
 
     def within(self, patches: Array) -> "Agreement":
         return Agreement(self.sums[..., patches], self.share)
@@ -175,6 +167,29 @@ class Overlay:
         pairs = (moving, fixed), (moving, moving), (fixed, fixed)
         sums = [by_kind(np.einsum("cnp,cnp->cp", *pair), self.grid.ndim) for pair in pairs]
         return Agreement(np.array(sums, float), self._share)
+
+    def local(self, values: Array, weight: Array) -> tuple[Array, Array]:
+        """Return images of the score around each gradient, and of the energy that it rests on.
+
+        It is that of the orientations or, if higher, of both kinds as they correlate overall.
+        """
+        moving = self.centred(weight, self.directions(values, weight).channels)
+        fixed, ndim = self.centred(weight), self.grid.ndim
+        overall = self.compare(moving, fixed).correlations
+        shares = np.array([np.maximum(overall, [-1, 0]) / (np.abs(overall).sum() + 1e-6), [0, 1]])
+        products, energies = (
+            np.array([self.window_means(each) for each in np.tensordot(w, by_kind(a, ndim), 1)])
+            for w, a in ((shares, moving * fixed), (abs(shares), (moving**2 + fixed**2) / 2))
+        )
+        return (products / (energies + 1e-6)).max(0), energies[0]
+
+    def window_means(self, values: Array) -> Array:
+        """Lay the patches side by side, and average in a Gaussian window. None may be left out."""
+        sides, ndim = np.subtract(self._shape[:-1], 1), self.grid.ndim
+        order = np.roll(np.arange(2 * ndim), ndim).reshape(2, -1).T.ravel()
+        image = values.reshape(*sides, *self.counts).transpose(order).reshape(sides * self.counts)
+        both = gaussian(np.array([image, np.ones_like(image)], "f4"), np.full(ndim, _WINDOW[ndim]))
+        return coarsen(both[0] / both[1], tuple(-(-n // _WINDOW[ndim]) for n in image.shape))
 
     def warped(self, matrix: Array, flow: FlowMap | None = None) -> tuple[Array, Array]:
         """Return the template's values under `flow` followed by `matrix`, and the weights."""

@@ -35,6 +35,8 @@ class InitialAlignment:
     notes: tuple[str, ...] = ()
     candidates: Candidates | None = None
     """What the search found. There is none where the start was given."""
+    distances: tuple[str, ...] = ()
+    """What "auto" has taken for each pair, so that a later run need not try them again."""
 
     def masked(self, pair: PreparedPair) -> PreparedPair:
         template, reference = _masked((pair.template, pair.reference), self.views)
@@ -63,9 +65,9 @@ def initial_alignment(
         notes += (flipped,) * bool(np.linalg.det(best) < 0)
     elif motion or any(views):
         best = search.refine_locally(variants[0], given).matrix
-    views = _unmatched(whole, views, best) if any(views) else views
+    found, views = views, _unmatched(whole, views, best) if any(views) else views
     if motion:
-        interior = PyramidPair.of(*_masked(images, views)) if any(views) else whole
+        interior = variants[0] if views == found else PyramidPair.of(*_masked(images, views))
         matrix, score = _simplest(interior, given, best, motion)
     if roles := [role for role, view in zip(ROLES, views, strict=True) if view]:
         notes += (
@@ -80,7 +82,7 @@ def _chosen(candidates: Candidates, mirror: bool) -> Array:
     given = candidates.given
     best = next((each for each in candidates.ranked if mirror or not each.is_mirrored), given)
     # Chance is high for a round object. But nothing is lost by leaving a start far below it.
-    bar = max(CLEAR_LEAD * given.merit, LIKELY * min(candidates.chance, 2 * given.score))
+    bar = max(CLEAR_LEAD * given.merit, LIKELY * min(candidates.chance, 2 * given.evidence))
     return best.matrix if best.merit > bar else given.matrix
 
 

@@ -23,11 +23,11 @@ T = TypeVar("T")
 # In each round, this many poses are refined for their promise, and as many to learn of chance.
 _REFINED = 4
 _REFINED_CELLS = 2**13
-# In units of the smaller image: poses further apart than this are unrelated.
-_FAR = 0.7
+# In units of the smaller image: poses further apart are unrelated, as no flow bridges them.
+REACH = 0.7
 # Above this agreement no other pose could be clearly better.
-_CLOSE_MATCH = 0.75
-# Multiples of another pose's score, or of chance's.
+CLOSE_POSE = 0.75
+# Multiples of another pose's evidence, or of chance's.
 CLEAR_LEAD, LIKELY, _CERTAIN = 1.25, 1.5, 2.0
 # What a pose must gain over the one as given, for each radian (up to one) and each octave of scale.
 _PER_RADIAN, _PER_OCTAVE = 0.1, 0.2
@@ -37,15 +37,15 @@ class Candidate(NamedTuple):
     """A map from reference to template, and the root of the evidence for it on all scales."""
 
     matrix: Array
-    score: float
-    agreement: float = 0.0
+    evidence: float
+    score: float = 0.0
     """The measure's score on the best of those scales."""
 
     @property
     def merit(self) -> float:
-        """The score, allowing for large rotations and scales being less likely."""
+        """The evidence, allowing for large rotations and scales being less likely."""
         angle, octaves = rotation_angle(self.matrix[:-1, :-1]), math.log2(scale_of(self.matrix))
-        return self.score / (1 + _PER_RADIAN * min(angle, 1) + _PER_OCTAVE * abs(octaves))
+        return self.evidence / (1 + _PER_RADIAN * min(angle, 1) + _PER_OCTAVE * abs(octaves))
 
     @property
     def is_mirrored(self) -> bool:
@@ -65,30 +65,31 @@ class Candidates:
         return [each for each in self.ranked if not self.are_near(matrix, each.matrix, apart)]
 
     def nearest(self, matrix: Array, reach: float) -> Candidate:
-        """Return the best pose within reach of `matrix`, or else that map with its own score."""
+        """Return the best pose within reach of `matrix`, or else that map itself."""
         near = (each for each in self.ranked if self.are_near(matrix, each.matrix, reach))
-        return max(near, key=attrgetter("score"), default=None) or score_candidate(
-            self.pair, matrix
-        )
+        found = max(near, key=attrgetter("evidence"), default=None)
+        return found or score_candidate(self.pair, matrix)
 
     def are_near(self, first: Array, second: Array, reach: float) -> bool:
         return bool(_separation(self.pair, first, second[None])[0] <= reach)
 
     @cached_property
     def chance(self) -> float:
-        """What these images score at the best of the wrong poses, once those are refined."""
-        wrong = self.rivals(self.ranked[0].matrix, _FAR)[:_REFINED]
-        return float(np.median([each.score for each in wrong or self.ranked[-1:]])) + 1e-6
+        """The evidence at the best of the wrong poses, once those are refined."""
+        wrong = self.rivals(self.ranked[0].matrix, REACH)[:_REFINED]
+        return float(np.median([each.evidence for each in wrong or self.ranked[-1:]])) + 1e-6
 
     @property
     def certainty(self) -> float:
         """Above 1 if the best pose ends the search. The start as given needs less proof."""
         best, *others = self.ranked
         if best.merit < CLEAR_LEAD * self.given.merit:
-            is_close = self.given.agreement > _CLOSE_MATCH
-            return math.inf if is_close else best.score / (LIKELY * self.chance)
+            is_close = self.given.score > CLOSE_POSE
+            return math.inf if is_close else best.evidence / (LIKELY * self.chance)
         rival = next((each.merit for each in others if each.is_mirrored == best.is_mirrored), 0)
-        return min(best.score / (_CERTAIN * self.chance), best.merit / (CLEAR_LEAD * rival + 1e-6))
+        return min(
+            best.evidence / (_CERTAIN * self.chance), best.merit / (CLEAR_LEAD * rival + 1e-6)
+        )
 
 
 def score_candidate(pair: PyramidPair, matrix: Array) -> Candidate:
@@ -120,9 +121,9 @@ def search(
     for _, index, n in sorted((n // 2, i, n) for n in numbers for i in range(len(variants))):
         found[index] = latest = next(searches[index])
         # Weak agreement on the coarsest scale may come from the images' frames.
-        if latest.certainty > 1 and (n or latest.ranked[0].agreement > _CLOSE_MATCH / 2):
+        if latest.certainty > 1 and (n or latest.ranked[0].score > CLOSE_POSE / 2):
             return latest
-    return max(found.values(), key=lambda each: each.ranked[0].score / each.chance)
+    return max(found.values(), key=lambda each: each.ranked[0].evidence / each.chance)
 
 
 def _rounds(
@@ -138,21 +139,23 @@ def _rounds(
 
     shifts, found, guess = cache(partial(ShiftSearch, pair)), [refine_locally(pair, given)], given
     # A start that matches closely can only be beaten by its twin: a mirror image, or a repeat.
-    is_close = found[0].agreement > _CLOSE_MATCH
+    is_close = found[0].score > CLOSE_POSE
     for cells, poses in rounds(pair.ndim, mirror):
         base = guess if cells > SCALES[pair.ndim][0] else np.eye(pair.ndim + 1)
         scale, rotation = scale_of(base), nearest_rotation(base[:-1, :-1])
         poses = [(size, way) for size, way in poses if size == 1 or not is_close]
         jobs = [(shifts(scale * size, cells), rotation @ way) for size, way in poses]
         peaks = [Candidate(*peak) for peak in chain(*each(ShiftSearch.peaks, jobs))]
-        starts = _distinct(pair, peaks, sorted([SAME, _FAR] * (2 if is_close else _REFINED)))
+        starts = _distinct(pair, peaks, sorted([SAME, REACH] * (2 if is_close else _REFINED)))
         matrices = _box_on_box(pair) * (len(found) == 1) + [start.matrix for start in starts]
         found += each(refine_locally, [(pair, matrix, cells) for matrix in matrices])
         candidates = Candidates(pair, found[0], _distinct(pair, found, [SAME] * len(found)))
         yield candidates
         # A pattern that repeats may have been met a period off. Finer steps are taken around it.
         best = candidates.ranked[0]
-        guess = best.matrix if best.score > _CERTAIN * candidates.chance else np.eye(pair.ndim + 1)
+        guess = (
+            best.matrix if best.evidence > _CERTAIN * candidates.chance else np.eye(pair.ndim + 1)
+        )
 
 
 def _box_on_box(pair: PyramidPair) -> list[Array]:

@@ -29,12 +29,13 @@ def choose_distances(
     def choose(own: PreparedPair) -> str:
         if settings.distance != "auto":
             return settings.distance
-        if model_of(settings).keeps_total or not settings.normalize:
-            return "ssd"
-        if own.is_binary and own.template.has_light_border == own.reference.has_light_border:
+        is_shape = own.is_binary and own.template.has_light_border == own.reference.has_light_border
+        if model_of(settings).keeps_total or not settings.normalize or is_shape:
             return "ssd"
         return _for_contrasts(replace(own, channels=()), alignment, checkpoint)
 
+    if settings.distance == "auto" and settings.normalize and alignment.distances:
+        return list(alignment.distances)
     return [choose(pair), *("ssd" if c.holds_labels else choose(c.pair) for c in pair.channels)]
 
 

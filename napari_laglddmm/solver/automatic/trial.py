@@ -1,8 +1,14 @@
 """A quick run with the default settings, on the coarse levels alone."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.agreement.measure import SCALES, is_borne_out
 from napari_laglddmm.solver.alignment.initial import InitialAlignment
+from napari_laglddmm.solver.alignment.search import CLOSE_POSE, REACH, SAME
 from napari_laglddmm.solver.automatic.ladder import ladder_for
 from napari_laglddmm.solver.multilevel import solve
 from napari_laglddmm.solver.plan import make_plan
@@ -22,3 +28,27 @@ def trial_flow(
         if state.record.stop_reason and state.record.level == last:
             break
     return ladder.supported
+
+
+def tested_start(
+    pair: PreparedPair, alignment: InitialAlignment, distances: list[str], checkpoint: Checkpoint
+) -> InitialAlignment:
+    """Drop a loose pre-alignment within the flow's reach, if the flow does better without it.
+
+    An affine map may fit one part of a strongly bent image, and pull the rest away.
+    """
+    found, matrix = alignment.candidates, alignment.matrix
+    unmoved = replace(alignment, matrix=np.eye(len(matrix)))
+    if not found or found.are_near(matrix, unmoved.matrix, SAME):
+        return alignment
+    if (alignment.score or 0) > CLOSE_POSE or not found.are_near(matrix, unmoved.matrix, REACH):
+        return alignment
+    overlays, reached = found.pair.overlays(matrix, SCALES[found.pair.ndim]), []
+    for start in (alignment, unmoved):
+        flow = trial_flow(pair, start, distances, checkpoint)
+        reached.append([overlay.agreement(start.matrix, flow) for overlay in overlays])
+    if not is_borne_out(*reached):
+        return alignment
+    # The verdict must not hold the dropped pose against the result, which includes it.
+    best = found.nearest(matrix, SAME)._replace(matrix=unmoved.matrix)
+    return replace(unmoved, candidates=replace(found, ranked=[best, *found.rivals(matrix, SAME)]))

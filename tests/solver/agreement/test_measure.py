@@ -50,13 +50,14 @@ def test_only_the_true_shift_is_borne_out(shape):
     assert not is_borne_out(right, right)
 
 
-def test_the_local_map_shows_where_the_images_differ():
-    scene, shape = tissue(SHAPES[0], 4), SHAPES[0]
-    overlay = overlay_of(np.where(radius(shape) < 20, tissue(shape, 5), scene), scene)
-    product, energy = overlay.agreement(np.eye(3)).local
-    away = np.linalg.norm(overlay.centres - (np.array(shape) - 1) / 2, axis=1)
-    assert np.median((product / energy)[away < 14]) < 0.3
-    assert (product / energy)[away > 28].min() > 0.9
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_local_map_shows_where_the_images_differ(shape):
+    scene, centre, size = tissue(shape, 4), np.multiply(shape, 0.4), shape[0] / 4
+    overlay = overlay_of(np.where(radius(shape, centre) < size, tissue(shape, 5), scene), scene)
+    score, _ = overlay.local(*overlay.warped(np.eye(len(shape) + 1)))
+    away = radius(score.shape, centre, np.divide(shape, score.shape)) / size
+    assert np.median(score[away < 0.7]) < 0.4
+    assert score[away > 1.7].min() > 0.9
 
 
 @pytest.mark.parametrize("shape", [(7, 8), (5, 6, 7)])

@@ -160,4 +160,4 @@ def test_the_candidates_are_ranked_and_chance_comes_from_the_wrong_ones():
     merits = [each.merit for each in found.ranked]
     assert merits == sorted(merits, reverse=True)
     np.testing.assert_allclose(found.ranked[0].matrix[:2], [[0, -1, 79], [1, 0, 0]], atol=0.2)
-    assert found.ranked[-1].score <= found.chance + 1e-6 < found.ranked[0].score / 3
+    assert found.ranked[-1].evidence <= found.chance + 1e-6 < found.ranked[0].evidence / 3
