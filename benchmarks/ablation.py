@@ -1,9 +1,9 @@
-"""What each automatic rule is worth: the scores with that rule switched off.
+"""What each automatic rule is worth: what changes when that rule alone is switched off.
 
 Usage: ablation.py [--scripts FOLDER] [RULE ...]
 
-It runs every real pair of images, two of each set of volumes, and synthetic placements. A folder of
-scripts that exit with 0 on a right result can be run too.
+It runs every real pair of images, two of each set of volumes, synthetic placements and strong
+synthetic bends. A folder of scripts that exit with 0 on a right result can be run too.
 """
 
 import argparse
@@ -11,25 +11,33 @@ import contextlib
 import io
 import multiprocessing
 import runpy
+import tempfile
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import bends
 import dask
 import numpy as np
 import placements
 from common import print_header, print_row
+from dask.base import tokenize
 from pairs import SETS, overall, pairs, score
 
 from napari_laglddmm import read_image, register
+from napari_laglddmm.jobs import registration
 from napari_laglddmm.solver.alignment.poses import rounds
 from napari_laglddmm.solver.automatic.ladder import PlainLadder
+from napari_laglddmm.solver.plan import align
 
 VOLUMES = ("contrasts", "hippocampus", "abdomen", "heart_mri", "lung", "brain")
-PLACED_PICTURES = 3
+PLACED_PICTURES, BENDS = 3, 12
+# A run has changed if its error, or one less its Dice, has by this share.
+NOTABLE = 0.05
 
 
 def coarse_rounds(ndim: int, mirror: bool) -> list[Any]:
@@ -38,19 +46,26 @@ def coarse_rounds(ndim: int, mirror: bool) -> list[Any]:
 
 # What to replace, within `napari_laglddmm.solver`.
 RULES: dict[str, dict[str, Any]] = {
-    "none": {},
     "fine-rounds": {"alignment.search.rounds": coarse_rounds},
     "pose-penalty": {"alignment.search._PER_RADIAN": 0, "alignment.search._PER_OCTAVE": 0},
+    "box-on-box": {"alignment.search._box_on_box": lambda _: []},
     "simplest-motion": {"alignment.initial.is_borne_out": lambda *_: True},
     "field-of-view": {"alignment.initial.find_field_of_view": lambda _: None},
+    "start-trial": {"automatic.trial.CLOSE_POSE": -1},
     "distance-trial": {"automatic.distance_choice._for_contrasts": lambda *_: "lncc"},
     "tested-levels": {"automatic.ladder.TestedLadder": PlainLadder},
+    "unseen-columns": {"automatic.ladder._alternate_columns": lambda pair, _: pair},
     "stiffening": {"automatic.ladder._AFTER_HARM": 0, "automatic.ladder._WITHOUT_MOTION": 0},
     "sparse-images": {"automatic.ladder._share_above_noise": lambda _: 1},
     "shading": {"schemes.robust._SHADED": {2: np.inf, 3: np.inf}},
     "noise-blur": {"schemes.robust.RobustScheme.for_images": lambda self, *_: self},
+    "noise-alpha": {"plan._ALPHA_PER_NOISE_VARIANCE": 0},
     "local-penalties": {"schemes.robust._STEEPNESS_WEIGHT": 0, "schemes.robust._VOLUME_WEIGHT": 0},
+    "detail-move": {"schemes.robust._DETAIL_MOVE": 0.25},
+    "small-tolerance": {"schemes.robust._SMALL_VOLUME_TOLERANCE": 1},
+    "passing-cell": {"schemes.robust._PASSING_CELL": 1},
 }
+Job = Callable[[], float]
 
 
 def of_pair(name: str, files: list[Path]) -> float:
@@ -62,6 +77,10 @@ def is_placed(scene: Any, change: str, seed: int) -> float:
     return placements.trial(scene, change, seed)[0] <= placements.FOUND_VOXELS
 
 
+def is_followed(seed: int) -> float:
+    return bends.trial(seed)[0] <= bends.WRONG_MISS
+
+
 def holds(script: Path) -> float:
     try:
         with contextlib.redirect_stdout(io.StringIO()):
@@ -71,16 +90,33 @@ def holds(script: Path) -> float:
     return True
 
 
-def without(rule: str, job: Any) -> float:
+def scores(rules: list[str], job: Job) -> list[float]:
+    """Return a job's score with all rules, and then without each."""
+    starts, found = {}, []
+
+    def known_start(pair: Any, settings: Any, checkpoint: Any) -> Any:
+        """The search takes half of the time, and most rules come after it."""
+        key = tokenize(pair.template, pair.reference, settings)
+        if key not in starts:
+            starts[key] = align(pair, settings, checkpoint)
+        return starts[key]
+
     warnings.simplefilter("ignore")
-    with contextlib.ExitStack() as patches, dask.config.set(num_workers=1):
-        for name, replacement in RULES[rule].items():
-            patches.enter_context(patch(f"napari_laglddmm.solver.{name}", replacement))
-        return float(job())
+    for changes in ({}, *(RULES[rule] for rule in rules)):
+        with contextlib.ExitStack() as stack, dask.config.set(num_workers=1):
+            stack.enter_context(
+                contextlib.chdir(stack.enter_context(tempfile.TemporaryDirectory()))
+            )
+            for name, replacement in changes.items():
+                stack.enter_context(patch(f"napari_laglddmm.solver.{name}", replacement))
+            if not any(name.startswith("alignment") for name in changes):
+                stack.enter_context(patch.object(registration, "align", known_start))
+            found.append(float(job()))
+    return found
 
 
-def jobs(scripts: Path | None) -> dict[str, list[Any]]:
-    found: dict[str, list[Any]] = {
+def jobs(scripts: Path | None) -> dict[str, list[Job]]:
+    found: dict[str, list[Job]] = {
         name: [
             partial(of_pair, name, files) for files in pairs(name)[: 2 if name in VOLUMES else None]
         ]
@@ -88,10 +124,31 @@ def jobs(scripts: Path | None) -> dict[str, list[Any]]:
     }
     scenes = [scene for _, scene in placements.scenes(2)][:PLACED_PICTURES]
     changes = [(scene, change) for scene in scenes for change in placements.CHANGES]
-    found["placed"] = [partial(is_placed, *each, seed) for seed, each in enumerate(changes)]
-    if scripts:
-        found["scripts"] = [partial(holds, script) for script in sorted(scripts.glob("*.py"))]
-    return found
+    found["placements"] = [partial(is_placed, *each, seed) for seed, each in enumerate(changes)]
+    found["bends"] = [partial(is_followed, seed) for seed in range(BENDS)]
+    # A script that starts a new process would keep every rule there.
+    paths = sorted(scripts.resolve().glob("*.py")) if scripts else []
+    found["scripts"] = [partial(holds, p) for p in paths if "subprocess" not in p.read_text()]
+    return {name: each for name, each in found.items() if each}
+
+
+def errors(name: str, values: Any) -> Any:
+    """Return figures in which more is worse."""
+    is_distance = name == "histology" or SETS.get(name, ("Dice",))[0] != "Dice"
+    return values if is_distance else 1 - values
+
+
+def row(rule: str, column: int, tables: dict[str, Any]) -> list[object]:
+    worse = better = 0
+    changed = []
+    for name, table in tables.items():
+        before, after = errors(name, table[:, 0]), errors(name, table[:, column])
+        worse += (after > (1 + NOTABLE) * before).sum()
+        better += (before > (1 + NOTABLE) * after).sum()
+        old, new = (overall(name, list(table[:, each])) for each in (0, column))
+        if abs(new - old) > NOTABLE / 5 * errors(name, old):
+            changed.append(f"{name} {old:.3g} to {new:.3g}")
+    return [rule, worse, better, "; ".join(changed)]
 
 
 if __name__ == "__main__":
@@ -99,11 +156,13 @@ if __name__ == "__main__":
     parser.add_argument("--scripts", type=Path)
     parser.add_argument("rules", nargs="*", default=list(RULES))
     arguments = parser.parse_args()
-    sets = jobs(arguments.scripts)
-    print_header("Switched off", *sets)
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for chosen in arguments.rules:
-            scores = {name: pool.map(partial(without, chosen), each) for name, each in sets.items()}
-            print_row(
-                [chosen, *(f"{overall(name, list(each)):.3g}" for name, each in scores.items())]
-            )
+        running = {
+            name: pool.map(partial(scores, arguments.rules), each)
+            for name, each in jobs(arguments.scripts).items()
+        }
+        results = {name: np.array(list(each)) for name, each in running.items()}
+    print(sum(map(len, results.values())), "runs")
+    print_header("Switched off", "Runs worse", "Runs better", "Sets that change")
+    for number, chosen in enumerate(arguments.rules, 1):
+        print_row(row(chosen, number, results))
