@@ -1,16 +1,18 @@
 """Diffeomorphic image registration by Lagrangian LDDMM.
 
-The names in `__all__` are the public interface. Every module under this package is internal.
+The names in `__all__` are the public interface. Every module but `core` is internal.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from napari_laglddmm import core
     from napari_laglddmm.api import iterate, register, register_series
     from napari_laglddmm.errors import InputError
     from napari_laglddmm.images.image import Image
-    from napari_laglddmm.io.images import read_image, write_image
+    from napari_laglddmm.io.images import read_image
+    from napari_laglddmm.io.incoming import write_image
     from napari_laglddmm.io.settings_file import load_settings, save_settings
     from napari_laglddmm.settings import Settings
     from napari_laglddmm.solver.result import Result
@@ -22,6 +24,7 @@ __all__ = [
     "Result",
     "Settings",
     "Transform",
+    "core",
     "iterate",
     "load_settings",
     "load_transform",
@@ -43,13 +46,15 @@ _HOMES = {
     "load_settings": "io.settings_file",
     "save_settings": "io.settings_file",
     "read_image": "io.images",
-    "write_image": "io.images",
+    "write_image": "io.incoming",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name == "core":
+        return import_module(f"{__name__}.core")
     return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.image import Image, as_image, as_stack, grid_of
 from napari_laglddmm.io.files import PathLike
 from napari_laglddmm.io.incoming import taken_in, taken_in_as_stack
 from napari_laglddmm.job_context import JobContext
@@ -44,6 +45,19 @@ def iterate(
     """Register as `register` does, and yield the result so far after every iteration.
 
     Leaving the loop stops the solver. Each result stays valid, and the last is the final one.
+
+    Yields
+    ------
+    Result
+        Its `level` is 0 for the pre-alignment, and then counts from 1, the coarsest.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> y, x = np.mgrid[-24:24, -24:24]
+    >>> steps = list(iterate(np.hypot(y, x) < 10, np.hypot(y, x / 1.3) < 10))
+    >>> steps[0].level, steps[-1].progress, steps[-1].warped.data.shape
+    (0, 1.0, (48, 48))
     """
     chosen = chosen_settings(settings, preset, overrides)
     given = (
@@ -56,7 +70,11 @@ def iterate(
     inputs = Inputs(*given, initial=start, extra_pairs=_extra_pairs(extra_pairs))
     folder = work_dir if chosen.blockwise else None
     context = _resumable(
-        folder, chosen, *given, folder and start and transform_digest(start.geometry)
+        folder,
+        chosen,
+        as_image(given[0]),
+        *given,
+        folder and start and transform_digest(start.geometry),
     )
     return (_warned(result) for result in Registration(inputs, chosen, context))
 
@@ -73,10 +91,11 @@ def register(
         an image of SimpleITK, ANTsPy or nibabel.
     settings, preset
         A `Settings`, or the name of a preset. Any setting given as a keyword overrides either.
+        `distance` and `regularizer` may also be a `core.Distance` or a `core.Regularizer`.
     template_mask, reference_mask
         Where they are not zero, the image counts. An array of the image's shape, or an `Image`.
     template_landmarks, reference_landmarks
-        Matching world points, of shape (n, d).
+        Matching world points, of shape (n, d), in array order and each image's own unit.
     initial
         A transform to start from, or its file. The result includes it.
     extra_pairs
@@ -84,6 +103,11 @@ def register(
         `(template, reference, weight)` for each.
     work_dir
         A folder for the finished blocks of `blockwise=True`, so that the call can resume.
+
+    Returns
+    -------
+    Result
+        The `transform`, the `verdict`, and `warped` and `jacobian` on the reference's grid.
 
     Raises
     ------
@@ -123,6 +147,11 @@ def register_series(
 
     Parameters
     ----------
+    stack
+        An `Image`, an array or a path, of shape (frames, ...) or (frames, channels, ...), or a list
+        of images on one grid.
+    settings, preset
+        As for `register`. Any setting given as a keyword overrides either.
     reference
         A frame, or "mean": the series' own mean, refined in rounds, with the mean motion removed.
     mode
@@ -132,12 +161,26 @@ def register_series(
         The index along the second axis to register on. The other channels are carried along.
     work_dir
         A folder for the finished frames, so that the call can resume.
+
+    Returns
+    -------
+    series
+        It has `transforms` and `verdicts`, one for each frame, and `notes`. `warped` is an `Image`
+        of the stack's shape, and `sum` and `mean` have that of one frame.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> y, x = np.mgrid[-24:24, -24:24]
+    >>> series = register_series(np.array([np.hypot(y, x - shift) < 10 for shift in (0, 2, 4)]))
+    >>> series.transforms[2].apply_points([24, 28]).round()
+    array([24., 24.])
     """
     if for_pairs := sorted(overrides.keys() & {field.name for field in fields(Inputs)}):
         raise InputError(f"A series takes no {for_pairs[0]}. Use register on each frame.")
     image = taken_in_as_stack(stack)
     chosen = series_settings(image, settings, preset, overrides)
-    context = _resumable(work_dir, chosen, image, reference, mode, channel)
+    context = _resumable(work_dir, chosen, as_stack(image), image, reference, mode, channel)
     series = register_frames(image, reference, mode, channel, chosen, context)
     if failed := [i for i, verdict in enumerate(series.verdicts) if verdict.grade == "failed"]:
         _warn(f"The registration failed for frames {failed}.", series.verdicts[failed[0]])
@@ -168,8 +211,11 @@ def _warn(headline: str, verdict: Verdict) -> None:
     warnings.warn(" ".join([headline, *verdict.reasons]), stacklevel=1 + len(list(own)))
 
 
-def _resumable(folder: PathLike | None, settings: Settings, *inputs: Any) -> JobContext:
+def _resumable(
+    folder: PathLike | None, settings: Settings, image: Image, *inputs: Any
+) -> JobContext:
     if folder is None:
         return JobContext()
-    job = Job.of_arrays(named_settings(settings), *inputs)
+    ndim = sum(n > 1 for n in grid_of(image).shape)
+    job = Job.of_arrays(named_settings(settings, ndim), *inputs)
     return JobContext(folder=claim(Path(folder), job))

@@ -4,26 +4,41 @@ import difflib
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    ValidationError,
+    WrapValidator,
+    model_validator,
+)
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.numerics.distances import DISTANCES
 from napari_laglddmm.numerics.flow import LARGEST_VELOCITY_CELL, MOST_TIME_STEPS
 from napari_laglddmm.numerics.regularizers import REGULARIZERS
+from napari_laglddmm.part_settings import is_own, stored, validated
 from napari_laglddmm.presets import PRESETS
 
 Auto = Literal["auto"]
 if TYPE_CHECKING:
-    DistanceName = str
-    RegularizerName = str
+    DistanceName = Any
+    RegularizerName = Any
 else:
-    DistanceName = Literal[("auto", *DISTANCES)]
-    RegularizerName = Literal[tuple(REGULARIZERS)]
+    _OR_OWN = WrapValidator(validated), PlainSerializer(stored)
+    DistanceName = Annotated[Literal[("auto", *DISTANCES)], *_OR_OWN]
+    RegularizerName = Annotated[Literal[tuple(REGULARIZERS)], *_OR_OWN]
 
 
 class Settings(BaseModel):
     """The settings of a registration: frozen, and checked when made.
 
+    The manual's page on Python has a table of them. `distance` and `regularizer` take a name, or a
+    `core.Distance` or `core.Regularizer` of your own.
+
+    Examples
+    --------
     >>> Settings(regularizer="curvature", alpha=0.1).alpha
     0.1
     >>> Settings.from_preset("accurate", time_intervals=2).time_intervals
@@ -129,7 +144,7 @@ class Settings(BaseModel):
     optimizer: Literal["auto", "gauss-newton", "lbfgs"] = Field(
         default="auto",
         title="Optimiser",
-        description="The descent method. auto takes the quicker one for the level.",
+        description="The descent method. auto is lbfgs, unless the preconditioner rules it out.",
     )
     preconditioner: Literal["spectral", "none", "jacobi", "gauss-seidel", "direct"] = Field(
         default="spectral",
@@ -190,11 +205,12 @@ class Settings(BaseModel):
 
     def replace(self, **changes: Any) -> Self:
         """Return a checked copy with some settings changed."""
-        return type(self)(**{**self.model_dump(), **changes})
+        return type(self)(**{**dict(self), **changes})
 
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:
-        if not self.normalize and self.distance not in ("auto", "ssd", "ncc"):
+        is_unscaled = is_own(self.distance) or self.distance in ("auto", "ssd", "ncc")
+        if not self.normalize and not is_unscaled:
             raise ValueError(f"distance={self.distance!r} needs normalize=True.")
         if self.optimizer == "lbfgs" and self.preconditioner != "spectral":
             raise ValueError(
@@ -208,10 +224,24 @@ def chosen_settings(
 ) -> Settings:
     """Return `settings` or a preset, changed by `overrides`."""
     if settings is None:
-        return Settings.from_preset(preset or "default", **overrides)
-    if preset is not None or not isinstance(settings, Settings):
+        chosen = Settings.from_preset(preset or "default", **overrides)
+    elif preset is not None or not isinstance(settings, Settings):
         raise InputError("Give either settings=Settings(...) or preset='name'.")
-    return settings.replace(**overrides)
+    else:
+        chosen = settings.replace(**overrides)
+    for name, part in own_parts(chosen).items():
+        if isinstance(part, str):
+            raise InputError(
+                f"These settings only name their {name}, {part!r}: a file holds no code. Pass the "
+                f"object as {name}=, or choose one of ours."
+            )
+    return chosen
+
+
+def own_parts(settings: Settings) -> dict[str, Any]:
+    """Return the user's own distance and regulariser, or the names that a file has for them."""
+    parts = {"distance": settings.distance, "regularizer": settings.regularizer}
+    return {name: part for name, part in parts.items() if is_own(part)}
 
 
 @dataclass(frozen=True)
@@ -258,7 +288,7 @@ def options() -> dict[str, Option]:
 
 def _explain(error: ValidationError, values: dict[str, Any]) -> str:
     first = error.errors()[0]
-    if not first["loc"]:
+    if first["type"] == "value_error":
         return first["msg"].removeprefix("Value error, ")
     name, known = str(first["loc"][0]), options()
     if name in known:

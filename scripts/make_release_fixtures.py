@@ -11,9 +11,15 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_laglddmm import Image, Settings, load_transform, register, save_settings
+from napari_laglddmm import Image, Settings, core, load_transform, register, save_settings
 
 PAPER_PRESETS = ("paper-c-shape", "paper-gaussian", "paper-pet", "paper-brain")
+
+
+class Quartic(core.Distance):
+    def __call__(self, warped: Any, level: Any) -> Any:
+        residual = warped - level.reference
+        return (level.weight * residual**4).sum() / 4, level.weight * residual**3
 
 
 def synthetic_pair(shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -29,6 +35,7 @@ def save_transforms(folder: Path) -> None:
         "2d": ((24, 28), {"spacing": (0.5, 0.7), "unit": "mm"}, {"time_intervals": 2}),
         "3d": ((10, 12, 14), {"affine": oblique, "unit": "um"}, {"regularizer": "curvature"}),
         "with_field": ((24, 28), {}, {}),
+        "own_part": ((24, 28), {}, {"distance": Quartic()}),  # Version 3.
         "mass": ((24, 28), {}, {"model": "mass"}),
         "blockwise": ((72, 40), {}, {"blockwise": True, "memory_gb": 0.001, "velocity_shrink": 1}),
     }

@@ -28,7 +28,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def data():
-    """The folder of real images and reference values, which is not part of the project."""
+    """The folder of real images, which is not part of the project."""
     default = Path(__file__).parents[2] / "shared" / "data"
     folder = Path(os.environ.get("LAGLDDMM_DATA", default))
     if not folder.is_dir():

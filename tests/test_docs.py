@@ -1,9 +1,12 @@
 """The examples in the docs run, and the docs name everything public."""
 
 import doctest
+import inspect
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +14,8 @@ import pytest
 from helpers import texture
 
 import napari_laglddmm
-from napari_laglddmm import Settings, api, settings, write_image
+from napari_laglddmm import Settings, core, write_image
 from napari_laglddmm.cli import main
-from napari_laglddmm.images import image
 
 pytestmark = pytest.mark.slow
 
@@ -56,10 +58,27 @@ def test_command_examples_run(workspace):
     assert {line.split()[1] for line in lines} == {"register", "apply", "export", "series", "batch"}
 
 
-@pytest.mark.parametrize("module", [api, image, settings])
-def test_docstring_examples_run(module):
-    failed, attempted = doctest.testmod(module)
-    assert (failed, attempted > 0) == (0, True)
+PUBLIC = {name: getattr(home, name) for home in (napari_laglddmm, core) for name in home.__all__}
+
+
+@pytest.mark.parametrize("name", [name for name, found in PUBLIC.items() if callable(found)])
+def test_docstring_examples_run(name, workspace):
+    found = PUBLIC[name]
+    tests = doctest.DocTestFinder().find(found, globs=dict(vars(inspect.getmodule(found))))
+    results = [doctest.DocTestRunner().run(test) for test in tests]
+    assert sum(result.failed for result in results) == 0
+    assert sum(result.attempted for result in results) > 0 or not inspect.isfunction(found)
+
+
+def test_the_manual_builds_without_a_warning(tmp_path):
+    command = ["-m", "sphinx", "-q", "-W", "--keep-going", "-c", "docs", ".", tmp_path]
+    built = subprocess.run([sys.executable, *command], cwd=ROOT, capture_output=True, text=True)
+    assert built.returncode == 0, built.stderr
+    reference = (tmp_path / "docs" / "api.html").read_text(encoding="utf-8")
+    assert [name for name in PUBLIC if f'.{name}"' not in reference] == []
+    assert 'href="internals.html#' in (tmp_path / "docs" / "method.html").read_text(
+        encoding="utf-8"
+    )
 
 
 def test_everything_public_is_documented():
@@ -75,6 +94,6 @@ def test_links_lead_somewhere():
     links = [
         (page, link)
         for page in PAGES
-        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+        for link in re.findall(r"\]\((?!http)([^)#\s]+)[)#]", page.read_text(encoding="utf-8"))
     ]
     assert [link for page, link in links if not (page.parent / link).exists()] == []

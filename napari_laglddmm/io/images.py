@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, as_image, is_lazy
+from napari_laglddmm.images.image import Image, is_lazy
 from napari_laglddmm.io.files import PathLike, files_under, reading
 from napari_laglddmm.io.outputs import atomic, finish_moves
 from napari_laglddmm.job_context import JobContext
@@ -53,6 +53,18 @@ def read_image(path: PathLike) -> Image:
     one of its files. Medical formats are placed in ITK's physical space, with the axes reversed.
     Pyramids and large files are read lazily. Where a file holds several images, "name.tif/1" is
     the second; without a number the first is read, with a warning.
+
+    Returns
+    -------
+    Image
+        Its data has the shape (frames, channels, z, y, x, colour), less the axes that the file
+        lacks. Its spacing and origin are in its `unit`, which is None if the file states none.
+
+    Examples
+    --------
+    >>> image = read_image("sample_data/cardiac_pet_template.nii.gz")
+    >>> image.data.shape, image.spacing, image.unit
+    ((40, 48, 48), (3.0, 2.5, 2.5), 'mm')
     """
     return _read(Path(path), "read")
 
@@ -121,19 +133,8 @@ def writable_extension(path: PathLike) -> str:
     return known
 
 
-def write_image(image: Any, path: PathLike) -> None:
-    """Write an image or an array, whole or not at all, in the format that the extension names.
-
-    OME-Zarr, and a large 2D image as OME-TIFF, are streamed chunk by chunk, with a pyramid. The
-    other formats are made in memory. A folder is replaced only if this function wrote all of it.
-    """
-    from napari_laglddmm.io.incoming import taken_in  # It reads through this module.
-
-    save_image(as_image(taken_in(image)), path, JobContext())
-
-
 def save_image(image: Image, path: PathLike, context: JobContext, labels: bool = False) -> None:
-    """Do as `write_image`, reporting to `context`. The pyramid of `labels` holds no new ids."""
+    """Write an image whole or not at all. The pyramid of `labels` holds no new ids."""
     known = writable_extension(path)
     module = _format(WRITABLE[known])
     streams = hasattr(module, "streams") and module.streams(image, known)

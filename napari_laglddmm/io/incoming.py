@@ -8,7 +8,9 @@ import numpy as np
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, as_image, grid_of, in_unit, with_data
-from napari_laglddmm.io.images import read_image, read_labels
+from napari_laglddmm.io.files import PathLike
+from napari_laglddmm.io.images import read_image, read_labels, save_image
+from napari_laglddmm.job_context import JobContext
 
 
 def taken_in(given: Any, as_labels: bool = False) -> Any:
@@ -46,6 +48,31 @@ def taken_in_as_stack(given: Any) -> Image:
             )
     values = np.stack([frame.data for frame in frames])
     return with_data(first, values, stack_axes="t" + first.stack_axes)
+
+
+def write_image(image: Any, path: PathLike) -> None:
+    """Write an image, whole or not at all, in the format that the extension names.
+
+    OME-Zarr, and a large 2D image as OME-TIFF, are streamed chunk by chunk, with a pyramid. The
+    other formats are made in memory. A folder is replaced only if this function wrote all of it.
+
+    Parameters
+    ----------
+    image
+        An `Image`, an array, a path, or an image of SimpleITK, ANTsPy or nibabel. Its spacing,
+        origin and unit are kept as far as the format can hold them.
+    path
+        It ends in .nii.gz, .nii, .nrrd, .mha, .tif, .ome.tif, .png, .jpg, .npy or .ome.zarr.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from napari_laglddmm import Image, read_image
+    >>> write_image(Image(np.ones((4, 5, 6)), spacing=(2, 1, 1), unit="mm"), "ones.nii.gz")
+    >>> read_image("ones.nii.gz").spacing
+    (2.0, 1.0, 1.0)
+    """
+    save_image(as_image(taken_in(image)), path, JobContext())
 
 
 def _is_a(given: Any, module: str, name: str) -> bool:

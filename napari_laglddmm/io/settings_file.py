@@ -6,7 +6,7 @@ from typing import Any
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.io.files import Damaged, PathLike, reading
 from napari_laglddmm.io.outputs import atomic
-from napari_laglddmm.settings import Settings
+from napari_laglddmm.settings import Settings, own_parts
 
 FORMAT = "laglddmm-settings"
 VERSION = 1
@@ -27,15 +27,37 @@ def check_format(document: Any, name: str, newest: int, path: PathLike) -> None:
         )
 
 
+def _check_names(settings: Settings) -> Settings:
+    for name in own_parts(settings):
+        raise InputError(
+            f"A settings file holds no code, so it cannot have a {name} of your own. Save the "
+            f"settings with one of ours, and pass yours to register as {name}=."
+        )
+    return settings
+
+
 def save_settings(settings: Settings, path: PathLike) -> None:
-    """Write every setting, so that a later change of a default cannot change the meaning."""
+    """Write every setting as JSON, so that a later change of a default cannot change the meaning.
+
+    Examples
+    --------
+    >>> save_settings(Settings(alpha=0.5), "stiff.json")
+    """
+    _check_names(settings)
     document = {"format": FORMAT, "version": VERSION, "settings": settings.model_dump()}
     with atomic(path) as scratch:
         scratch.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
 
 
 def load_settings(path: PathLike) -> Settings:
-    """Read a settings file. Settings that it leaves out take their defaults."""
+    """Read a settings file. Settings that it leaves out take their defaults.
+
+    Examples
+    --------
+    >>> save_settings(Settings.from_preset("fast"), "fast.json")
+    >>> load_settings("fast.json").max_iterations
+    20
+    """
     with reading(path, "a settings file") as source:
         if source.stat().st_size > _LARGEST_BYTES:
             raise InputError(f"{source} is too large to be a settings file.")
@@ -45,6 +67,6 @@ def load_settings(path: PathLike) -> Settings:
         document = json.loads(text)
         check_format(document, FORMAT, VERSION, source)
         try:
-            return Settings(**document["settings"])
+            return _check_names(Settings(**document["settings"]))
         except InputError as error:
             raise InputError(f"{source}: {error}") from None

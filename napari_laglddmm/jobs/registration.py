@@ -12,6 +12,7 @@ from napari_laglddmm.images.space import Space
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.blockwise import refine_in_blocks
 from napari_laglddmm.jobs.start import Start, start_of
+from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.quality.verdict.grading import graded
 from napari_laglddmm.quality.verdict.measurements import Measurements
 from napari_laglddmm.settings import Settings
@@ -23,6 +24,7 @@ from napari_laglddmm.solver.inputs import Inputs, matched_images, placed_mask
 from napari_laglddmm.solver.memory import grid_within_budget
 from napari_laglddmm.solver.multilevel import solve
 from napari_laglddmm.solver.plan import Plan, align, make_plan
+from napari_laglddmm.solver.plane import Plane
 from napari_laglddmm.solver.preparation import prepare
 from napari_laglddmm.solver.prepared import ROLES, PreparedPair
 from napari_laglddmm.solver.result import Result, exceeds_budget
@@ -31,7 +33,7 @@ from napari_laglddmm.transforms.field_map import FieldMap
 from napari_laglddmm.transforms.fields import jacobian_field
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.history import History, extended
-from napari_laglddmm.transforms.maps import AffineMap, Map
+from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map
 from napari_laglddmm.transforms.transform import Transform
 from napari_laglddmm.transforms.verdict import uniform_verdict
 
@@ -79,12 +81,14 @@ class Registration:
         self.alignment = alignment
         plan = make_plan(pair, self._settings, alignment, distances)
         ladder = ladder_for(pair, plan, self._checkpoint)
+        chosen = {"distance": distances[0], "levels": len(plan.levels)}
+        planned = self._settings.model_copy(update=chosen)
         history: History = ()
         for state in solve(plan, ladder, self._checkpoint, self.state.flow if self.state else None):
             # The search and the choice of distance count toward the run's time.
             record = replace(state.record, seconds=time.perf_counter() - began)
             self.state, history = state, extended(history, record)
-            result = self._result(pair, plan, state, history)
+            result = self._result(pair, planned, state, history)
             if not state.is_final:
                 yield _after(start, result)
         if self._settings.blockwise and exceeds_budget(result):
@@ -109,24 +113,15 @@ class Registration:
         return _with_template(fine, self._template)
 
     def _result(
-        self, pair: PreparedPair, plan: Plan, state: SolverState, history: History
+        self, pair: PreparedPair, planned: Settings, state: SolverState, history: History
     ) -> Result:
-        plane, record = pair.plane, state.record
-        maps: tuple[Map, ...] = (
-            AffineMap(plane.lift_matrix(state.matrix) if plane else state.matrix),
-        )
-        if state.flow is not None:
-            maps = (plane.lift_flow(state.flow) if plane else state.flow, *maps)
         chosen = {
-            "alpha": record.alpha,
-            "time_steps": record.time_steps,
-            "distance": plan.distance,
-            "levels": len(plan.levels),
+            "alpha": state.record.alpha,
+            "time_steps": state.record.time_steps,
             "velocity_shrink": state.velocity_shrink,
         }
-        unit = self._reference.unit or self._template.unit
-        geometry = Geometry(Space.of(self._template), Space.of(self._reference), maps, unit)
-        transform = Transform(geometry, self._settings.model_copy(update=chosen), history)
+        geometry = in_world(self._template, self._reference, pair.plane, state.matrix, state.flow)
+        transform = Transform(geometry, planned.model_copy(update=chosen), history)
         verdict = uniform_verdict("check", _UNFINISHED, geometry.target)
         images = self._template, self._reference
         return Result(transform, *images, pair.notes, state.progress, verdict, self._masks)
@@ -140,6 +135,16 @@ class Registration:
                 given, (self._template, self._reference), ROLES, strict=True
             )
         )
+
+
+def in_world(
+    template: Image, reference: Image, plane: Plane | None, matrix: Array, flow: FlowMap | None
+) -> Geometry:
+    """Return the solver's map, `flow` and then `matrix`, between the user's two images."""
+    maps: tuple[Map, ...] = (AffineMap(plane.lift_matrix(matrix) if plane else matrix),)
+    if flow is not None:
+        maps = (plane.lift_flow(flow) if plane else flow, *maps)
+    return Geometry(Space.of(template), Space.of(reference), maps, reference.unit or template.unit)
 
 
 def _with_template(result: Result, template: Image) -> Result:

@@ -16,7 +16,8 @@ from napari_laglddmm.images.image import Image, as_image, is_lazy
 from napari_laglddmm.io.files import digest
 from napari_laglddmm.io.images import members
 from napari_laglddmm.io.outputs import SCRATCH_PREFIX, atomic, finish_moves, written_in
-from napari_laglddmm.settings import Settings
+from napari_laglddmm.numerics.own_parts.probes import fingerprint
+from napari_laglddmm.settings import Settings, own_parts
 
 RECORD = "outputs.json"
 _MARKER = "job.txt"
@@ -52,9 +53,10 @@ class Job:
         return outputs if name is not None and name == self.former_name else []
 
 
-def named_settings(settings: Settings) -> dict[str, Any]:
+def named_settings(settings: Settings, ndim: int = 2) -> dict[str, Any]:
     """Return what names a job. Newer settings count only if set, so that older work is known."""
-    return settings.model_dump(exclude=None if settings.mirror else {"mirror"})
+    named = settings.model_dump(exclude=None if settings.mirror else {"mirror"})
+    return named | {name: fingerprint(part, ndim) for name, part in own_parts(settings).items()}
 
 
 def _digest_of(parts: Any, describe: Any) -> str:

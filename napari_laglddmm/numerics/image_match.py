@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.vectors import accumulate
-from napari_laglddmm.numerics.distances.base import Distance
+from napari_laglddmm.numerics.distances.base import Distance, ImageLevel
 from napari_laglddmm.numerics.flow.characteristics import Velocity
 from napari_laglddmm.numerics.transport import Transport
 
@@ -15,6 +15,7 @@ class ImageMatch:
 
     transport: Transport
     distance: Distance
+    images: ImageLevel
     weight: float
 
 
@@ -23,7 +24,7 @@ class ImageMatchTerm:
 
     def __init__(self, match: ImageMatch, velocity: Velocity, steps: int) -> None:
         self._weight, self._transported = match.weight, match.transport(velocity, steps)
-        self._mismatch = match.distance(self._transported.image)
+        self._mismatch = match.distance(self._transported.image, match.images)
         self.value = match.weight * self._mismatch.value
 
     def add_gradient(self, out: Array, scale: float) -> None:

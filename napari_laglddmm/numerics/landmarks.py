@@ -1,4 +1,4 @@
-"""The pull of landmark pairs on the flow."""
+"""The landmark term: the squared distance between each mapped point and its partner."""
 
 from dataclasses import dataclass
 

@@ -10,10 +10,15 @@ import numpy as np
 from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.vectors import accumulate, dot, multiply
-from napari_laglddmm.numerics.distances.base import Distance, Mismatch
+from napari_laglddmm.numerics.distances.base import Distance, ImageLevel, Mismatch
 from napari_laglddmm.numerics.flow.characteristics import BACKWARD, Flow, Velocity
 from napari_laglddmm.numerics.image_match import ImageMatch, ImageMatchTerm
 from napari_laglddmm.numerics.landmarks import Landmarks, LandmarkTerm
+from napari_laglddmm.numerics.own_parts.regularizer import (
+    OwnRegularizer,
+    OwnRegularizerTerm,
+    Spectrum,
+)
 from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
 from napari_laglddmm.numerics.regularizers.steepness import SteepnessPenalty, SteepnessTerm
 from napari_laglddmm.numerics.regularizers.volume_change import VolumePenalty, VolumeTerm
@@ -38,12 +43,15 @@ class Objective:
 
     transport: Transport
     distance: Distance
+    images: ImageLevel
     cell_volume: float
     basis: CosineBasis
-    regularizer: str
+    spectrum: Spectrum
     stiffness: Array
+    """What the regulariser has that is diagonal in the basis: all, unless it is a user's."""
     alpha: float
     steps: int
+    own_regularizer: OwnRegularizer | None = None
     extra_matches: tuple[ImageMatch, ...] = ()
     landmarks: Landmarks | None = None
     steepness: SteepnessPenalty | None = None
@@ -53,6 +61,13 @@ class Objective:
     def __call__(self, coefficients: Array) -> "Evaluation":
         self.checkpoint()
         return Evaluation(self, coefficients)
+
+    @property
+    def regularizer_diagonal(self) -> Array:
+        """`A` in the basis, or what stands in for a user's regulariser."""
+        if self.own_regularizer is None:
+            return self.stiffness
+        return self.stiffness + self.basis.stiffness(self.spectrum.order, 0, self.spectrum.factor)
 
     def largest_move(self, direction: Array) -> float:
         """Return the greatest speed, in velocity cells, that `direction` adds."""
@@ -74,6 +89,10 @@ class Evaluation:
         if objective.landmarks:
             self._data_terms.append(LandmarkTerm(objective.landmarks, flow))
         self._penalties: list[Term] = []
+        if objective.own_regularizer:
+            self._penalties.append(
+                OwnRegularizerTerm(objective.own_regularizer, self.velocity.values)
+            )
         self.steepest = 0.0
         if objective.steepness:
             steep = SteepnessTerm(objective.steepness, self.velocity.values)
@@ -82,10 +101,10 @@ class Evaluation:
         if (volume := objective.volume) and volume.applies_to(self.transported.jacobian):
             self._penalties.append(VolumeTerm(volume, flow, self.transported.jacobian.values))
 
-        pulls, penalties = (
+        data_terms, penalties = (
             sum(term.value for term in terms) for terms in (self._data_terms, self._penalties)
         )
-        self.distance = objective.cell_volume * (self._mismatch.value + pulls)
+        self.distance = objective.cell_volume * (self._mismatch.value + data_terms)
         self.regularization = (
             dot(self._regularizer_gradient, coefficients) / 2 + objective.cell_volume * penalties
         )
@@ -97,7 +116,7 @@ class Evaluation:
 
     @cached_property
     def _mismatch(self) -> Mismatch:
-        return self.objective.distance(self.transported.image)
+        return self.objective.distance(self.transported.image, self.objective.images)
 
     def forget_images(self) -> None:
         """Free the largest arrays. They are made again if they are asked for."""

@@ -15,7 +15,8 @@ from napari_laglddmm.images.image import (
 from napari_laglddmm.images.intensities import IntensityScale, robust_range, shared_if_alike
 from napari_laglddmm.images.pyramids import at_most, grey, small_copy
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.distances import DISTANCES, distance_class
+from napari_laglddmm.numerics.distances import DISTANCES, builtin_distance
+from napari_laglddmm.numerics.distances.base import ImageLevel
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.resampling import interpolate
 from napari_laglddmm.solver.models import Model, model_of
@@ -205,5 +206,6 @@ def _mismatches(pictures: Comparison, distance: str, model: Model) -> tuple[floa
     )
     spacing = pictures.grid.spacing[np.array(pictures.grid.shape) > 1]
     weight = counted.squeeze().astype(np.float32)
-    mismatch = distance_class(distance)(reference, weight, spacing, after)
-    return mismatch(before).value / int(counted.sum()), mismatch(after).value / int(counted.sum())
+    level, measure = ImageLevel(reference, weight, spacing, after), builtin_distance(distance)
+    first, second = (measure(image, level).value / int(counted.sum()) for image in (before, after))
+    return first, second

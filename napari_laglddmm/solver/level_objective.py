@@ -6,12 +6,13 @@ import numpy as np
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.distances import distance_class
+from napari_laglddmm.numerics.distances.base import ImageLevel
 from napari_laglddmm.numerics.grids import apply_affine, to_lanes
 from napari_laglddmm.numerics.image_match import ImageMatch
 from napari_laglddmm.numerics.interpolation.splines import SplineGrid
 from napari_laglddmm.numerics.landmarks import Landmarks
 from napari_laglddmm.numerics.objective import Objective
+from napari_laglddmm.numerics.own_parts.regularizer import OwnRegularizer
 from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
 from napari_laglddmm.numerics.support import Support, near_content, widened
 from napari_laglddmm.solver.plan import Comparison, Plan
@@ -22,10 +23,10 @@ from napari_laglddmm.transforms.maps import FlowMap, trace_cells
 
 def build_objective(pair: PreparedPair, plan: Plan, level: Level, start: FlowMap) -> Objective:
     """Return the level's objective, with the weights that the cells have under `start`."""
-    model, unit, cells = plan.model, pair.length_unit, level.velocity
+    model, unit, cells = plan.main.model, pair.length_unit, level.velocity
     # Landmarks and channels could fold the map where the main pair does not look.
     is_alone = pair.reference.landmarks is None and not pair.channels
-    main = _match(pair, Comparison(model, plan.distance), plan, level, start, is_alone)
+    main = _match(pair, plan.main, plan, level, start, is_alone and plan.skips_cells)
     extras = tuple(
         _match(channel.pair, comparison, plan, level, start, True)
         for channel, comparison in zip(pair.channels, plan.channels, strict=True)
@@ -35,14 +36,18 @@ def build_objective(pair: PreparedPair, plan: Plan, level: Level, start: FlowMap
     basis = CosineBasis(
         cells.shape, cells.spacing / unit, plan.time_intervals, pair.reference.values.dtype, closed
     )
+    part, volumes = plan.regularizer, cells.cell_volume / level.image.cell_volume
+    own = None if isinstance(part, str) else OwnRegularizer(part, basis.spacing, volumes)
     objective = Objective(
         transport=main.transport,
         distance=main.distance,
+        images=main.images,
         extra_matches=extras,
         cell_volume=level.image.cell_volume / unit**level.image.ndim,
         basis=basis,
-        regularizer=plan.regularizer,
-        stiffness=basis.stiffness(plan.regularizer, plan.time_smoothness),
+        spectrum=plan.spectrum,
+        stiffness=basis.stiffness(plan.spectrum.order, plan.time_smoothness, 0 if own else 1),
+        own_regularizer=own,
         alpha=plan.alpha * level.stiffness,
         steps=start.steps,
         landmarks=_landmarks(pair, plan, level),
@@ -58,8 +63,7 @@ def _match(
     start: FlowMap,
     may_skip: bool,
 ) -> ImageMatch:
-    model, distance = comparison.model, distance_class(comparison.distance)
-    matrix = plan.alignment.matrix
+    model, distance, matrix = comparison.model, comparison.distance, plan.alignment.matrix
     template = pair.template.moved(np.linalg.inv(matrix))
     coarse = template.at_resolution_of(level.image), pair.reference.on_grid(level.image)
     scheme = plan.scheme.for_images(*coarse)
@@ -83,7 +87,8 @@ def _match(
         )
     return ImageMatch(
         model.transport(template, abs(float(np.linalg.det(matrix))), level, scheme, needed),
-        distance(target, weight, level.image.spacing, moved, (coarse[0].noise, coarse[1].noise)),
+        distance,
+        ImageLevel(target, weight, level.image.spacing, moved, (coarse[0].noise, coarse[1].noise)),
         comparison.weight,
     )
 

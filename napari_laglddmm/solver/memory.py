@@ -21,7 +21,7 @@ def gigabytes_needed(shape: tuple[int, ...], settings: Settings) -> float:
     """Estimate the solver's peak memory for images of this shape."""
     voxels, ndim = math.prod(shape), len(shape)
     unknowns = ndim * (settings.time_intervals + 1) * voxels / settings.velocity_shrink**ndim
-    extra = _EXTRA_BYTES_PER_VOXEL.get(settings.distance, 0)
+    extra = _EXTRA_BYTES_PER_VOXEL.get(str(settings.distance), 0)
     single = (model_of(settings).bytes_per_voxel + extra) * voxels + _BYTES_PER_UNKNOWN * unknowns
     return single * np.dtype(settings.precision).itemsize / 4e9
 

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_laglddmm.job_context import Checkpoint
-from napari_laglddmm.numerics.distances import distance_class
+from napari_laglddmm.numerics.distances.base import Distance
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.image_model import SPLINE_WIDTHS, ImageModel
 from napari_laglddmm.numerics.objective import Evaluation
 from napari_laglddmm.numerics.optimizers.gauss_newton import check_assembly
-from napari_laglddmm.numerics.regularizers import REGULARIZERS
+from napari_laglddmm.numerics.own_parts.distance import distance_of, strength
+from napari_laglddmm.numerics.own_parts.regularizer import Spectrum, spectrum_of
+from napari_laglddmm.numerics.regularizers.base import Regularizer
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.alignment.initial import InitialAlignment, initial_alignment
 from napari_laglddmm.solver.alignment.shifts import SAME
@@ -39,7 +41,7 @@ class Comparison(NamedTuple):
     """How one pair of images enters the objective."""
 
     model: Model
-    distance: str
+    distance: Distance
     weight: float = 1.0
     holds_labels: bool = False
 
@@ -48,13 +50,13 @@ class Comparison(NamedTuple):
 class Plan:
     """What the solver does on one pair. Fields without a comment are as in `Settings`."""
 
-    model: Model
     scheme: Scheme
     levels: list[Level]
-    distance: str
+    main: Comparison
     channels: tuple[Comparison, ...]
     """One for each of the pair's channels."""
-    regularizer: str
+    regularizer: str | Regularizer
+    spectrum: Spectrum
     time_intervals: int
     time_smoothness: float
     bound: JacobianBound
@@ -74,6 +76,7 @@ class Plan:
     """The factor by which alpha differs from its value for normalised lengths."""
     landmark_stiffness: float
     """The weight of a landmark's squared miss, beside a distance summed over cells."""
+    skips_cells: bool = True
 
     def safeguards(self, level: Level, voxels: Grid) -> list[Safeguard]:
         """Return what adapts the time steps and alpha on a level. The last is held to `voxels`."""
@@ -106,7 +109,7 @@ def align(pair: PreparedPair, settings: Settings, checkpoint: Checkpoint) -> Ini
 
 
 def make_plan(
-    pair: PreparedPair, settings: Settings, alignment: InitialAlignment, distances: Sequence[str]
+    pair: PreparedPair, settings: Settings, alignment: InitialAlignment, distances: Sequence[Any]
 ) -> Plan:
     """`distances` are those of the main pair and of each channel."""
     model, scheme, grid = model_of(settings), scheme_of(settings), pair.reference.grid
@@ -115,22 +118,23 @@ def make_plan(
     check_assembly(settings.preconditioner, unknowns)
     is_newton = settings.optimizer == "gauss-newton" or settings.preconditioner != "spectral"
 
-    distance, *others = distances
+    distance, *others = map(distance_of, distances)
     diffusion_alpha = _diffusion_alpha(pair, distance)
-    order = REGULARIZERS[settings.regularizer]
-    alpha_unit = (pair.reference.normal_length / pair.length_unit) ** (2 * order - 2)
+    length = pair.reference.normal_length / pair.length_unit
+    factor, order = spectrum = spectrum_of(settings.regularizer, grid.ndim, length)
+    alpha_unit = length ** (2 * order - 2) / factor
     # A higher order resists long waves less, and needs more weight to hold the coarse levels.
     weakest = diffusion_alpha * alpha_unit * _ALPHA_PER_ORDER ** (order - 1)
     return Plan(
-        model=model,
         scheme=scheme,
         levels=levels,
-        distance=distance,
+        main=Comparison(model, distance),
         channels=tuple(
             _comparison(channel, model, own, diffusion_alpha)
             for channel, own in zip(pair.channels, others, strict=True)
         ),
-        **settings.model_dump(include={"regularizer", "time_intervals", "time_smoothness"}),
+        **{n: getattr(settings, n) for n in ("regularizer", "time_intervals", "time_smoothness")},
+        spectrum=spectrum,
         bound=JacobianBound(settings.jacobian_bound, abs(float(np.linalg.det(alignment.matrix)))),
         optimizer=partial(gauss_newton, settings.preconditioner) if is_newton else lbfgs,
         alignment=alignment,
@@ -145,14 +149,15 @@ def make_plan(
     )
 
 
-def _diffusion_alpha(pair: PreparedPair, distance: str) -> float:
-    return max(
-        distance_class(distance).weakest_alpha[pair.reference.grid.ndim] * pair.intensity_range**2,
+def _diffusion_alpha(pair: PreparedPair, distance: Distance) -> float:
+    fixed = pair.reference
+    return strength(distance, fixed.values, fixed.weight, fixed.grid.spacing) * max(
+        distance.weakest_alpha[fixed.grid.ndim] * pair.intensity_range**2,
         _ALPHA_PER_NOISE_VARIANCE * (pair.template.noise + pair.reference.noise),
     )
 
 
-def _comparison(channel: Channel, model: Model, distance: str, alpha: float) -> Comparison:
+def _comparison(channel: Channel, model: Model, distance: Distance, alpha: float) -> Comparison:
     """At a weight of 1, an image pulls against the regulariser as it would if it were alone."""
     weight = channel.weight * alpha / _diffusion_alpha(channel.pair, distance)
     if channel.holds_labels:

@@ -101,7 +101,7 @@ class Result:
 
     @cached_property
     def velocity(self) -> Array:
-        """The velocity in world units, of shape (time nodes, d, *cells).
+        """The velocity in world units, of shape (time nodes, d, n1, ..., nd).
 
         After blockwise refinement this is the coarse flow's. An initial transform is no part of it.
         """

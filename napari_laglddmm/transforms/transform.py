@@ -37,6 +37,23 @@ class Transform:
     """Carries images, labels and points from template space to reference space.
 
     It comes from `register` or `load_transform`. Its constructor and `geometry` are internal.
+
+    Attributes
+    ----------
+    settings, history
+        As in the `Result` that it came from.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from napari_laglddmm import register
+    >>> y, x = np.mgrid[-24:24, -24:24]
+    >>> template, reference = np.hypot(y, x) < 10, np.hypot(y, x - 4) < 10
+    >>> transform = register(template, reference).transform
+    >>> transform.apply_points([[24, 24]]).round()
+    array([[24., 28.]])
+    >>> transform.inverse.apply(reference).shape, transform.displacement().data.shape
+    ((48, 48), (2, 48, 48))
     """
 
     geometry: Geometry
@@ -90,6 +107,11 @@ class Transform:
 
         Parameters
         ----------
+        image
+            An `Image`, a path, or an array that covers the template's field. Leading axes are
+            frames or channels.
+        interpolation
+            How the intensity model reads between voxels.
         like
             An image in reference space, whose grid the result takes.
         model
@@ -131,7 +153,7 @@ class Transform:
     def displacement(self, *, like: Any = None) -> Image:
         """Return the way from each point of the reference, or of `like`, to the template.
 
-        The image has shape (d, *grid), in array order and the reference's unit.
+        The image has shape (d, n1, ..., nd), in array order and the reference's unit.
         """
         own = between(self._onto(like), None, None)
         target = own.target
@@ -212,7 +234,21 @@ class Transform:
 def load_transform(path: PathLike) -> Transform:
     """Read a file written by `Transform.save`, or by ITK or ANTs.
 
-    Theirs may be a .mat, .tfm, .txt or .h5 transform, or a displacement field.
+    Loading never runs code, even if a distance or a regulariser of your own made the transform.
+
+    Parameters
+    ----------
+    path
+        Our `.laglddmm` file, or their .mat, .tfm, .txt or .h5 transform or displacement field.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from napari_laglddmm import register
+    >>> y, x = np.mgrid[-24:24, -24:24]
+    >>> register(np.hypot(y, x) < 10, np.hypot(y, x - 4) < 10).transform.save("shift.laglddmm")
+    >>> load_transform("shift.laglddmm").apply_points([24, 24]).round()
+    array([24., 28.])
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(

@@ -23,7 +23,7 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.flow import MOST_TIME_STEPS
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.regions import Region, last_axes, shared_region, within
-from napari_laglddmm.settings import Settings
+from napari_laglddmm.settings import Settings, own_parts
 from napari_laglddmm.transforms.field_map import FieldMap
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.history import History, IterationRecord
@@ -31,8 +31,8 @@ from napari_laglddmm.transforms.itk import MOST_FIELD_VOXELS
 from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map
 
 FORMAT = "laglddmm-transform"
-VERSION = 2
-"""The newest. A file gets it only if it has a displacement field or a space of ITK's."""
+VERSION = 3
+"""The newest. A file gets the oldest that can hold it, so that older releases open it too."""
 _DOCUMENT = "transform.json"
 _KIND = "a transform file"
 _TILE_SIDE = {2: 256, 3: 32}
@@ -52,10 +52,12 @@ def write_transform_file(
 ) -> None:
     """Write the file, whole or not at all."""
     spaces = geometry.source, geometry.target
-    is_new = any(isinstance(m, FieldMap) for m in geometry.maps) or any(s.is_itk for s in spaces)
+    has_itk_parts = any(isinstance(m, FieldMap) for m in geometry.maps) or any(
+        s.is_itk for s in spaces
+    )
     document: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION if is_new else 1,
+        "version": VERSION if own_parts(settings) else 2 if has_itk_parts else 1,
         "template": _describe_space(geometry.source),
         "reference": _describe_space(geometry.target),
         "unit": geometry.unit,

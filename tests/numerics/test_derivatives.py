@@ -8,7 +8,8 @@ import pytest
 from helpers import assert_taylor, texture
 
 from napari_laglddmm.numerics.compiled import threads
-from napari_laglddmm.numerics.distances import distance_class
+from napari_laglddmm.numerics.distances.base import ImageLevel
+from napari_laglddmm.numerics.distances.ssd import Ssd
 from napari_laglddmm.numerics.flow import sensitivity
 from napari_laglddmm.numerics.flow.characteristics import BACKWARD, FORWARD, Flow, Velocity
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, to_lanes
@@ -17,7 +18,9 @@ from napari_laglddmm.numerics.interpolation.image_model import ImageModel
 from napari_laglddmm.numerics.interpolation.splines import CUBIC, LINEAR, QUADRATIC
 from napari_laglddmm.numerics.landmarks import Landmarks
 from napari_laglddmm.numerics.objective import Objective
+from napari_laglddmm.numerics.own_parts.regularizer import OwnRegularizer, Spectrum
 from napari_laglddmm.numerics.regularizers import REGULARIZERS
+from napari_laglddmm.numerics.regularizers.base import LaplacianPower
 from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
 from napari_laglddmm.numerics.regularizers.steepness import SteepnessPenalty
 from napari_laglddmm.numerics.regularizers.volume_change import VolumePenalty
@@ -93,7 +96,7 @@ def whole_objective(shape, model, regularizer, closed):
     image, cells = grids(shape)
     carry, rng = transport(model, shape), np.random.default_rng(8)
     basis = CosineBasis(cells.shape, cells.spacing, 2, float, closed)
-    ssd = distance_class("ssd")(
+    images = ImageLevel(
         texture(shape, 9).astype(float), np.ones(shape), image.spacing, np.zeros(shape)
     )
     landmarks = Landmarks(
@@ -101,24 +104,28 @@ def whole_objective(shape, model, regularizer, closed):
     )
     plain = Objective(
         transport=carry,
-        distance=ssd,
+        distance=Ssd(),
+        images=images,
         cell_volume=image.cell_volume,
         basis=basis,
-        regularizer=regularizer,
-        stiffness=basis.stiffness(regularizer, 0.3),
+        spectrum=Spectrum(1, REGULARIZERS[regularizer]),
+        stiffness=basis.stiffness(REGULARIZERS[regularizer], 0.3),
         alpha=0.2,
         steps=2,
     )
     extras = {
         "landmarks": landmarks,
-        "extra_matches": (ImageMatch(transport(CUBIC, shape), ssd, 0.7),),
+        "extra_matches": (ImageMatch(transport(CUBIC, shape), Ssd(), images, 0.7),),
+        "own_regularizer": OwnRegularizer(LaplacianPower(1), cells.spacing, 2.0),
         "steepness": SteepnessPenalty(cells.spacing, 0.4, 3.0),
         "volume": VolumePenalty(carry.cells, 0.9, 1.1, 4.0),
     }
     return plain, extras, basis.coefficients(random_velocity(cells, 3, 10, 0.3))
 
 
-@pytest.mark.parametrize("term", ["landmarks", "extra_matches", "steepness", "volume"])
+@pytest.mark.parametrize(
+    "term", ["landmarks", "extra_matches", "own_regularizer", "steepness", "volume"]
+)
 @pytest.mark.parametrize(("model", "closed"), [("lattice", False), ("mass", True)])
 @pytest.mark.parametrize(("shape", "regularizer"), list(zip(SHAPES, REGULARIZERS, strict=True)))
 def test_objective(shape, regularizer, model, closed, term):

@@ -1,15 +1,21 @@
 """Agreement with the outputs of the authors' MATLAB code."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
+from napari_laglddmm.numerics.distances.base import ImageLevel
 from napari_laglddmm.numerics.distances.ssd import Ssd
 from napari_laglddmm.numerics.flow.characteristics import BACKWARD, FORWARD, Flow, Velocity
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
 from napari_laglddmm.numerics.interpolation.image_model import ImageModel
 from napari_laglddmm.numerics.interpolation.splines import CUBIC, LINEAR
+from napari_laglddmm.numerics.regularizers import REGULARIZERS
 from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
 from napari_laglddmm.numerics.transport import IntensityTransport, MassTransport
+
+FOLDER = Path(__file__).parents[1] / "reference_values"
 
 
 def our_values(case, nt, dtype):
@@ -29,19 +35,18 @@ def our_values(case, nt, dtype):
 
     basis = CosineBasis(cells.shape, cells.spacing, nt, dtype)
     squares = basis.coefficients(velocity.values).astype(float) ** 2 / 2
-    for name in ("diffusion", "curvature"):
-        yield name, (basis.stiffness(name) * squares).sum()
-    yield (
-        "time",
-        ((basis.stiffness("diffusion", 1.0) - basis.stiffness("diffusion")) * squares).sum(),
-    )
+    for name, order in REGULARIZERS.items():
+        yield name, (basis.stiffness(order) * squares).sum()
+    yield ("time", ((basis.stiffness(1, 1.0) - basis.stiffness(1)) * squares).sum())
 
     for name, model in (
         ("intensity", IntensityTransport(template, ImageModel(LINEAR, "zero"), grid, grid, cells)),
         ("mass", MassTransport(template, grid, grid, cells)),
     ):
         moved = model(velocity, steps)
-        mismatch = Ssd(reference, np.ones_like(reference), spacing, template)(moved.image)
+        mismatch = Ssd()(
+            moved.image, ImageLevel(reference, np.ones_like(reference), spacing, template)
+        )
         tangent, adjoint = moved.linearized
         product = adjoint(mismatch.hessian(tangent(direction)))
         yield f"{name}_warped", moved.image
@@ -56,8 +61,8 @@ def our_values(case, nt, dtype):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
 @pytest.mark.parametrize("nt", [0, 1, 2])
 @pytest.mark.parametrize("name", ["2d", "3d"])
-def test_every_array_matches(data, name, nt, dtype, tolerance):
-    with np.load(data / "reference_values" / f"{name}.npz") as file:
+def test_every_array_matches(name, nt, dtype, tolerance):
+    with np.load(FOLDER / f"{name}.npz") as file:
         case = dict(file)
     ours = dict(our_values(case, nt, dtype))
     expected = {key[4:]: value for key, value in case.items() if key.startswith(f"nt{nt}_")}

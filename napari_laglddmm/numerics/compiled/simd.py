@@ -263,7 +263,7 @@ def inside(points: Lanes, last: Lanes) -> Group:
 def locate(
     fractions: Memory, cells: Memory, row: Index, points: Lanes, last: Lanes, strides: list[Index]
 ) -> None:
-    """Clamp four points to [0, last], and store each one's cell and its place within that.
+    """Clamp four points to [0, last], and store each one's cell and its position within that.
 
     NaN is clamped to 0, so the cell is always safe to read.
     """

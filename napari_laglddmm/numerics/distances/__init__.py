@@ -16,7 +16,7 @@ DISTANCES = {
 }
 
 
-def distance_class(name: str) -> "type[Distance]":
+def builtin_distance(name: str) -> "Distance":
     """Return the distance called `name`."""
-    found: type[Distance] = resolve_name(f"{__name__}.{DISTANCES[name][0]}")
+    found: Distance = resolve_name(f"{__name__}.{DISTANCES[name][0]}")()
     return found

@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter
 
 from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.distances.base import Distance, Mismatch
+from napari_laglddmm.numerics.distances.base import Distance, ImageLevel, Mismatch
 from napari_laglddmm.numerics.interpolation.resampling import interpolate, nearby_variance
 from napari_laglddmm.numerics.support import Support, as_planes
 
@@ -39,6 +39,18 @@ class LocalNcc(Distance):
 
     weakest_alpha: ClassVar = {2: 0.3, 3: 0.06}
     is_local = ignores_background = True
+
+    def __call__(self, warped: Array, level: ImageLevel) -> Mismatch:
+        return level.once(_Windows).mismatch(warped)
+
+
+class _Windows:
+    """The windows of one level."""
+
+    def __init__(self, level: ImageLevel) -> None:
+        # Not the level itself, which holds this: a cycle would keep both after their use.
+        self.reference, self.weight = level.reference, level.weight
+        self.template, self.noise = level.template, level.noise
 
     def _floors(self) -> Arrays:
         ndim, images = self.weight.ndim, (self.template, self.reference)
@@ -83,7 +95,7 @@ class LocalNcc(Distance):
 
         return sum(self._support.run(of_planes, 3))
 
-    def __call__(self, image: Array) -> Mismatch:
+    def mismatch(self, image: Array) -> Mismatch:
         images = tuple(map(as_planes, (self.weight, self.reference, image)))
         factors = tuple(np.zeros((3, *images[0].shape), image.dtype))
         value = self._run(_correlate, (*images, *self._windows, *factors))
@@ -246,6 +258,6 @@ def _differentiate(
             first, target = np.uint64(left), np.uint64((j - top) * width)
             for n in range(np.uint64(right - left)):
                 m, p = first + n, target + n
-                pull = u[i, j, m] * sums[0, p] - r[i, j, m] * sums[1, p] + sums[2, p]
-                out[i, j, m] = weight[i, j, m] * pull
+                slope = u[i, j, m] * sums[0, p] - r[i, j, m] * sums[1, p] + sums[2, p]
+                out[i, j, m] = weight[i, j, m] * slope
     return 0.0

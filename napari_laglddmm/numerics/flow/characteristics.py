@@ -20,7 +20,7 @@ FORWARD = (0.0, 1.0)
 
 
 class Velocity:
-    """A velocity of shape (time nodes, d, *cells), in cells per unit time.
+    """A velocity of shape `(time nodes, d, *cells)`, in cells per unit time.
 
     Points are (n, 4) rows in the index space of those cells. Each axis needs two cells.
     """

@@ -22,10 +22,10 @@ from napari_laglddmm.numerics.compiled.simd import (
     store,
 )
 from napari_laglddmm.numerics.flow.velocity_stencil import (
+    gradient_transposed,
     spread_force,
     velocity_at,
     velocity_change,
-    velocity_pull,
 )
 
 TILE = 64
@@ -39,7 +39,7 @@ _SLOPE, _SUM, CARRIED, _STAGE = (i * TILE for i in range(4))
 
 # field, strides, nodes per time, largest indices, nodes, blends, signed step
 Sweep = tuple[Array, tuple[int, ...], int, Array, Array, Array, float]
-# work, then for each stage: points, their cells, and their places in those
+# work, then for each stage: points, their cells, and their positions in those
 Scratch = tuple[Array, Array, Array, Array]
 # some planes of the gradient, its nodes per time, and the node at which it starts
 Slab = tuple[Array, int, int]
@@ -159,31 +159,33 @@ def pull_back(sweep: Sweep, memory: Scratch, count: int, forces: Array) -> None:
         stage, first, blend, here = s & 3, nodes[s] * span, blends[s], s * TILE
         for p in range(count):
             node, force = first + cells[np.uint64(here + p)], load(forces, here + p)
-            pull = velocity_pull(field, node, strides, fractions, here + p, force)
+            on_point = gradient_transposed(field, node, strides, fractions, here + p, force)
             if blend:
-                later = velocity_pull(field, node + span, strides, fractions, here + p, force)
-                pull = pull + (later - pull) * blend
-            store(work, _SLOPE + p, pull)
+                later = gradient_transposed(field, node + span, strides, fractions, here + p, force)
+                on_point = on_point + (later - on_point) * blend
+            store(work, _SLOPE + p, on_point)
         weight, reach = dt * _WEIGHTS[(s - 1) & 3], dt * _REACH[(s - 1) & 3]
         for p in range(0, count, GROUP):
-            pulls = load_group(work, _SLOPE + p) * inside(load_group(path, here + p), last)
-            total = pulls + load_group(work, CARRIED + p if stage == 3 else _SUM + p)
+            on_points = load_group(work, _SLOPE + p) * inside(load_group(path, here + p), last)
+            total = on_points + load_group(work, CARRIED + p if stage == 3 else _SUM + p)
             store(work, _SUM + p if stage else CARRIED + p, total)
-            store(forces, here - TILE + p, load_group(work, CARRIED + p) * weight + pulls * reach)
+            store(
+                forces, here - TILE + p, load_group(work, CARRIED + p) * weight + on_points * reach
+            )
 
 
 @kernel
 def spread(
-    sweep: Sweep, places: tuple[Array, Array], count: int, forces: Array, slab: Slab
+    sweep: Sweep, positions: tuple[Array, Array], count: int, forces: Array, slab: Slab
 ) -> None:
     """Share the forces on a tile's stages among the velocity's nodes."""
     _, strides, _, _, nodes, blends, _ = sweep
-    (cells, fractions), (gradient, slab_span, slab_start) = places, slab
+    (cells, fractions), (gradient, slab_span, slab_start) = positions, slab
     for s in range(len(nodes)):
         target, blend, here = nodes[s] * slab_span - slab_start, blends[s], s * TILE
-        for turn in range(TILE):
+        for visit in range(TILE):
             # Neighbours add to the same nodes, and would wait for each other if taken in order.
-            p = (turn & 7) * (TILE // 8) + (turn >> 3)
+            p = (visit & 7) * (TILE // 8) + (visit >> 3)
             if p >= count:
                 continue
             cell, force = cells[np.uint64(here + p)], load(forces, here + p)

@@ -1,7 +1,7 @@
 """The derivative of the end points in the velocity, kept for the many products of one PCG solve.
 
 An end point moves by a sum over RK4's stages: a small matrix times the change of the velocity
-where the particle then was. With those places and matrices at hand, nothing is traced again.
+where the particle then was. With those positions and matrices at hand, nothing is traced again.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ from napari_laglddmm.numerics.flow.rk4 import TILE, Scratch, Slab, Sweep
 from napari_laglddmm.numerics.flow.velocity_stencil import velocity_at
 
 _MOST_BYTES = 2**26
-# For each tile: its stages' cells, their places in those, and each vector's force on each stage.
+# For each tile: its stages' cells, their positions in those, and each vector's force on each stage.
 Record = tuple[Array, Array, Array]
 
 

@@ -1,7 +1,7 @@
 """Linear interpolation of a velocity at one point: its value, its tangent, its transpose.
 
 A field is a C-ordered array of nodes, four lanes each. `node` is the first corner of the point's
-cell and `strides` are counted in nodes. Row `row` of `fractions` is the place within the cell.
+cell and `strides` are counted in nodes. Row `row` of `fractions` is the position within the cell.
 """
 
 from itertools import product
@@ -76,7 +76,7 @@ def velocity_change(
 
 
 @unrolled
-def velocity_pull(
+def gradient_transposed(
     field: Memory, node: Index, strides: list[Index], fractions: Memory, row: Index, force: Lanes
 ) -> Lanes:
     """Return `grad v(y).T @ force`."""

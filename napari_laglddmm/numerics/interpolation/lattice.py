@@ -1,7 +1,7 @@
 """A map that is known on a lattice of nodes, and linear between them, applied to an image.
 
 The kernels go row by row: they blend four rows of nodes into a line, place the row's cells along
-it, and sample the spline there. No array of the cells' places is ever made.
+it, and sample the spline there. No array of the cells' positions is ever made.
 """
 
 import math
@@ -58,9 +58,9 @@ class LatticeSampler:
         self._nodes = (nodes.shape[0], math.prod(nodes.shape[1:-1]), nodes.shape[-1])
         to_nodes, lowers, shares = nodes.to_index @ image.to_world, [], []
         for axis, (n, count) in enumerate(zip(image.shape, nodes.shape, strict=True)):
-            places = (to_nodes[axis, axis] * np.arange(n) + to_nodes[axis, -1]).round(9)
-            lowers.append(np.clip(np.floor(places), 0, count - 2).astype(np.uint32))
-            shares.append((places - lowers[-1]).astype(table.dtype))
+            positions = (to_nodes[axis, axis] * np.arange(n) + to_nodes[axis, -1]).round(9)
+            lowers.append(np.clip(np.floor(positions), 0, count - 2).astype(np.uint32))
+            shares.append((positions - lowers[-1]).astype(table.dtype))
         if image.ndim == 2:
             lowers.insert(1, np.zeros(1, np.uint32))
             shares.insert(1, np.zeros(1, table.dtype))
@@ -147,7 +147,7 @@ def _sample(
     planes: tuple[int, ...],
 ) -> None:
     (_, _, lower), (_, _, share), _, spans, offsets = layout
-    (strides, taps, frame), (line, places, cells), (image, slopes) = stencil, scratch, outputs
+    (strides, taps, frame), (line, positions, cells), (image, slopes) = stencil, scratch, outputs
     origin, last = load(frame, 3), load(frame, 7)
     for i in range(planes[0], planes[1]):
         done = offsets[i]
@@ -158,11 +158,11 @@ def _sample(
             _blend_line(layout, frame, ends, i, j, line)
             for k in range(count):
                 left, m = load(line, lower[first + k]), lower[first + k] + 1
-                store(places, k, left + (load(line, m) - left) * share[first + k] + origin)
+                store(positions, k, left + (load(line, m) - left) * share[first + k] + origin)
             for p in range(0, np.int64(count), GROUP):
-                locate(places, cells, p, load_group(places, p), last, strides)
+                locate(positions, cells, p, load_group(positions, p), last, strides)
             for k in range(count):
-                both = slope_and_value(table, cells[k], strides, taps, places, k)
+                both = slope_and_value(table, cells[k], strides, taps, positions, k)
                 store(slopes, done + np.int64(k), both)
                 image[i, j, first + k] = lane(both, 3)
             done += np.int64(count)

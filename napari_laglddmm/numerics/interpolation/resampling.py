@@ -78,9 +78,11 @@ def _overlap_taps(old: int, new: int) -> Taps:
 
 
 def _linear_taps(old: int, new: int) -> Taps:
-    place = (np.arange(new) + 0.5) * old / new - 0.5
-    lower = np.floor(place)
-    return lower.astype(int)[:, None] + [0, 1], np.stack([1 - place + lower, place - lower], 1)
+    position = (np.arange(new) + 0.5) * old / new - 0.5
+    lower = np.floor(position)
+    return lower.astype(int)[:, None] + [0, 1], np.stack(
+        [1 - position + lower, position - lower], 1
+    )
 
 
 def _separable(values: Array, shape: tuple[int, ...], taps: Callable[[int, int], Taps]) -> Array:

@@ -1,7 +1,7 @@
 """Tensor-product B-splines at scattered points: gathering from a table, depositing into one.
 
 `taps` is a tuple whose length is the spline's width: 2 linear, 3 quadratic, 4 cubic. `frame` holds
-the map from points to the table (rows 0 to 3), its transpose (4 to 6) and the last place (7).
+the map from points to the table (rows 0 to 3), its transpose (4 to 6) and the last position (7).
 """
 
 from itertools import product
@@ -27,7 +27,7 @@ from napari_laglddmm.numerics.compiled.simd import (
 )
 
 _TILE = 64
-# Each tap's weight as a polynomial in the place within the cell, highest power first.
+# Each tap's weight as a polynomial in the position within the cell, highest power first.
 _POLYNOMIALS: dict[int, list[tuple[float, ...]]] = {
     2: [(-1, 1, 0, 0), (1, 0, 0, 0)],
     3: [(1 / 2, -1, 1 / 2, 0), (-1, 1, 0, 0), (1 / 2, 1 / 2, 0, 0)],
@@ -45,7 +45,7 @@ Scratch = tuple[Array, Array]
 
 
 def scratch(like: Array) -> Scratch:
-    """Return one thread's room for the cells of a tile of points, and their places in those."""
+    """Return one thread's room for the cells of a tile of points, and their positions in those."""
     return np.zeros(_TILE, np.uint32), aligned_rows(_TILE, like.dtype)
 
 

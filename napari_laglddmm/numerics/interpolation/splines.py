@@ -37,7 +37,8 @@ class SplineGrid:
         frame[:4] = lane_columns(self._to_table, dtype)
         frame[4:7, :3] = frame[:3, :3].T
         frame[7] = 1
-        frame[7, :ndim] = np.array(self._padded) - width
+        # Points are clamped to here, where every tap lies on the rim and so the slope is zero.
+        frame[7, :ndim] = np.array(self._padded) - width + 1
         self.stencil = (element_strides(self._padded), tuple(range(width)), frame)
         self.nanoseconds = 3.0 * width ** (ndim - 1)
 
@@ -77,10 +78,9 @@ class SplineGrid:
         def into_slab(block: Array, *rest: Array) -> tuple[slice, Array]:
             rows = slice(0, self._padded[0])
             if len(block) < len(points):
-                places = move_points(self._to_table, block.copy())
-                rows = bounding_region(places, 1, tuple(n - self._width + 1 for n in self._padded))[
-                    0
-                ]
+                positions = move_points(self._to_table, block.copy())
+                cells = tuple(n - self._width + 1 for n in self._padded)
+                rows = bounding_region(positions, 1, cells)[0]
                 rows = slice(rows.start, rows.stop + self._width - 1)
             slab = np.zeros((rows.stop - rows.start) * plane + LANES, self._dtype)
             add(spline_kernels.scratch(slab), slab, rows.start * plane, self.stencil, block, *rest)

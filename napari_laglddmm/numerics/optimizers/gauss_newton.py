@@ -23,7 +23,7 @@ NEED_ASSEMBLY = ("jacobi", "gauss-seidel", "direct")
 
 def spectral(objective: Objective, shift: float) -> Operator:
     """Return `(alpha A + shift I)^-1`."""
-    return partial(multiply, 1 / (objective.alpha * objective.stiffness + shift))
+    return partial(multiply, 1 / (objective.alpha * objective.regularizer_diagonal + shift))
 
 
 def check_assembly(preconditioner: str, shape: tuple[int, ...]) -> None:

@@ -1,4 +1,4 @@
-"""Regularisers, and the cosine basis in which every one of them is diagonal.
+"""The cosine basis, in which the paper's regularisers are diagonal.
 
 The optimisers work on a velocity's coefficients in that basis. The regulariser and the spectral
 preconditioner are then one multiplication each.
@@ -13,13 +13,12 @@ from numpy.typing import DTypeLike
 
 from napari_laglddmm.numerics.compiled.kernels import Array, kernel
 from napari_laglddmm.numerics.compiled.threads import run_blocks, thread_count
-from napari_laglddmm.numerics.regularizers import REGULARIZERS
 
 _SMALLEST_SPLIT_TRANSFORM = 100_000
 
 
 class CosineBasis:
-    """Takes coefficients to velocities of shape (time nodes, d, *cells), in cells per unit time.
+    """Takes coefficients to velocities of shape `(time nodes, d, *cells)`, in cells per unit time.
 
     In space it is the DCT-II. In time it is the DCT-I, which diagonalises the differences between
     time nodes and the trapezoid weights at once. Nothing crosses the walls of a `closed` domain.
@@ -64,8 +63,8 @@ class CosineBasis:
         mixed = self._mix(np.linalg.inv(self._modes).T, gradient, self.spacing)
         return self._walled(_cosine(scipy.fft.idctn, mixed), seal=False)
 
-    def stiffness(self, regularizer: str, time_smoothness: float = 0.0) -> Array:
-        """Return the diagonal `A` for which the regulariser is `x A x / 2`."""
+    def stiffness(self, order: float, time_smoothness: float = 0.0, factor: float = 1.0) -> Array:
+        """Return the diagonal `A` for which `x A x / 2` is `factor` times a Laplacian's power."""
         nodes, ndim, *cells = self.shape
         in_time = (
             2 * (nodes - 1) * np.sin(np.pi * np.arange(nodes) / (2 * max(nodes - 1, 1)))
@@ -79,18 +78,16 @@ class CosineBasis:
                 ((2 * wave(np.pi * np.arange(n) / (2 * n)) / h) ** 2).astype(self.dtype)
                 for wave, n, h in zip(waves, cells, self.spacing, strict=True)
             ]
-            in_space = reduce(np.add.outer, axes) ** REGULARIZERS[regularizer]
+            in_space = factor * reduce(np.add.outer, axes) ** order
             np.add.outer(
                 (time_smoothness * in_time).astype(self.dtype), in_space, out=out[:, component]
             )
         out *= self._node_volume
         return out
 
-    def wave_stiffness(self, regularizer: str, cells: float) -> float:
-        """Return the stiffness of a wave that turns by one radian over this many cells."""
-        return float(
-            self._node_volume / (cells * self.spacing.max()) ** (2 * REGULARIZERS[regularizer])
-        )
+    def wave_stiffness(self, order: float, cells: float) -> float:
+        """Return the stiffness of a wave whose phase advances by a radian over this many cells."""
+        return float(self._node_volume / (cells * self.spacing.max()) ** (2 * order))
 
     def _walled(self, values: Array, seal: bool = True) -> Array:
         """Alternate signs, which turns cosines into the sines that vanish at the walls."""

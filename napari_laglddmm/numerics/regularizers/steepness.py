@@ -1,4 +1,4 @@
-"""A penalty on the few places where the velocity is steep.
+"""A penalty on the few cells where the velocity is steep.
 
 A flow tears where neighbouring velocities differ by much more than their distance apart. Without
 this term one such spot would set alpha for the whole image. It is convex, and zero elsewhere.

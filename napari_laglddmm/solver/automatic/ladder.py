@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from napari_laglddmm.job_context import Checkpoint
-from napari_laglddmm.numerics.distances import distance_class
 from napari_laglddmm.numerics.flow import LARGEST_VELOCITY_CELL
 from napari_laglddmm.solver.agreement import measure
 from napari_laglddmm.solver.agreement.measure import STANDARD_ERRORS, Overlay, PyramidPair
@@ -66,7 +65,7 @@ class TestedLadder(PlainLadder):
 
     def rung(self, planned: Level) -> tuple[PreparedPair, Level]:
         scheme, density = self._plan.scheme, self._density
-        least = max(scheme.velocity_shrink, distance_class(self._plan.distance).finest_cell)
+        least = max(scheme.velocity_shrink, self._plan.main.distance.finest_cell)
         shrink = min(max(round(self._cell), least), LARGEST_VELOCITY_CELL)
         if planned.coarseness == 1:
             self._fitted = self._pair

@@ -47,7 +47,7 @@ def descend(
 def _is_matched_at_rest(point: Evaluation) -> bool:
     objective = point.objective
     at_rest = point.regularization == 0 and not (objective.landmarks or objective.extra_matches)
-    return at_rest and objective.distance.is_matched_by(point.transported.image)
+    return at_rest and objective.images.is_matched_by(point.transported.image)
 
 
 def gauss_newton(

@@ -141,7 +141,9 @@ class RobustScheme(Scheme):
 
     def preconditioner_shift(self, objective: Objective, weakest_alpha: float) -> float:
         cells = _DETAIL_SMOOTHING_CELLS if _adds_detail(objective) else _SMOOTHING_CELLS
-        stiffness = objective.basis.wave_stiffness(objective.regularizer, cells)
+        stiffness = objective.spectrum.factor * objective.basis.wave_stiffness(
+            objective.spectrum.order, cells
+        )
         # Below the weakest alpha the shift falls more slowly than alpha, to keep steps smooth.
         return max(objective.alpha, math.sqrt(objective.alpha * weakest_alpha)) * stiffness
 

@@ -1,10 +1,13 @@
 """Each distance's derivatives and minimum."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from helpers import assert_taylor, texture
 
-from napari_laglddmm.numerics.distances import DISTANCES, distance_class
+from napari_laglddmm.numerics.distances import DISTANCES, builtin_distance
+from napari_laglddmm.numerics.distances.base import ImageLevel
 
 
 @pytest.mark.parametrize("name", DISTANCES)
@@ -12,9 +15,10 @@ from napari_laglddmm.numerics.distances import DISTANCES, distance_class
 def test_distance(shape, name):
     image, reference, weight = (texture(shape, seed, 1).astype(float) for seed in range(3))
     first, second = np.random.default_rng(6).normal(size=(2, *shape))
-    distance = distance_class(name)(
+    level = ImageLevel(
         reference, weight, np.array([0.7, 1.1, 0.9][: len(shape)]), image, (1e-3, 2e-3)
     )
+    distance = partial(builtin_distance(name), level=level)
     mismatch = distance(image)
     assert_taylor(
         lambda h: distance(image + h * first).value,
@@ -31,7 +35,8 @@ def test_distance(shape, name):
 def test_equal_images_are_a_minimum_with_about_the_gauss_newton_curvature(name):
     reference = texture((20, 24), grain=1).astype(float)
     direction = np.random.default_rng(7).normal(size=reference.shape)
-    distance = distance_class(name)(reference, np.ones_like(reference), np.ones(2), reference)
+    level = ImageLevel(reference, np.ones_like(reference), np.ones(2), reference)
+    distance = partial(builtin_distance(name), level=level)
     at_rest = distance(reference.copy())
     assert abs(at_rest.value) < 1e-10
     assert np.abs(at_rest.gradient()).max() < 1e-10

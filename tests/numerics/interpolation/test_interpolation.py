@@ -40,6 +40,20 @@ def test_splines_equal_scipys_and_deposit_is_their_transpose(shape, seed, width)
     )
 
 
+@pytest.mark.parametrize("outside", ["edge", "zero"])
+@pytest.mark.parametrize("width", [2, 3, 4])
+@pytest.mark.parametrize("shape", [(5, 6), (4, 5, 3)])
+def test_the_slope_is_the_derivative_beyond_the_border_too(shape, width, outside):
+    rng, ndim = np.random.default_rng(0), len(shape)
+    splines = SplineGrid(shape, width, np.eye(ndim + 1), float)
+    table, points = splines.table(rng.random(shape), outside), rng.uniform(-6, 12, (600, ndim))
+    step = rng.normal(size=ndim) * 1e-7
+    (behind, _), (_, slopes), (ahead, _) = (
+        splines.gather(table, to_lanes(points + h * step, float)) for h in (-1, 0, 1)
+    )
+    np.testing.assert_allclose(slopes[:, :ndim] @ step, (ahead - behind) / 2, atol=1e-13)
+
+
 @pytest.mark.parametrize("shape", [(2, 3), (9, 12)])
 def test_smoothing_spline_solves_its_equations(shape):
     values = expected = np.random.default_rng(0).random(shape)

@@ -28,8 +28,6 @@ def test_regularisers_equal_their_finite_differences(shape, seed, intervals):
     )
     in_time = spacing.prod() * intervals * (np.diff(world, axis=0) ** 2).sum()
     diffusion = sum(map(integral, steps))
-    assert (basis.stiffness("diffusion") * squares).sum() == pytest.approx(diffusion)
-    assert (basis.stiffness("curvature") * squares).sum() == pytest.approx(integral(laplacian))
-    assert (basis.stiffness("diffusion", 2.0) * squares).sum() == pytest.approx(
-        diffusion + 2 * in_time
-    )
+    assert (basis.stiffness(1) * squares).sum() == pytest.approx(diffusion)
+    assert (basis.stiffness(2) * squares).sum() == pytest.approx(integral(laplacian))
+    assert (basis.stiffness(1, 2.0) * squares).sum() == pytest.approx(diffusion + 2 * in_time)
