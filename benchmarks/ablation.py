@@ -61,8 +61,6 @@ RULES: dict[str, dict[str, Any]] = {
     "noise-blur": {"schemes.robust.RobustScheme.for_images": lambda self, *_: self},
     "noise-alpha": {"plan._ALPHA_PER_NOISE_VARIANCE": 0},
     "local-penalties": {"schemes.robust._STEEPNESS_WEIGHT": 0, "schemes.robust._VOLUME_WEIGHT": 0},
-    "detail-move": {"schemes.robust._DETAIL_MOVE": 0.25},
-    "small-tolerance": {"schemes.robust._SMALL_VOLUME_TOLERANCE": 1},
     "passing-cell": {"schemes.robust._PASSING_CELL": 1},
 }
 Job = Callable[[], float]

@@ -10,6 +10,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, Literal
 
+from napari_laglddmm.core.taylor import WrongDerivative, check_derivatives
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, as_image, as_stack, grid_of
 from napari_laglddmm.io.files import PathLike
@@ -19,12 +20,11 @@ from napari_laglddmm.jobs.registration import Registration
 from napari_laglddmm.jobs.resume import Job, claim, named_settings
 from napari_laglddmm.jobs.series.registering import register_frames, series_settings
 from napari_laglddmm.jobs.series.result import SeriesResult
-from napari_laglddmm.settings import Settings, chosen_settings
+from napari_laglddmm.settings import Settings, chosen_settings, own_parts
 from napari_laglddmm.solver.inputs import ExtraPair, Inputs
 from napari_laglddmm.solver.result import Result
 from napari_laglddmm.transforms.transform import Transform, as_transform
 from napari_laglddmm.transforms.transform_file import transform_digest
-from napari_laglddmm.transforms.verdict import Verdict
 
 
 def iterate(
@@ -68,6 +68,7 @@ def iterate(
     )
     start = None if initial is None else as_transform(initial)
     inputs = Inputs(*given, initial=start, extra_pairs=_extra_pairs(extra_pairs))
+    _warn_of_wrong_derivatives(chosen, as_image(given[0]))
     folder = work_dir if chosen.blockwise else None
     context = _resumable(
         folder,
@@ -117,7 +118,7 @@ def register(
     Warns
     -----
     UserWarning
-        If `result.verdict.grade` is "failed".
+        If `result.verdict.grade` is "failed", or a part of your own fails the Taylor test.
 
     Examples
     --------
@@ -180,10 +181,11 @@ def register_series(
         raise InputError(f"A series takes no {for_pairs[0]}. Use register on each frame.")
     image = taken_in_as_stack(stack)
     chosen = series_settings(image, settings, preset, overrides)
+    _warn_of_wrong_derivatives(chosen, as_stack(image))
     context = _resumable(work_dir, chosen, as_stack(image), image, reference, mode, channel)
     series = register_frames(image, reference, mode, channel, chosen, context)
     if failed := [i for i, verdict in enumerate(series.verdicts) if verdict.grade == "failed"]:
-        _warn(f"The registration failed for frames {failed}.", series.verdicts[failed[0]])
+        _warn(f"The registration failed for frames {failed}.", *series.verdicts[failed[0]].reasons)
     return series
 
 
@@ -198,17 +200,32 @@ def _extra_pairs(given: Any) -> tuple[ExtraPair, ...]:
     return tuple(ExtraPair(*map(taken_in, pair[:2]), *pair[2:]) for pair in pairs)
 
 
+def _warn_of_wrong_derivatives(settings: Settings, image: Image) -> None:
+    """They only stall the solver, and a small motion that is left would pass the verdict."""
+    for part in own_parts(settings).values():
+        try:
+            check_derivatives(part, (8,) * _long_axes(image))
+        except WrongDerivative as fault:
+            _warn(str(fault).splitlines()[0], "The solver may stall: see core.check_derivatives.")
+        except Exception:  # It may suit only real images, and the run reports what fails there.
+            continue
+
+
+def _long_axes(image: Image) -> int:
+    return sum(n > 1 for n in grid_of(image).shape)
+
+
 def _warned(result: Result) -> Result:
     if result.verdict.grade == "failed":
-        _warn("The registration failed.", result.verdict)
+        _warn("The registration failed.", *result.verdict.reasons)
     return result
 
 
-def _warn(headline: str, verdict: Verdict) -> None:
+def _warn(*sentences: str) -> None:
     """Warn at the caller's line: Python shows a warning only once for each line."""
     frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
     own = takewhile(lambda frame: frame.f_code.co_filename == __file__, frames)
-    warnings.warn(" ".join([headline, *verdict.reasons]), stacklevel=1 + len(list(own)))
+    warnings.warn(" ".join(sentences), stacklevel=1 + len(list(own)))
 
 
 def _resumable(
@@ -216,6 +233,5 @@ def _resumable(
 ) -> JobContext:
     if folder is None:
         return JobContext()
-    ndim = sum(n > 1 for n in grid_of(image).shape)
-    job = Job.of_arrays(named_settings(settings, ndim), *inputs)
+    job = Job.of_arrays(named_settings(settings, _long_axes(image)), *inputs)
     return JobContext(folder=claim(Path(folder), job))

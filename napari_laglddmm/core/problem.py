@@ -1,6 +1,6 @@
 """Equation 3.5 on one level, as a function of a flat vector."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -59,7 +59,7 @@ class Problem:
         a `Regularizer` gets. Its cells are transposed and flipped toward the world's axes, which
         leaves those of a bare array as they are.
     settings : Settings
-        The settings in force, with a value in place of each "auto".
+        The settings in force, with the distance, the alpha and the time steps that were taken.
 
     Examples
     --------
@@ -85,6 +85,8 @@ class Problem:
         preset: str | None = None,
         **overrides: Any,
     ) -> None:
+        if for_runs := sorted(overrides.keys() & {field.name for field in fields(Inputs)}):
+            raise InputError(f"A Problem takes no {for_runs[0]}. Set voxels to NaN to mask them.")
         asked = chosen_settings(settings, preset, overrides).replace(**_FIXED)
         inputs = Inputs(taken_in(template), taken_in(reference))
         self._images, self._pair = matched_images(inputs), prepare(inputs, asked)

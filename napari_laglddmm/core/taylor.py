@@ -1,6 +1,8 @@
 """The Taylor test of a distance, a regulariser or a whole problem."""
 
+import math
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from napari_laglddmm.numerics.own_parts.probes import Function, probe
 from napari_laglddmm.numerics.regularizers.base import Regularizer
 
 _STEPS = 10.0 ** -np.arange(1, 10)
-_DIRECTIONS = 3
+_DIRECTIONS, _ROUNDING = 3, 20 * np.finfo(float).eps
 # As shares: of the slope that a random direction has, and of a product's size.
 _GRADIENT_TOLERANCE, _HESSIAN_TOLERANCE = 1e-4, 1e-6
 # A problem is tested at velocities of about this size, in its cells.
@@ -27,19 +29,24 @@ class TaylorTest:
     steps: Array
     changes: Array
     remainders: Array
+    rounding: float
 
     @property
     def order(self) -> float:
-        """The power of the step with which the remainder falls, before rounding sets in."""
-        remainders = np.maximum(self.remainders, np.finfo(float).tiny)
-        last = max(int((remainders / self.steps).argmin()), len(remainders) // 2)
-        return float(np.median(-np.diff(np.log10(remainders[: last + 1]))))
+        """The power of the step with which the remainder falls. It is infinite if there is none."""
+        above = self.remainders[np.minimum.accumulate(self.remainders) > self.rounding]
+        return float(np.median(-np.diff(np.log10(above)))) if len(above) > 2 else math.inf
 
     def __repr__(self) -> str:
         rows = zip(self.steps, self.changes, self.remainders, strict=True)
         lines = [f"{h:7.0e}{change:19.2e}{remainder:27.2e}" for h, change, remainder in rows]
-        header = f"{'h':>7}{'|f(x+hd) - f(x)|':>19}{'|f(x+hd) - f(x) - h g.d|':>27}"
-        return "\n".join([header, *lines, f"The remainder falls as h^{self.order:.1f}."])
+        header = f"{'h':>7}{'|f(x+hp) - f(x)|':>19}{'|f(x+hp) - f(x) - h g.p|':>27}"
+        fall = "at once to rounding" if math.isinf(self.order) else f"as h^{self.order:.1f}"
+        return "\n".join([header, *lines, f"The remainder falls {fall}."])
+
+
+class WrongDerivative(InputError):
+    """A part's derivatives do not suit its value."""
 
 
 def check_derivatives(
@@ -47,8 +54,8 @@ def check_derivatives(
 ) -> TaylorTest:
     """Run the Taylor test at a seeded random point, and raise an error if it fails.
 
-    With the right gradient `g`, the remainder `f(x + h d) - f(x) - h g . d` falls as `h^2`. With a
-    wrong one it falls as `h`. If there is a Hessian, it must be symmetric and not negative.
+    With the right gradient `g`, the remainder `f(x + h p) - f(x) - h g . p` falls as `h^2`. With a
+    wrong one it falls as `h`. A Hessian must be symmetric and positive semi-definite.
 
     Parameters
     ----------
@@ -81,21 +88,24 @@ def check_derivatives(
     # Several directions: a single one can lie nearly across the error.
     for direction in size * rng.normal(size=(_DIRECTIONS, *point.shape)):
         changes = np.array([function(point + h * direction)[0] - value for h in _STEPS])
-        remainders = np.abs(changes - _STEPS * np.vdot(gradient, direction))
-        test = TaylorTest(_STEPS, np.abs(changes), remainders)
-        across = changes - [function(point - h * direction)[0] - value for h in _STEPS]
+        slope = np.vdot(gradient, direction)
+        remainders = np.abs(changes - _STEPS * slope)
+        test = TaylorTest(_STEPS, np.abs(changes), remainders, _ROUNDING * abs(value))
         # Central differences leave out the curvature, so they show a smaller error.
-        misses = np.abs(across / (2 * _STEPS) - np.vdot(gradient, direction))
-        if np.sort(misses)[1] > _GRADIENT_TOLERANCE * size * np.linalg.norm(gradient):
-            raise InputError(
-                f"{title} has a gradient that is not the derivative of its value.\n{test}"
+        behind = [function(point - h * direction)[0] - value for h in _STEPS]
+        slopes = (changes - behind) / (2 * _STEPS)
+        if np.sort(abs(slopes - slope))[1] > _GRADIENT_TOLERANCE * size * np.linalg.norm(gradient):
+            raise WrongDerivative(
+                f"{title} has a gradient that is not the derivative of its value. In one direction "
+                f"it gives a slope of {slope:.4g}, where the value has {np.median(slopes):.4g}."
+                f"\n{test}"
             )
     _check_hessian(title, hessian, rng.normal(size=(2, *point.shape)))
     return test
 
 
 def _subject(
-    part: object, shape: tuple[int, ...], rng: np.random.Generator
+    part: Any, shape: tuple[int, ...], rng: np.random.Generator
 ) -> tuple[str, Function, Array]:
     """Return what to call the part, the part as a function, and where to test it."""
     if isinstance(part, Problem):
@@ -110,7 +120,7 @@ def _subject(
             (_SPEED * part._lengths * rng.normal(size=part.shape)).ravel(),
         )
     if isinstance(part, type) and issubclass(part, Distance | Regularizer):
-        raise InputError(f"Give an object, such as {part.__name__}(), and not its class.")
+        part = cast(Any, part)()
     if not isinstance(part, Distance | Regularizer):
         raise InputError(
             f"Give a core.Distance, core.Regularizer or core.Problem, not a {type(part).__name__}."
@@ -128,6 +138,6 @@ def _check_hessian(title: str, hessian: Hessian, directions: Array) -> None:
         return
     margin = _HESSIAN_TOLERANCE * np.linalg.norm(products) * np.linalg.norm(first)
     if abs(np.vdot(products[0], second) - np.vdot(first, products[1])) > margin:
-        raise InputError(f"{title} has a hessian that is not symmetric: a . H b is not b . H a.")
+        raise WrongDerivative(f"{title} has a hessian that is not symmetric: a . H b != b . H a.")
     if min(np.vdot(products[0], first), np.vdot(products[1], second)) < -margin:
-        raise InputError(f"{title} has a hessian that is not positive semi-definite: d . H d < 0.")
+        raise WrongDerivative(f"{title} has a hessian that is not positive: p . H p < 0.")

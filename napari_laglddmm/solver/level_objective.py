@@ -16,7 +16,7 @@ from napari_laglddmm.numerics.own_parts.regularizer import OwnRegularizer
 from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
 from napari_laglddmm.numerics.support import Support, near_content, widened
 from napari_laglddmm.solver.plan import Comparison, Plan
-from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
+from napari_laglddmm.solver.prepared import SMALL_CELLS, PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.base import Level, Scheme
 from napari_laglddmm.transforms.maps import FlowMap, trace_cells
 
@@ -67,16 +67,15 @@ def _match(
     template = pair.template.moved(np.linalg.inv(matrix))
     coarse = template.at_resolution_of(level.image), pair.reference.on_grid(level.image)
     scheme = plan.scheme.for_images(*coarse)
-    reading = replace(
-        scheme.image_model,
-        removes_shading=distance.is_local and level.removes_shading,
-        # Warped labels are 0 beyond the border, so leaving it must cost.
-        outside="zero" if comparison.holds_labels else scheme.outside,
-    )
-    scheme = replace(scheme, image_model=reading)
+    is_shaded = distance.is_local and level.removes_shading
+    reading = replace(scheme.image_model, removes_shading=is_shaded)
+    target = model.target(pair.reference, level, replace(scheme, image_model=reading))
+    # Warped labels are 0 beyond the border, so leaving it must cost.
+    outside = "zero" if comparison.holds_labels else scheme.outside
+    scheme = replace(scheme, image_model=replace(reading, outside=outside))
     weight, moved = _at_start(*coarse, scheme, start)
-    target, needed = model.target(pair.reference, level, scheme), np.ones(weight.shape, bool)
-    if may_skip and scheme.traces_lattice and level.is_large and model.can_skip_cells:
+    needed = np.ones(weight.shape, bool)
+    if may_skip and scheme.traces_lattice and weight.size > SMALL_CELLS and model.can_skip_cells:
         if distance.ignores_background:
             weight = counted if (counted := weight * near_content(moved, target)).any() else weight
         needed = widened(weight > 0)  # A distance may look at a cell's neighbours.

@@ -33,7 +33,7 @@ _ALPHA_PER_ORDER = 8.0
 _ALPHA_PER_NOISE_VARIANCE = 0.5
 # A landmark that misses by one cell costs as much as this many cells stretched by their length.
 _LANDMARK_STIFFNESS = 200.0
-# Drawn outlines are jagged. With their full pull they reach the bound, and alpha rises everywhere.
+# Drawn outlines are jagged. At full weight they reach the bound, and alpha rises everywhere.
 _LABEL_SHARE = 0.1
 
 
@@ -68,10 +68,8 @@ class Plan:
     steps: int
     """The initial count of time steps."""
     adapts_steps: bool
-    diffusion_alpha: float
-    """The alpha below which the diffusion regulariser would let noise be fitted."""
     weakest_alpha: float
-    """The same for the regulariser in use."""
+    """The alpha below which noise would be fitted."""
     alpha_unit: float
     """The factor by which alpha differs from its value for normalised lengths."""
     landmark_stiffness: float
@@ -81,8 +79,7 @@ class Plan:
     def safeguards(self, level: Level, voxels: Grid) -> list[Safeguard]:
         """Return what adapts the time steps and alpha on a level. The last is held to `voxels`."""
         steps = AutomaticSteps(level, voxels if level.coarseness == 1 else level.image)
-        alpha = AutomaticAlpha(self.bound, self.weakest_alpha * level.stiffness)
-        return [steps] * self.adapts_steps + [alpha] * self.adapts_alpha
+        return [steps] * self.adapts_steps + [AutomaticAlpha(self.bound)] * self.adapts_alpha
 
 
 def scheme_of(settings: Settings) -> Scheme:
@@ -101,11 +98,8 @@ def align(pair: PreparedPair, settings: Settings, checkpoint: Checkpoint) -> Ini
     find_views = scheme_of(settings).adapts_to_images and model.outside_value is None
     found = initial_alignment(pair, motion, settings.mirror, find_views, checkpoint)
     # A small motion is left to the flow, which carries no mass across the border.
-    if model.keeps_total and asked == "auto" and found.candidates:
-        identity = np.eye(len(found.matrix))
-        if found.candidates.are_near(found.matrix, identity, SAME):
-            return replace(found, matrix=identity)
-    return found
+    is_small = model.keeps_total and asked == "auto" and found.is_within(SAME)
+    return found.unmoved() if is_small else found
 
 
 def make_plan(
@@ -113,7 +107,8 @@ def make_plan(
 ) -> Plan:
     """`distances` are those of the main pair and of each channel."""
     model, scheme, grid = model_of(settings), scheme_of(settings), pair.reference.grid
-    levels = scheme.levels(pair.aligned(alignment.matrix), _given(settings.levels, None))
+    aligned = replace(pair, template=pair.template.moved(np.linalg.inv(alignment.matrix)))
+    levels = scheme.levels(aligned, _given(settings.levels, None))
     unknowns = (settings.time_intervals + 1, grid.ndim, *levels[-1].velocity.shape)
     check_assembly(settings.preconditioner, unknowns)
     is_newton = settings.optimizer == "gauss-newton" or settings.preconditioner != "spectral"
@@ -142,7 +137,6 @@ def make_plan(
         adapts_alpha=settings.alpha == "auto",
         steps=_given(settings.time_steps, max(settings.time_intervals, 1)),
         adapts_steps=settings.time_steps == "auto",
-        diffusion_alpha=diffusion_alpha,
         weakest_alpha=weakest,
         alpha_unit=alpha_unit,
         landmark_stiffness=settings.landmark_weight * _LANDMARK_STIFFNESS * diffusion_alpha,
@@ -158,7 +152,7 @@ def _diffusion_alpha(pair: PreparedPair, distance: Distance) -> float:
 
 
 def _comparison(channel: Channel, model: Model, distance: Distance, alpha: float) -> Comparison:
-    """At a weight of 1, an image pulls against the regulariser as it would if it were alone."""
+    """At a weight of 1, an image counts against the regulariser as it would if it were alone."""
     weight = channel.weight * alpha / _diffusion_alpha(channel.pair, distance)
     if channel.holds_labels:
         return Comparison(IntensityModel(), distance, _LABEL_SHARE * weight, True)

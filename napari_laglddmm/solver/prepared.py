@@ -11,7 +11,6 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, apply_affine, to_lanes, within_box
 from napari_laglddmm.numerics.interpolation.resampling import coarsen
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
-from napari_laglddmm.numerics.regions import Region
 from napari_laglddmm.solver.plane import Plane
 
 ROLES = ("template", "reference")
@@ -98,11 +97,6 @@ class PreparedImage:
         shape = np.clip(np.round(self.grid.extent / length), np.minimum(own, 2), own)
         return self.on_grid(self.grid.resized(shape))
 
-    def cropped(self, region: Region) -> "PreparedImage":
-        weight = None if self.weight is None else self.weight[region].copy()
-        values = self.values[region].copy()
-        return replace(self, values=values, grid=self.grid.cropped(region), weight=weight)
-
     def moved(self, matrix: Array) -> "PreparedImage":
         """Return the same cells, carried by an affine map of world space."""
         return replace(self, grid=self.grid.moved(matrix))
@@ -127,11 +121,6 @@ class PreparedPair:
     def is_binary(self) -> bool:
         """Whether both images are silhouettes."""
         return all(is_binary(image.counted_values) for image in (self.template, self.reference))
-
-    def aligned(self, matrix: Array) -> "PreparedPair":
-        """Return the pair with the template moved back by a map from reference to template."""
-        channels = tuple(replace(each, pair=each.pair.aligned(matrix)) for each in self.channels)
-        return replace(self, template=self.template.moved(np.linalg.inv(matrix)), channels=channels)
 
 
 @dataclass(frozen=True)

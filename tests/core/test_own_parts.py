@@ -163,11 +163,22 @@ def test_a_wrong_answer_names_the_part(kind, function, fault):
 
 @pytest.mark.parametrize("kind", [core.Distance, core.Regularizer])
 def test_a_part_cannot_change_the_solvers_arrays(kind):
-    with pytest.raises(ValueError, match="read-only") as caught:
-        register(
-            *warped_pair()[:2], **{kind.__name__.lower(): returning(kind, lambda a: a.fill(0))}
-        )
+    options = {kind.__name__.lower(): returning(kind, lambda a: a.fill(0))}
+    with pytest.raises(InputError, match="Mine may not change its arguments"):
+        register(*warped_pair()[:2], **options)
+
+
+def test_a_parts_own_error_keeps_its_type_and_names_the_part():
+    with pytest.raises(IndexError) as caught:
+        register(*warped_pair()[:2], distance=returning(core.Distance, lambda a: a[0, 0, 0]))
     assert "Mine raised this" in caught.value.__notes__[0]
+
+
+def test_a_wrong_gradient_is_warned_of_at_the_callers_line():
+    part = returning(core.Distance, lambda a: ((a**2).sum(), -2 * a))
+    with pytest.warns(UserWarning, match="Mine has a gradient that is not") as caught:
+        register(*warped_pair()[:2], distance=part)
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(

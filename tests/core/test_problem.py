@@ -141,6 +141,14 @@ def test_nothing_adapts_and_no_argument_is_changed():
     np.testing.assert_array_equal(transform.apply_points(points), before)
 
 
+@pytest.mark.parametrize("image_model", ["linear", "quadratic", "spline"])
+@pytest.mark.parametrize("scheme", ["robust", "paper"])
+def test_equal_images_match_at_rest_up_to_their_border(scheme, image_model):
+    scene = 1 + texture((20, 24))
+    problem = core.Problem(scene, scene, scheme=scheme, image_model=image_model)
+    assert problem(np.zeros(problem.size)).value < 1e-12
+
+
 def test_a_wrong_vector_is_refused():
     problem = core.Problem(*warped_pair()[:2])
     with pytest.raises(InputError, match="flat vector of 1,344"):

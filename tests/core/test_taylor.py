@@ -26,6 +26,11 @@ def test_a_whole_problem_passes(options):
     assert core.check_derivatives(problem).order == pytest.approx(2, abs=0.3)
 
 
+def test_a_remainder_that_is_only_rounding_is_not_taken_for_a_slow_fall():
+    absolute = returning(core.Distance, lambda a: (abs(a).sum(), np.sign(a)))
+    assert "at once to rounding" in str(core.check_derivatives(absolute))
+
+
 def without_first(values):
     return np.where(np.arange(values.size).reshape(values.shape) == 0, 0, values)
 
@@ -49,8 +54,7 @@ def test_wrong_derivatives_fail(kind, gradient, hessian, fault):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
-    [((Squares,), "not its class"), (("ssd",), "not a str"), ((Squares(), (5,)), "two or three")],
+    ("arguments", "message"), [(("ssd",), "not a str"), ((Squares(), (5,)), "two or three")]
 )
 def test_other_things_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):

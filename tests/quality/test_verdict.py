@@ -206,6 +206,13 @@ def test_a_shape_that_was_not_reached_is_not_good():
     assert register(disc, bar, prealign="none").verdict.grade == "good"
 
 
+def test_a_round_noisy_object_that_was_matched_is_not_failed():
+    shapes = radius((64, 64)) < 12, radius((64, 64), axes=(1.3, 1)) < 12
+    result = register(*np.random.default_rng(0).poisson(20 * np.array(shapes) + 1), model="mass")
+    assert mean_miss(result.transform, [[43.5, 31.5]], [[47.1, 31.5]]) < 1
+    assert result.verdict.grade != "failed"
+
+
 def test_a_guess_between_twins_is_not_good():
     pattern = tissue((48, 48), 16)
     whole = np.hstack([tissue((48, 60), 17), pattern, pattern])

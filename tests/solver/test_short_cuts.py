@@ -6,7 +6,7 @@ from helpers import ball, smooth_field, texture
 from scipy import ndimage
 
 from napari_laglddmm import register
-from napari_laglddmm.solver.schemes import base
+from napari_laglddmm.solver import level_objective
 
 
 def object_in_a_void(shape, background):
@@ -30,7 +30,7 @@ def test_an_object_in_a_void_is_matched_as_well_as_on_every_cell(shape, backgrou
         return np.linalg.norm(moved - points - moves, axis=1).mean()
 
     short = miss()
-    monkeypatch.setattr(base, "SMALL_CELLS", 2**40)
+    monkeypatch.setattr(level_objective, "SMALL_CELLS", 2**40)
     assert short < min(miss() + 0.03, 0.25)
 
 

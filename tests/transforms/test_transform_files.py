@@ -52,7 +52,7 @@ def test_everything_is_kept_also_for_a_partial_inverse(result, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(version=3), "version 3, which is newer"),
+        (lambda d: d.update(version=4), "version 4, which is newer"),
         (lambda d: d.update(format="other"), "not a laglddmm-transform"),
         (
             lambda d: d["maps"][0].update(shape=[10**6, 10**6]),

@@ -69,7 +69,8 @@ class Distance(ABC):
     """The base class of a distance `D`: how much a warped template differs from the reference.
 
     Write `__call__`, and pass an instance as `distance=`. It is called on every level, and for a
-    series from several threads, so it should keep nothing between calls.
+    series from several threads, so it should keep nothing between calls. The class attributes
+    are internal.
 
     Examples
     --------

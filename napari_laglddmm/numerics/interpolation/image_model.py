@@ -43,10 +43,10 @@ class ImageModel:
     def at_centres(self, values: Array) -> Array:
         """Pass the reference through the model too, so that equal images match at rest."""
         values = self.coefficients(values)
-        if self.width != CUBIC:
+        if self.width == LINEAR or (self.width == QUADRATIC and self.outside == "edge"):
             return values if self.width == LINEAR else blur(values, 1 / 8)
         identity = np.eye(values.ndim + 1)
-        splines = SplineGrid(values.shape, CUBIC, identity, values.dtype)
+        splines = SplineGrid(values.shape, self.width, identity, values.dtype)
         centres = Grid(values.shape, identity).points(identity, values.dtype)
         table = splines.table(values, self.outside)
         return splines.gather(table, centres)[0].reshape(values.shape)

@@ -10,7 +10,7 @@ from napari_laglddmm.numerics.optimizers.conjugate_gradients import Operator
 from napari_laglddmm.numerics.optimizers.line_search import Point
 
 _LBFGS_MEMORY = 6
-CAUTIOUS_MOVE = 0.25
+_CAUTIOUS_MOVE = 0.25
 
 
 class Lbfgs:
@@ -24,7 +24,7 @@ class Lbfgs:
         self,
         precondition: Operator,
         largest_move: Callable[[Array], float],
-        first_move: float = CAUTIOUS_MOVE,
+        first_move: float = _CAUTIOUS_MOVE,
     ) -> None:
         self._precondition, self._largest_move = precondition, largest_move
         self._first_move = first_move

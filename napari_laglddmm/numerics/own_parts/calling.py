@@ -64,7 +64,9 @@ def _noted(title: str, function: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return function(*arguments)
     except Exception as error:
-        error.add_note(f"{title} raised this, on a read-only array of shape {arguments[0].shape}.")
+        if isinstance(error, ValueError) and "read-only" in str(error):
+            raise InputError(f"{title} may not change its arguments. Work on a copy.") from error
+        error.add_note(f"{title} raised this, on an array of shape {arguments[0].shape}.")
         raise
 
 

@@ -38,7 +38,7 @@ class Regularizer(ABC):
             unit of time. An axis may have as few as two cells.
         spacing
             The cells' sides, of shape (d,). Unless `normalize=False`, the unit of length is a 64th
-            of the reference's mean side; otherwise it is the world's.
+            of the geometric mean of the reference's sides; otherwise it is the world's.
 
         Returns
         -------

@@ -68,9 +68,9 @@ def _on_cells(overlay: Overlay, state: SolverState) -> LocalAgreement:
     (score, energy), overlap = overlay.local(warped, weight), overlay.window_means(weight)
     noise = overlay.moving.image.noise + overlay.fixed.image.noise
     variance = np.var([warped, overlay.values], tuple(range(1, warped.ndim))).sum(0)
-    variance = overlay.window_means(np.broadcast_to(variance, weight.shape))
+    above_noise = np.broadcast_to(np.clip(variance / (noise + 1e-12) - 0.5, 0, 1), weight.shape)
     # What agrees is no noise, whatever the estimate says.
-    above_noise = np.maximum(variance / (noise + 1e-12) - 0.5, score.clip(0) ** 2)
+    above_noise = np.maximum(overlay.window_means(above_noise), score.clip(0) ** 2)
     structure = np.minimum(energy / _BLANK_ENERGY, above_noise).clip(0, 1)
     counted = score[structure * overlap > 0.5]
     typical, best = np.quantile(counted if counted.size else [0], [0.5, _BEST]).tolist()

@@ -16,8 +16,8 @@ def graded(result: Result, run: Measurements) -> Result:
         severity[check.code] = sum(bool(value > limit) for limit in check.limits)
     # The user's own start is refuted only if it does not match, and another one does.
     is_trusted = run.is_guided and not (severity["no-match"] and severity["better-pose"])
-    # Objects that move apart fit no affine map, but most of them match in the end.
-    if is_trusted or run.matches_but_for(3 * SMALL_PART):
+    # Objects that move apart match only in the end, and a round one matches at any rotation.
+    if is_trusted or run.matches_but_for(3 * SMALL_PART) or run.own.score > 0.5:
         severity |= {code: min(severity[code], 1) for code in ("no-match", "better-pose")}
     named = [check for check in CHECKS if severity[check.code]][:1]
     named += [FOLDS] * bool(severity["folds"])

@@ -14,7 +14,7 @@ from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.agreement.measure import PyramidPair, scale_of
 from napari_laglddmm.solver.alignment.initial import InitialAlignment, small_copies
 from napari_laglddmm.solver.alignment.landmark_fit import fit_landmarks
-from napari_laglddmm.solver.alignment.search import LIKELY, Candidate, Candidates, first_round
+from napari_laglddmm.solver.alignment.search import LIKELY, Candidate, Candidates, by_rounds
 from napari_laglddmm.solver.automatic.distance_choice import choose_distances
 from napari_laglddmm.solver.automatic.ladder import PlainLadder
 from napari_laglddmm.solver.automatic.trial import trial_flow
@@ -48,7 +48,7 @@ class Measurements:
         if self.alignment.candidates:
             return self.alignment.candidates
         pyramids = PyramidPair.of(*small_copies(self.pair))
-        return first_round(pyramids, self.state.matrix, self.checkpoint)
+        return next(by_rounds(pyramids, self.state.matrix, False, self.checkpoint))
 
     @cached_property
     def local(self) -> LocalAgreement:

@@ -17,7 +17,7 @@ _ROUNDING = 1e-5
 
 
 class Directions:
-    """The channels of `values`, between its cells. `weight` is from `weight_between`.
+    """The channels of `values`, between its cells. `weight` is from `between`.
 
     Gradients well below `edge` have no direction to speak of. It is their mean length by default.
     """
@@ -54,17 +54,10 @@ def by_kind(products: Array, ndim: int) -> Array:
     return np.array([products[:ndim].sum(0), products[ndim:].sum(0)])
 
 
-def weight_between(weight: Array, ndim: int) -> Array:
-    """Return the least weight of the cells around each gradient."""
+def between(values: Array, ndim: int, combine: np.ufunc = np.minimum) -> Array:
+    """Combine the cells around each gradient. Its weight is the least of theirs."""
     for axis in range(ndim):
-        weight = np.minimum(*_neighbours(weight, axis))
-    return weight
-
-
-def mean_between(values: Array, ndim: int) -> Array:
-    """Return the mean of the cells around each gradient."""
-    for axis in range(ndim):
-        values = np.add(*_neighbours(values, axis)) / 2
+        values = combine(*_neighbours(values, axis))
     return values
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, apply_affine, move_points, to_lanes
 from napari_laglddmm.numerics.interpolation.resampling import coarsen, gaussian
-from napari_laglddmm.solver.agreement.directions import Directions, by_kind, weight_between
+from napari_laglddmm.solver.agreement.directions import Directions, between, by_kind
 from napari_laglddmm.solver.agreement.pyramid import Pyramid
 from napari_laglddmm.solver.prepared import PreparedImage
 from napari_laglddmm.transforms.maps import FlowMap
@@ -92,7 +92,7 @@ def significance(before: Sequence[Agreement], after: Sequence[Agreement]) -> flo
 
 def is_borne_out(simpler: Sequence[Agreement], richer: Sequence[Agreement]) -> bool:
     """The one test of a richer map: a translation, a rotation, a stretch, or a finer flow."""
-    return significance(simpler, richer) > STANDARD_ERRORS
+    return bool(significance(simpler, richer) > STANDARD_ERRORS)
 
 
 def scale_of(matrix: Array) -> float:
@@ -134,7 +134,7 @@ class Overlay:
         own = self._carried(fixed.grid.to_index)
         self._own_weight = fixed.image.weight_at(own).reshape(self._shape)
         self.values = values = fixed.sample(own)[0].reshape(self._shape)
-        self._fixed = self.directions(values, weight_between(self._own_weight, ndim)).channels
+        self._fixed = self.directions(values, between(self._own_weight, ndim)).channels
 
     def _carried(self, matrix: Array) -> Array:
         return move_points(matrix @ self.grid.to_world, self.indices.copy())
@@ -150,7 +150,7 @@ class Overlay:
     def weight(self, positions: Array) -> Array:
         """Return how much each gradient counts: not at all outside either image or its mask."""
         both = self._own_weight * self.moving.image.weight_at(positions).reshape(self._shape)
-        return weight_between(both, self.grid.ndim) ** 2
+        return between(both, self.grid.ndim) ** 2
 
     def directions(self, values: Array, weight: Array, edge: float | None = None) -> Directions:
         return Directions(values.reshape(self._shape), self.grid.spacing, weight, edge)
@@ -198,9 +198,7 @@ class Overlay:
         return self.moving.sample(positions)[0].reshape(self._shape), weight
 
     def agreement(self, matrix: Array, flow: FlowMap | None = None) -> Agreement:
-        return self.measure(*self.warped(matrix, flow))
-
-    def measure(self, values: Array, weight: Array) -> Agreement:
+        values, weight = self.warped(matrix, flow)
         moving = self.directions(values, weight).channels
         return self.compare(self.centred(weight, moving), self.centred(weight))
 

@@ -16,7 +16,7 @@ from napari_laglddmm.solver.alignment.affine_fit import refine
 from napari_laglddmm.solver.alignment.field_of_view import FieldOfView, find_field_of_view
 from napari_laglddmm.solver.alignment.landmark_fit import describe_mirror, fit_landmarks
 from napari_laglddmm.solver.alignment.poses import nearest_rotation
-from napari_laglddmm.solver.alignment.search import CLEAR_LEAD, LIKELY, Candidates
+from napari_laglddmm.solver.alignment.search import CLEAR_LEAD, LIKELY, SAME, Candidates
 from napari_laglddmm.solver.prepared import ROLES, PreparedImage, PreparedPair
 
 MOTIONS = ("translation", "rigid", "affine")
@@ -37,6 +37,20 @@ class InitialAlignment:
     """What the search found. There is none where the start was given."""
     distances: tuple[str, ...] = ()
     """What "auto" has taken for each pair, so that a later run need not try them again."""
+
+    def is_within(self, reach: float) -> bool:
+        """Tell whether a search was made, and moved the template no further than this."""
+        found = self.candidates
+        return bool(found and found.are_near(self.matrix, np.eye(len(self.matrix)), reach))
+
+    def unmoved(self) -> "InitialAlignment":
+        """Leave this pose to the flow. It is then no rival of the result, which includes it."""
+        found, identity = self.candidates, np.eye(len(self.matrix))
+        assert found is not None
+        ranked = [found.nearest(self.matrix, SAME)._replace(matrix=identity)]
+        found = replace(found, ranked=ranked + found.rivals(self.matrix, SAME))
+        score = search.score_candidate(found.pair, identity).score
+        return replace(self, matrix=identity, score=score, candidates=found)
 
     def masked(self, pair: PreparedPair) -> PreparedPair:
         template, reference = _masked((pair.template, pair.reference), self.views)

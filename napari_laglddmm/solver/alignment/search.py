@@ -106,16 +106,11 @@ def refine_locally(pair: PyramidPair, start: Array, coarsest: int = 0) -> Candid
     return score_candidate(pair, matrix)
 
 
-def first_round(pair: PyramidPair, given: Array, checkpoint: Checkpoint) -> Candidates:
-    """Return enough poses to judge a start that the user gave."""
-    return next(_rounds(pair, given, False, checkpoint))
-
-
 def search(
     variants: Sequence[PyramidPair], given: Array, mirror: bool, checkpoint: Checkpoint
 ) -> Candidates:
     """Search some variants of a pair in turn, round by round, until a pose is certain."""
-    searches, found = [_rounds(pair, given, mirror, checkpoint) for pair in variants], {}
+    searches, found = [by_rounds(pair, given, mirror, checkpoint) for pair in variants], {}
     numbers = range(len(rounds(variants[0].ndim, mirror)))
     # Each variant gets two rounds at a time: one that is certain sooner may be so of its outline.
     for _, index, n in sorted((n // 2, i, n) for n in numbers for i in range(len(variants))):
@@ -126,9 +121,11 @@ def search(
     return max(found.values(), key=lambda each: each.ranked[0].evidence / each.chance)
 
 
-def _rounds(
+def by_rounds(
     pair: PyramidPair, given: Array, mirror: bool, checkpoint: Checkpoint
 ) -> Iterator[Candidates]:
+    """Yield the list after each round. The first is enough to judge a start that was given."""
+
     def each(function: Callable[..., T], items: Sequence[Any]) -> list[T]:
         def one(item: Any) -> T:
             checkpoint()

@@ -6,7 +6,7 @@ import scipy.fft
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
 from napari_laglddmm.numerics.interpolation.resampling import gaussian
-from napari_laglddmm.solver.agreement.directions import Directions, by_kind, weight_between
+from napari_laglddmm.solver.agreement.directions import Directions, between, by_kind
 from napari_laglddmm.solver.agreement.measure import PyramidPair
 from napari_laglddmm.solver.agreement.pyramid import PyramidLevel
 
@@ -78,6 +78,6 @@ class ShiftSearch:
 def _fields(level: PyramidLevel, grid: Grid) -> tuple[Array, Array]:
     """Return the channels on a grid, followed by how much structure there is; and the weight."""
     indices = grid.points(level.grid.to_index, level.image.values.dtype)
-    weight = weight_between(level.image.weight_at(indices).reshape(grid.shape), grid.ndim) ** 2
+    weight = between(level.image.weight_at(indices).reshape(grid.shape), grid.ndim) ** 2
     found = Directions(level.sample(indices)[0].reshape(grid.shape), grid.spacing, weight)
     return weight * np.array([*found.channels, (found.normals**2).sum(0)]), weight

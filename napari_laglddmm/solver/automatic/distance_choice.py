@@ -9,7 +9,7 @@ from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.agreement import measure
-from napari_laglddmm.solver.agreement.directions import mean_between
+from napari_laglddmm.solver.agreement.directions import between
 from napari_laglddmm.solver.agreement.measure import STANDARD_ERRORS, Overlay, PyramidPair
 from napari_laglddmm.solver.alignment.initial import InitialAlignment
 from napari_laglddmm.solver.automatic.trial import trial_flow
@@ -69,7 +69,7 @@ def least_polarity(overlay: Overlay, matrix: Array) -> float:
     warped, weight = overlay.warped(matrix)
     first, second = (overlay.directions(i, weight).normals for i in (warped, overlay.values))
     products, ratios = weight * (first * second).sum(0), []
-    for values in (mean_between(i, overlay.grid.ndim) for i in (warped, overlay.values)):
+    for values in (between(i, overlay.grid.ndim, np.add) for i in (warped, overlay.values)):
         shares = np.linspace(0, 1, _INTENSITY_BANDS + 1)
         edges = np.quantile(values, shares, weights=abs(products) + 1e-12, method="inverted_cdf")
         for low, high in pairwise(edges):

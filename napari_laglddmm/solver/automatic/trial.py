@@ -1,9 +1,5 @@
 """A quick run with the default settings, on the coarse levels alone."""
 
-from dataclasses import replace
-
-import numpy as np
-
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.agreement.measure import SCALES, is_borne_out
@@ -37,18 +33,12 @@ def tested_start(
 
     An affine map may fit one part of a strongly bent image, and pull the rest away.
     """
-    found, matrix = alignment.candidates, alignment.matrix
-    unmoved = replace(alignment, matrix=np.eye(len(matrix)))
-    if not found or found.are_near(matrix, unmoved.matrix, SAME):
+    found, is_loose = alignment.candidates, (alignment.score or 0) < CLOSE_POSE
+    if not (found and is_loose and alignment.is_within(REACH)) or alignment.is_within(SAME):
         return alignment
-    if (alignment.score or 0) > CLOSE_POSE or not found.are_near(matrix, unmoved.matrix, REACH):
-        return alignment
-    overlays, reached = found.pair.overlays(matrix, SCALES[found.pair.ndim]), []
-    for start in (alignment, unmoved):
+    overlays = found.pair.overlays(alignment.matrix, SCALES[found.pair.ndim])
+    starts, reached = (alignment, alignment.unmoved()), []
+    for start in starts:
         flow = trial_flow(pair, start, distances, checkpoint)
         reached.append([overlay.agreement(start.matrix, flow) for overlay in overlays])
-    if not is_borne_out(*reached):
-        return alignment
-    # The verdict must not hold the dropped pose against the result, which includes it.
-    best = found.nearest(matrix, SAME)._replace(matrix=unmoved.matrix)
-    return replace(unmoved, candidates=replace(found, ranked=[best, *found.rivals(matrix, SAME)]))
+    return starts[is_borne_out(*reached)]

@@ -14,8 +14,7 @@ from napari_laglddmm.numerics.interpolation.image_model import ImageModel
 from napari_laglddmm.numerics.interpolation.splines import Outside
 from napari_laglddmm.numerics.objective import Evaluation, Objective
 from napari_laglddmm.numerics.optimizers.gauss_newton import NewtonSystem
-from napari_laglddmm.numerics.optimizers.lbfgs import CAUTIOUS_MOVE
-from napari_laglddmm.solver.prepared import SMALL_CELLS, PreparedImage, PreparedPair
+from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 
 _COARSEST_SIDE = 20
@@ -37,11 +36,6 @@ class Level:
     stiffness: float = 1.0
     """A factor on alpha."""
     removes_shading: bool = False
-
-    @property
-    def is_large(self) -> bool:
-        """Whether it pays to take short cuts, which a finer level or a last check makes good."""
-        return self.image.size > SMALL_CELLS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,10 +110,6 @@ class Scheme(ABC):
     @abstractmethod
     def preconditioner_shift(self, objective: Objective, weakest_alpha: float) -> float:
         """Return what stands in for the data term in the preconditioner."""
-
-    def first_move(self, objective: Objective) -> float:
-        """Return the length, in velocity cells, of a step that knows no curvature yet."""
-        return CAUTIOUS_MOVE
 
     @abstractmethod
     def newton_system(self, point: Evaluation, shift: float, warm: bool) -> NewtonSystem:

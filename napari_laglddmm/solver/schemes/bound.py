@@ -22,7 +22,6 @@ class JacobianBound:
         used = min(max(used, -_MOST_USED_BY_PREALIGNMENT), _MOST_USED_BY_PREALIGNMENT)
         return self.factor ** (-share * (1 + used)), self.factor ** (share * (1 - used))
 
-    def holds(self, flow: Determinants, share: float = 1.0) -> bool:
-        """Tell whether a flow keeps within a share of the bound."""
-        low, high = self.limits(share)
+    def holds(self, flow: Determinants) -> bool:
+        low, high = self.limits()
         return not flow.folds and low <= flow.low and flow.high <= high

@@ -68,7 +68,7 @@ def lbfgs(start: Evaluation, scheme: Scheme, weakest_alpha: float) -> Step:
     """Search along the L-BFGS direction, built on the spectral preconditioner."""
     objective, x = start.objective, start.x
     shift = scheme.preconditioner_shift(objective, weakest_alpha)
-    memory = Lbfgs(spectral(objective, shift), objective.largest_move, scheme.first_move(objective))
+    memory = Lbfgs(spectral(objective, shift), objective.largest_move)
 
     def step(point: Evaluation, admissible: Admissible) -> Evaluation | None:
         nonlocal objective, x

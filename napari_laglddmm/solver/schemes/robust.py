@@ -31,8 +31,6 @@ _VOLUME_WEIGHT = 100.0
 _SMOOTHING_CELLS, _DETAIL_SMOOTHING_CELLS = 3.0, 1.2
 # With more velocity cells than this, a level starts close and has only detail to add.
 _MANY_CELLS = {2: 2**13, 3: 2**15}
-# There, in 3D, a cautious first step would waste one of few iterations.
-_DETAIL_MOVE = 0.8
 _DAMPING_PER_SHIFT = 0.1
 # Levels up to this size get all of `max_iterations`.
 _FULL_EFFORT_CELLS = 2**17
@@ -40,8 +38,6 @@ _FULL_EFFORT_CELLS = 2**17
 _LAST_LEVEL_SHARE = 1 / 6
 # A cell of the velocity takes as long as this many of the image.
 _VELOCITY_CELL_COST = 4
-# In 3D the small levels cost little and still gain late, so they get this share of the tolerance.
-_SMALL_VOLUME_TOLERANCE = 0.25
 # On larger levels before the last, a velocity cell is at least this many of the image's.
 _PASSING_CELL = 1.6
 _PATIENCE = 3
@@ -125,8 +121,6 @@ class RobustScheme(Scheme):
     def stopping_rule(self, objective: Objective, level: Level) -> Converged:
         """Several iterations in a row must each gain little."""
         gained, slow = 0.0, 0
-        is_small_volume = level.image.ndim == 3 and level.image.size <= _FULL_EFFORT_CELLS
-        tolerance = self.tolerance * (_SMALL_VOLUME_TOLERANCE if is_small_volume else 1)
 
         def converged(before: Evaluation, after: Evaluation) -> bool:
             nonlocal gained, slow
@@ -134,27 +128,18 @@ class RobustScheme(Scheme):
             gained += gain
             # The gain so far caps the scale: mutual information has a large constant part.
             scale = min(abs(after.value), _SCALE_PER_GAIN * gained)
-            slow = slow + 1 if gain <= tolerance * scale else 0
+            slow = slow + 1 if gain <= self.tolerance * scale else 0
             return slow >= _PATIENCE
 
         return converged
 
     def preconditioner_shift(self, objective: Objective, weakest_alpha: float) -> float:
-        cells = _DETAIL_SMOOTHING_CELLS if _adds_detail(objective) else _SMOOTHING_CELLS
-        stiffness = objective.spectrum.factor * objective.basis.wave_stiffness(
-            objective.spectrum.order, cells
-        )
+        (_, ndim, *shape), (factor, order) = objective.basis.shape, objective.spectrum
+        adds_detail = math.prod(shape) > _MANY_CELLS[ndim]
+        cells = _DETAIL_SMOOTHING_CELLS if adds_detail else _SMOOTHING_CELLS
+        stiffness = factor * objective.basis.wave_stiffness(order, cells)
         # Below the weakest alpha the shift falls more slowly than alpha, to keep steps smooth.
         return max(objective.alpha, math.sqrt(objective.alpha * weakest_alpha)) * stiffness
 
-    def first_move(self, objective: Objective) -> float:
-        is_dear = objective.basis.shape[1] == 3 and _adds_detail(objective)
-        return _DETAIL_MOVE if is_dear else super().first_move(objective)
-
     def newton_system(self, point: Evaluation, shift: float, warm: bool) -> NewtonSystem:
         return NewtonSystem(point, shift * _DAMPING_PER_SHIFT, shift)
-
-
-def _adds_detail(objective: Objective) -> bool:
-    _, ndim, *shape = objective.basis.shape
-    return math.prod(shape) > _MANY_CELLS[ndim]

@@ -6,18 +6,13 @@ from typing import NamedTuple
 
 from napari_laglddmm.numerics.flow import MOST_TIME_STEPS
 from napari_laglddmm.numerics.flow.characteristics import integration_error
-from napari_laglddmm.numerics.flow.jacobian import Determinants
 from napari_laglddmm.numerics.grids import Grid, apply_affine
 from napari_laglddmm.numerics.objective import Evaluation
 from napari_laglddmm.solver.prepared import SAMPLE_POINTS
 from napari_laglddmm.solver.schemes.base import Level
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 
-_WELL_WITHIN = 0.85
-_PATIENCE = 3
-_STIFFEN, _RELAX = 1.6, 1.3
-# Iterations beyond the limit, to get back within the Jacobian's bound.
-_GRACE_ITERATIONS = 30
+_PATIENCE, _STIFFEN = 3, 1.6
 _CHECK_EVERY = 4
 
 
@@ -82,11 +77,10 @@ class AutomaticSteps(Safeguard):
 
 
 class AutomaticAlpha(Safeguard):
-    """Keeps alpha as weak as the bound allows. No point folds, and the last is within the bound."""
+    """Admits no step that folds, and raises alpha while the Jacobian stays outside its bound."""
 
-    def __init__(self, bound: JacobianBound, weakest: float) -> None:
-        self._bound, self._weakest = bound, weakest
-        self._outside = self._clear = self._folds = 0
+    def __init__(self, bound: JacobianBound) -> None:
+        self._bound, self._outside, self._folds = bound, 0, 0
 
     def admits(self, trial: Evaluation) -> bool:
         return trial.transported.jacobian.folds <= self._folds
@@ -94,22 +88,11 @@ class AutomaticAlpha(Safeguard):
     def reviewed(
         self, point: Evaluation, reason: str | None, iterations_left: int
     ) -> tuple[Evaluation, str | None]:
-        before, flow = point.objective.alpha, point.transported.jacobian
+        flow = point.transported.jacobian
         self._folds = flow.folds  # A level can inherit some, which the volume penalty then undoes.
-        has_grace = iterations_left + _GRACE_ITERATIONS > 0
-        alpha = self._next_alpha(before, flow, 1 if reason else _PATIENCE)
-        if alpha != before and (has_grace if alpha > before else iterations_left > 0):
-            return point.with_alpha(alpha), None
-        return point, None if has_grace and not self._bound.holds(flow) else reason
-
-    def _next_alpha(self, alpha: float, flow: Determinants, patience: int) -> float:
         self._outside = 0 if self._bound.holds(flow) else self._outside + 1
-        self._clear = self._clear + 1 if self._bound.holds(flow, _WELL_WITHIN) else 0
-        # Wait even past the last iteration: the volume penalty corrects a single overshoot.
-        if self._outside >= _PATIENCE:
-            self._outside = 0
-            return alpha * _STIFFEN
-        if self._clear >= patience:
-            self._clear = 0
-            return max(alpha / _RELAX, self._weakest)
-        return alpha
+        if not self._outside or iterations_left <= 0:
+            return point, reason
+        # The volume penalty corrects a single overshoot.
+        is_due = self._outside % _PATIENCE == 0
+        return point.with_alpha(point.objective.alpha * _STIFFEN) if is_due else point, None

@@ -44,7 +44,7 @@ def test_automatic_steps_make_the_c_shape_invertible():
     assert np.percentile(np.linalg.norm(miss, axis=1), 99) < 0.1
 
 
-def test_an_overshoot_on_the_last_iteration_gets_another_before_alpha_rises():
+def test_a_single_overshoot_gets_another_iteration_before_alpha_rises():
     def point(lowest, alpha=1.0):
         return SimpleNamespace(
             objective=SimpleNamespace(alpha=alpha, stiffness=None),
@@ -53,9 +53,11 @@ def test_an_overshoot_on_the_last_iteration_gets_another_before_alpha_rises():
         )
 
     def outcomes(*lowest):
-        safeguard = AutomaticAlpha(JacobianBound(4.0, 1.0), 1.0)
-        reviews = [safeguard.reviewed(point(low), "limit", -i) for i, low in enumerate(lowest)]
+        safeguard = AutomaticAlpha(JacobianBound(4.0, 1.0))
+        reviews = [
+            safeguard.reviewed(point(low), "converged", 9 - i) for i, low in enumerate(lowest)
+        ]
         return [(held.objective.alpha > 1, reason) for held, reason in reviews]
 
-    assert outcomes(0.2, 0.26) == [(False, None), (False, "limit")]
+    assert outcomes(0.2, 0.26) == [(False, None), (False, "converged")]
     assert outcomes(0.2, 0.2, 0.2) == [(False, None), (False, None), (True, None)]
