@@ -75,7 +75,7 @@ def _match(
     scheme = replace(scheme, image_model=replace(reading, outside=outside))
     weight, moved = _at_start(*coarse, scheme, start)
     needed = np.ones(weight.shape, bool)
-    if may_skip and scheme.traces_lattice and weight.size > SMALL_CELLS and model.can_skip_cells:
+    if may_skip and scheme.traces_lattice and weight.size > SMALL_CELLS and not model.keeps_total:
         if distance.ignores_background:
             weight = counted if (counted := weight * near_content(moved, target)).any() else weight
         needed = widened(weight > 0)  # A distance may look at a cell's neighbours.

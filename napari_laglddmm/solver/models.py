@@ -30,9 +30,7 @@ class Model(ABC):
     """All that differs between the two, from scaling the inputs to drawing the result."""
 
     keeps_total: ClassVar[bool]
-    """Whether a moved value is multiplied by the Jacobian."""
-    can_skip_cells: ClassVar[bool]
-    """Whether some cells can be computed without the others."""
+    """Whether a moved value is multiplied by the Jacobian. No cell can then be skipped."""
     default_motion: ClassVar[str]
     resampling: ClassVar[Resampling]
     sharp_resampling: ClassVar[Resampling]
@@ -60,9 +58,9 @@ class Model(ABC):
     def target(self, reference: PreparedImage, level: Level, scheme: Scheme) -> Array:
         """Return what `u(v)` should equal."""
 
-    @abstractmethod
     def warped_range(self, template: Range, reference: Range) -> Range:
         """Return the range in which the warped template's values are expected."""
+        return reference if self.keeps_total else template
 
     def scaled(self, image: PreparedImage, scale: IntensityScale) -> PreparedImage:
         """Return the image on the solver's scale, with harmless values where it does not count."""
@@ -75,7 +73,7 @@ class Model(ABC):
 
 
 class IntensityModel(Model):
-    keeps_total, can_skip_cells, default_motion = False, True, "affine"
+    keeps_total, default_motion = False, "affine"
     resampling, sharp_resampling = "linear", "cubic"
     outside_value, value_limits, bytes_per_voxel = None, (0.0, 1.0), 125
 
@@ -98,12 +96,9 @@ class IntensityModel(Model):
     def target(self, reference: PreparedImage, level: Level, scheme: Scheme) -> Array:
         return scheme.image_model.at_centres(coarsen(reference.values, level.image.shape))
 
-    def warped_range(self, template: Range, reference: Range) -> Range:
-        return template
-
 
 class MassModel(Model):
-    keeps_total, can_skip_cells, default_motion = True, False, "rigid"
+    keeps_total, default_motion = True, "rigid"
     resampling = sharp_resampling = "mass"
     outside_value, value_limits, bytes_per_voxel = 0.0, (-np.inf, np.inf), 160
 
@@ -132,9 +127,6 @@ class MassModel(Model):
 
     def target(self, reference: PreparedImage, level: Level, scheme: Scheme) -> Array:
         return scheme.mass_target(reference, level)
-
-    def warped_range(self, template: Range, reference: Range) -> Range:
-        return reference
 
 
 def model_of(settings: Settings) -> Model:

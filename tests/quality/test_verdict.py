@@ -223,6 +223,21 @@ def test_a_guess_between_twins_is_not_good():
     assert result.verdict.codes == ("ambiguous-pose",)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_like_cells_that_were_sent_to_a_far_pose_get_a_remedy_that_works(seed):
+    rng, shape = np.random.default_rng(seed), (180, 180)
+    centres = np.array([[40, 40], [45, 135], [90, 85], [135, 35], [140, 140], [95, 150]])
+    angles = rng.uniform(0, 2 * np.pi, len(centres))
+    moved = centres + 12 * np.transpose([np.cos(angles), np.sin(angles)])
+    pair = [sum(ball(shape, 8, centre) for centre in each) for each in (moved, centres)]
+    pair = pair + rng.normal(0, 0.02, (2, *shape))
+    result = register(*pair)
+    if mean_miss(result.transform, moved, centres) > 20:
+        assert result.verdict.grade != "good"
+        result = register(*pair, **remedies_of(result.verdict)[0].changes)
+    assert mean_miss(result.transform, moved, centres) < 2
+
+
 def test_an_unfinished_result_is_not_good(scene):
     *earlier, last = iterate(bent(scene), scene, max_iterations=5)
     assert {step.verdict.grade for step in earlier} == {"check"}

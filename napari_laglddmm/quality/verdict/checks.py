@@ -67,7 +67,7 @@ CHECKS = (
         lambda m: m.ambiguity,
         (0.9, inf),
         "The images match nearly as well at another rotation or position, so this may be wrong.",
-        Advice("Place the template roughly, or give landmarks.", (remedies.ADD_LANDMARKS,)),
+        for_the_start,
     ),
     Check(
         "small-overlap",

@@ -101,12 +101,17 @@ class Measurements:
         return self.local.typical > least and self.local.largest_mismatch[0] < share
 
     @property
-    def ambiguity(self) -> float:
-        """A pose that was picked from thousands must stand further above chance."""
+    def has_moved_far(self) -> bool:
         found, matrix = self.candidates, self.state.matrix
         starts = found.given.matrix, np.eye(len(matrix))
-        has_moved = not any(found.are_near(matrix, start, _WITHIN_REACH) for start in starts)
-        return has_moved * max(self.lead("elsewhere"), STRONG_LEAD * self._chance)
+        return not any(found.are_near(matrix, start, _WITHIN_REACH) for start in starts)
+
+    @property
+    def ambiguity(self) -> float:
+        """A pose that was picked from thousands, or matches faintly, must stand further out."""
+        is_faint = self.local.typical < CLEAR_SCORE / 2 and not self.pair.is_binary
+        rivalry = max(self.lead("elsewhere"), STRONG_LEAD * self._chance)
+        return rivalry * ((is_faint and not self.is_guided) or self.has_moved_far)
 
     @property
     def _chance(self) -> float:

@@ -35,6 +35,9 @@ def for_the_start(run: Measurements) -> Advice:
     if run.settings.prealign not in ("auto", "affine"):
         remedy = Remedy("Pre-align", {"prealign": "affine"})
         return Advice("Set the pre-alignment to affine.", (remedy,))
+    if run.has_moved_far:
+        text = "If the template lay about right, set the pre-alignment to none, or give landmarks."
+        return Advice(text, (Remedy("Keep the start", {"prealign": "none"}), ADD_LANDMARKS))
     return Advice("Three or four landmark pairs can give the start.", (ADD_LANDMARKS,))
 
 

@@ -160,7 +160,5 @@ def _given_start(pair: PreparedPair, motion: str | None) -> tuple[Array, tuple[s
 
 
 def _masked(images: Sequence[PreparedImage], views: Views) -> list[PreparedImage]:
-    def masked(image: PreparedImage, view: FieldOfView | None) -> PreparedImage:
-        return view.masked(image) if view else image
-
-    return run_tasks([partial(masked, *each) for each in zip(images, views, strict=True)])
+    both = zip(images, views, strict=True)
+    return run_tasks([partial(view.masked if view else replace, image) for image, view in both])

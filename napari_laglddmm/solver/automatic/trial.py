@@ -1,5 +1,6 @@
 """A quick run with the default settings, on the coarse levels alone."""
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.agreement.measure import SCALES, is_borne_out
@@ -39,6 +40,9 @@ def tested_start(
     overlays = found.pair.overlays(alignment.matrix, SCALES[found.pair.ndim])
     starts, reached = (alignment, alignment.unmoved()), []
     for start in starts:
-        flow = trial_flow(pair, start, distances, checkpoint)
+        try:
+            flow = trial_flow(pair, start, distances, checkpoint)
+        except InputError:  # As they were given, the images do not overlap.
+            return alignment
         reached.append([overlay.agreement(start.matrix, flow) for overlay in overlays])
     return starts[is_borne_out(*reached)]
