@@ -37,8 +37,8 @@ class SplineGrid:
         frame[:4] = lane_columns(self._to_table, dtype)
         frame[4:7, :3] = frame[:3, :3].T
         frame[7] = 1
-        # Points are clamped to here, where every tap lies on the rim and so the slope is zero.
-        frame[7, :ndim] = np.array(self._padded) - width + 1
+        # Points are clamped to where the slope is zero. A linear spline has its kink a cell before.
+        frame[7, :ndim] = np.array(self._padded) - width + (width == LINEAR)
         self.stencil = (element_strides(self._padded), tuple(range(width)), frame)
         self.nanoseconds = 3.0 * width ** (ndim - 1)
 
