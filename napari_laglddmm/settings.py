@@ -11,24 +11,26 @@ from pydantic import (
     PlainSerializer,
     ValidationError,
     WrapValidator,
+    field_validator,
     model_validator,
 )
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.numerics.distances import DISTANCES
 from napari_laglddmm.numerics.flow import LARGEST_VELOCITY_CELL, MOST_TIME_STEPS
-from napari_laglddmm.numerics.regularizers import REGULARIZERS
+from napari_laglddmm.numerics.regularizers import INCOMPRESSIBLE, REGULARIZERS
 from napari_laglddmm.part_settings import is_own, stored, validated
 from napari_laglddmm.presets import PRESETS
 
 Auto = Literal["auto"]
+_NEWER = {"motion", "along"}
 if TYPE_CHECKING:
     DistanceName = Any
     RegularizerName = Any
 else:
     _OR_OWN = WrapValidator(validated), PlainSerializer(stored)
     DistanceName = Annotated[Literal[("auto", *DISTANCES)], *_OR_OWN]
-    RegularizerName = Annotated[Literal[tuple(REGULARIZERS)], *_OR_OWN]
+    RegularizerName = Annotated[Literal[(*REGULARIZERS, INCOMPRESSIBLE)], *_OR_OWN]
 
 
 class Settings(BaseModel):
@@ -53,11 +55,23 @@ class Settings(BaseModel):
         description="What the motion keeps. intensity: each point's brightness (MRI, CT, "
         "microscopy). mass: the total, so that squeezed regions get brighter (PET).",
     )
+    motion: Literal["deformable", "translation", "rigid", "affine"] = Field(
+        default="deformable",
+        title="Motion",
+        description="What may move. deformable bends the template. The others give one matrix: a "
+        "shift, a shift with a rotation, or those with a stretch and a shear.",
+    )
+    along: Annotated[int, Field(ge=0, le=2)] | Literal["any"] = Field(
+        default="any",
+        title="Along axis",
+        description="Move only along this array axis of the reference, counted from 0, as "
+        "echo-planar distortion does.",
+    )
     regularizer: RegularizerName = Field(
         default="diffusion",
         title="Regulariser",
         description="What counts as rough motion. diffusion resists stretching, curvature "
-        "resists bending.",
+        "resists bending. incompressible is diffusion that keeps every volume, to 3%.",
     )
     alpha: Annotated[float, Field(ge=1e-9, le=1e12)] | Auto = Field(
         default="auto",
@@ -89,7 +103,8 @@ class Settings(BaseModel):
         default="auto",
         title="Pre-alignment",
         description="The motion of the whole image that is found before it is bent. auto is "
-        "affine; in the mass model it is rigid, and only where the images are plainly apart.",
+        "affine; in the mass model it is rigid, and only where the images are plainly apart. "
+        "It keeps to any limit on the motion.",
     )
     mirror: bool = Field(
         default=False,
@@ -207,6 +222,11 @@ class Settings(BaseModel):
         """Return a checked copy with some settings changed."""
         return type(self)(**{**dict(self), **changes})
 
+    @field_validator("along", mode="before")
+    @classmethod
+    def _any_for_none(cls, axis: Any) -> Any:
+        return "any" if axis is None else axis
+
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:
         is_unscaled = is_own(self.distance) or self.distance in ("auto", "ssd", "ncc")
@@ -236,6 +256,19 @@ def chosen_settings(
                 f"object as {name}=, or choose one of ours."
             )
     return chosen
+
+
+def newer_settings(settings: Settings) -> dict[str, Any]:
+    """Return those that are set to a value which release 0.2.0 does not know."""
+    chosen = {name: getattr(settings, name) for name in _NEWER}
+    chosen = {n: v for n, v in chosen.items() if v != Settings.model_fields[n].default}
+    is_new = settings.regularizer == INCOMPRESSIBLE
+    return chosen | own_parts(settings) | ({"regularizer": INCOMPRESSIBLE} if is_new else {})
+
+
+def stored_settings(settings: Settings) -> dict[str, Any]:
+    """Return them as JSON values. Newer ones stand only if set, so older releases read the rest."""
+    return settings.model_dump(exclude=_NEWER - newer_settings(settings).keys())
 
 
 def own_parts(settings: Settings) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Equation 3.5 on one level, as a function of a flat vector."""
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
@@ -88,17 +88,19 @@ class Problem:
         if for_runs := sorted(overrides.keys() & {field.name for field in fields(Inputs)}):
             raise InputError(f"A Problem takes no {for_runs[0]}. Set voxels to NaN to mask them.")
         asked = chosen_settings(settings, preset, overrides).replace(**_FIXED)
+        if asked.motion != "deformable":
+            raise InputError(f"A Problem is a flow. Use register for motion={asked.motion!r}.")
         inputs = Inputs(taken_in(template), taken_in(reference))
         self._images, self._pair = matched_images(inputs), prepare(inputs, asked)
         distance = "ssd" if asked.distance == "auto" else asked.distance
         self._identity = np.eye(self._pair.reference.grid.ndim + 1)
         plan = make_plan(self._pair, asked, InitialAlignment(self._identity), [distance])
-        # Cells that are empty at rest may not stay so under the caller's steps.
-        plan, (self._level,) = replace(plan, skips_cells=False), plan.levels
+        (self._level,) = plan.levels
         steps = plan.steps * (_STEPS_PER_INTERVAL if plan.adapts_steps else 1)
         at_rest = FlowMap(prolonged(None, self._level, plan, float), self._level.velocity, steps)
-        self._objective = objective = build_objective(self._pair, plan, self._level, at_rest)
-        self._basis = basis = objective.basis
+        # Cells that are empty at rest may not stay so under the caller's steps.
+        objective = build_objective(self._pair, plan, self._level, at_rest, skips_cells=False)
+        self._objective, self._basis, basis = objective, objective.basis, objective.basis
         self._preconditioner = spectral(
             objective, plan.scheme.preconditioner_shift(objective, plan.weakest_alpha)
         )
@@ -123,7 +125,8 @@ class Problem:
 
     def transform(self, x: ArrayLike) -> Transform:
         """Return the map of the velocity `x`, to warp images and points or to save."""
-        velocity = self._shaped(x, "x") / self._lengths
+        velocity, constraint = self._shaped(x, "x") / self._lengths, self._objective.constraint
+        velocity = constraint.project(velocity) if constraint else velocity
         flow = FlowMap(velocity, self._level.velocity, self._objective.steps)
         geometry = in_world(*self._images, self._pair.plane, self._identity, flow)
         return Transform(geometry, self.settings)

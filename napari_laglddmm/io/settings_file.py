@@ -6,10 +6,11 @@ from typing import Any
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.io.files import Damaged, PathLike, reading
 from napari_laglddmm.io.outputs import atomic
-from napari_laglddmm.settings import Settings, own_parts
+from napari_laglddmm.settings import Settings, newer_settings, own_parts, stored_settings
 
 FORMAT = "laglddmm-settings"
-VERSION = 1
+VERSION = 2
+"""The newest. A file gets the oldest that can hold it, so that older releases open it too."""
 _LARGEST_BYTES = 2**20
 
 
@@ -27,8 +28,8 @@ def check_format(document: Any, name: str, newest: int, path: PathLike) -> None:
         )
 
 
-def _check_names(settings: Settings) -> Settings:
-    for name in own_parts(settings):
+def _without_own_parts(settings: Settings) -> Settings:
+    if name := next(iter(own_parts(settings)), None):
         raise InputError(
             f"A settings file holds no code, so it cannot have a {name} of your own. Save the "
             f"settings with one of ours, and pass yours to register as {name}=."
@@ -43,8 +44,8 @@ def save_settings(settings: Settings, path: PathLike) -> None:
     --------
     >>> save_settings(Settings(alpha=0.5), "stiff.json")
     """
-    _check_names(settings)
-    document = {"format": FORMAT, "version": VERSION, "settings": settings.model_dump()}
+    version = VERSION if newer_settings(_without_own_parts(settings)) else 1
+    document = {"format": FORMAT, "version": version, "settings": stored_settings(settings)}
     with atomic(path) as scratch:
         scratch.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
 
@@ -67,6 +68,6 @@ def load_settings(path: PathLike) -> Settings:
         document = json.loads(text)
         check_format(document, FORMAT, VERSION, source)
         try:
-            return _check_names(Settings(**document["settings"]))
+            return _without_own_parts(Settings(**document["settings"]))
         except InputError as error:
             raise InputError(f"{source}: {error}") from None

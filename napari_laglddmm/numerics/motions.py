@@ -12,8 +12,11 @@ _THIN_CELLS = 3
 _SERIES_TERMS = 12
 
 
-def generators(grid: Grid, kind: str) -> Array:
-    """Return motions about the grid's centre that each move its points by about one cell."""
+def generators(grid: Grid, kind: str, along: int | None = None) -> Array:
+    """Return motions about the grid's centre that each move its points by about one cell.
+
+    With `along`, only their parts along that axis of the grid are kept.
+    """
     ndim, cell = grid.ndim, grid.cell_volume ** (1 / grid.ndim)
     radii = np.ptp(grid.corners, axis=0) / np.sqrt(12)
     unit = np.eye(ndim + 1)
@@ -31,7 +34,12 @@ def generators(grid: Grid, kind: str) -> Array:
         normal = np.append(grid.to_world[:-1, axis] / grid.spacing[axis], 0)
         motions = [m - normal @ m @ normal * np.outer(normal, normal) for m in motions]
     centring = affine_matrix(np.ones(ndim), -grid.centre)
-    return np.array(motions) @ centring
+    return (np.eye(ndim + 1) if along is None else onto_axis(grid, along)) @ motions @ centring
+
+
+def onto_axis(grid: Grid, axis: int) -> Array:
+    """Return the matrix that keeps a displacement's part along one axis of a grid."""
+    return np.outer(grid.to_world[:, axis], np.append(grid.to_index[axis, :-1], 0))
 
 
 def exponential(motion: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.vectors import accumulate, dot, multiply
+from napari_laglddmm.numerics.constraints import Constraint
 from napari_laglddmm.numerics.distances.base import Distance, ImageLevel, Mismatch
 from napari_laglddmm.numerics.flow.characteristics import BACKWARD, Flow, Velocity
 from napari_laglddmm.numerics.image_match import ImageMatch, ImageMatchTerm
@@ -56,18 +57,32 @@ class Objective:
     landmarks: Landmarks | None = None
     steepness: SteepnessPenalty | None = None
     volume: VolumePenalty | None = None
+    constraint: Constraint | None = None
+    """The velocity is projected onto it before anything else."""
     checkpoint: Callable[[], None] = lambda: None
 
     def __call__(self, coefficients: Array) -> "Evaluation":
         self.checkpoint()
         return Evaluation(self, coefficients)
 
-    @property
+    @cached_property
     def regularizer_diagonal(self) -> Array:
         """`A` in the basis, or what stands in for a user's regulariser."""
         if self.own_regularizer is None:
             return self.stiffness
         return self.stiffness + self.basis.stiffness(self.spectrum.order, 0, self.spectrum.factor)
+
+    def projected(self, coefficients: Array) -> Array:
+        """Return the nearest coefficients that keep the constraint."""
+        if self.constraint is None:
+            return coefficients
+        return self.basis.coefficients(self.constraint.project(self.basis.velocity(coefficients)))
+
+    def tapered(self, coefficients: Array) -> Array:
+        """Return smooth coefficients that keep the constraint."""
+        if self.constraint is None:
+            return coefficients
+        return self.basis.coefficients(self.constraint.taper(self.basis.velocity(coefficients)))
 
     def largest_move(self, direction: Array) -> float:
         """Return the greatest speed, in velocity cells, that `direction` adds."""
@@ -79,7 +94,11 @@ class Evaluation:
 
     def __init__(self, objective: Objective, coefficients: Array) -> None:
         self.objective, self.x = objective, coefficients
-        self.velocity = Velocity(objective.basis.velocity(coefficients))
+        values = objective.basis.velocity(coefficients)
+        if objective.constraint:
+            values = objective.constraint.project(values)
+            coefficients = objective.basis.coefficients(values)
+        self.velocity = Velocity(values)
         self._regularizer_gradient = multiply(objective.stiffness, coefficients)
 
         flow = Flow(self.velocity, objective.steps, BACKWARD)
@@ -142,6 +161,7 @@ class Evaluation:
     def hessian(self, direction: Array) -> Array:
         """Multiply by the Gauss-Newton Hessian."""
         self.objective.checkpoint()
+        direction = self.objective.projected(direction)
         change = Velocity(self.objective.basis.velocity(direction))
         tangent, adjoint = self.transported.linearized
         data_gradient = adjoint(self._mismatch.hessian(tangent(change)))
@@ -157,4 +177,6 @@ class Evaluation:
 
     def _in_basis(self, data_gradient: Array, regularizer_gradient: Array) -> Array:
         total = self.objective.basis.pull_back(data_gradient, self.objective.cell_volume)
-        return accumulate(total, self.objective.alpha, regularizer_gradient)
+        return self.objective.projected(
+            accumulate(total, self.objective.alpha, regularizer_gradient)
+        )

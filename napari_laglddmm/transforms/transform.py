@@ -24,7 +24,8 @@ from napari_laglddmm.transforms.chains import between, chained, for_image
 from napari_laglddmm.transforms.fields import displacement_field
 from napari_laglddmm.transforms.geometry import Geometry, warp_image
 from napari_laglddmm.transforms.history import History
-from napari_laglddmm.transforms.itk import TRANSFORM_SUFFIXES
+from napari_laglddmm.transforms.itk import MATRIX_SUFFIXES, TRANSFORM_SUFFIXES
+from napari_laglddmm.transforms.linear import matrix_of
 from napari_laglddmm.transforms.maps import inverted
 from napari_laglddmm.transforms.transform_file import read_transform_file, write_transform_file
 from napari_laglddmm.transforms.warping import Resampling
@@ -67,6 +68,11 @@ class Transform:
         return replace(
             self, geometry=Geometry(own.target, own.source, inverted(own.maps), own.unit)
         )
+
+    @property
+    def matrix(self) -> Array | None:
+        """The (d + 1, d + 1) matrix that moves points as `apply_points` does. None if it bends."""
+        return matrix_of(self.geometry)
 
     def at(self, time: float) -> Self:
         """Return the transform part of the way: the identity at time 0, this one at time 1."""
@@ -169,11 +175,15 @@ class Transform:
     def export_itk(self, path: PathLike, *, like: Any = None) -> None:
         """Write the displacement field with which ITK and ANTs resample the template.
 
-        It lies on the reference's grid, or on that of `like`.
+        It lies on the reference's grid, or on that of `like`. A transform that has a `matrix` can
+        be written as such instead, to a .tfm or .mat file.
         """
-        from napari_laglddmm.transforms.itk.writing import export_field
+        from napari_laglddmm.transforms.itk.writing import export_field, export_matrix
 
-        export_field(self._onto(like), path)
+        if Path(path).suffix.lower() in MATRIX_SUFFIXES:
+            export_matrix(self.geometry, path)
+        else:
+            export_field(self._onto(like), path)
 
     def __repr__(self) -> str:
         ends = self.geometry.source, self.geometry.target

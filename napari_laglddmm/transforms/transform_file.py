@@ -23,7 +23,7 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.flow import MOST_TIME_STEPS
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.regions import Region, last_axes, shared_region, within
-from napari_laglddmm.settings import Settings, own_parts
+from napari_laglddmm.settings import Settings, newer_settings, stored_settings
 from napari_laglddmm.transforms.field_map import FieldMap
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.history import History, IterationRecord
@@ -57,12 +57,12 @@ def write_transform_file(
     )
     document: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION if own_parts(settings) else 2 if has_itk_parts else 1,
+        "version": VERSION if newer_settings(settings) else 2 if has_itk_parts else 1,
         "template": _describe_space(geometry.source),
         "reference": _describe_space(geometry.target),
         "unit": geometry.unit,
         "maps": [_describe_map(part) for part in geometry.maps],
-        "settings": settings.model_dump(),
+        "settings": stored_settings(settings),
         "history": [asdict(record) for record in history],
     }
     with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:

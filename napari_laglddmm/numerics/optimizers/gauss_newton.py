@@ -22,8 +22,9 @@ NEED_ASSEMBLY = ("jacobi", "gauss-seidel", "direct")
 
 
 def spectral(objective: Objective, shift: float) -> Operator:
-    """Return `(alpha A + shift I)^-1`."""
-    return partial(multiply, 1 / (objective.alpha * objective.regularizer_diagonal + shift))
+    """Return `(alpha A + shift I)^-1`, within the objective's constraint."""
+    inverse = 1 / (objective.alpha * objective.regularizer_diagonal + shift)
+    return lambda residual: objective.tapered(multiply(inverse, objective.tapered(residual)))
 
 
 def check_assembly(preconditioner: str, shape: tuple[int, ...]) -> None:

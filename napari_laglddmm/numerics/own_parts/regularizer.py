@@ -10,8 +10,9 @@ from napari_laglddmm.errors import InputError
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.flow.characteristics import Velocity
 from napari_laglddmm.numerics.own_parts.calling import called, read_only, title_of
-from napari_laglddmm.numerics.regularizers import REGULARIZERS
+from napari_laglddmm.numerics.regularizers import INCOMPRESSIBLE, REGULARIZERS
 from napari_laglddmm.numerics.regularizers.base import Regularizer
+from napari_laglddmm.numerics.regularizers.cosine_basis import trapezoid_weights
 
 # The probes have this many cells of normalised length a side, and this many half waves across.
 _PROBE_CELLS, _HALF_WAVES = 18, (2, 6)
@@ -32,7 +33,7 @@ def spectrum_of(given: str | Regularizer, ndim: int, length: float) -> Spectrum:
     `length` is the normalised unit of length, in the solver's units.
     """
     if isinstance(given, str):
-        return Spectrum(1.0, REGULARIZERS[given])
+        return Spectrum(1.0, 1 if given == INCOMPRESSIBLE else REGULARIZERS[given])
     spacing, shape = np.full(ndim, length), (ndim, *[_PROBE_CELLS] * ndim)
     at_rest, eigenvalues, costs = called(given, np.zeros(shape), spacing)[0], [], []
     for count in _HALF_WAVES:
@@ -63,9 +64,7 @@ class OwnRegularizerTerm:
     """That integral, by the trapezoid rule, at one velocity in cells per unit time."""
 
     def __init__(self, own: OwnRegularizer, velocity: Array) -> None:
-        shares = np.ones(len(velocity))
-        shares[[0, -1]] = 0.5
-        self._weights = own.weight * shares / shares.sum()
+        self._weights = own.weight * trapezoid_weights(len(velocity)) / len(velocity)
         self._lengths = own.spacing.reshape(-1, *[1] * len(own.spacing)).astype(velocity.dtype)
         nodes = (called(own.part, v * self._lengths, read_only(own.spacing)) for v in velocity)
         values, self._gradients, self._hessians = zip(*nodes, strict=True)

@@ -17,6 +17,13 @@ from napari_laglddmm.numerics.compiled.threads import run_blocks, thread_count
 _SMALLEST_SPLIT_TRANSFORM = 100_000
 
 
+def trapezoid_weights(nodes: int) -> Array:
+    """Return the trapezoid rule's weights for so many time nodes, with a mean of 1."""
+    weights = np.ones(nodes)
+    weights[[0, -1]] = 0.5
+    return weights / weights.mean()
+
+
 class CosineBasis:
     """Takes coefficients to velocities of shape `(time nodes, d, *cells)`, in cells per unit time.
 
@@ -38,9 +45,7 @@ class CosineBasis:
         self._closed, self._node_volume = closed, float(np.prod(spacing)) / (intervals + 1)
         nodes = np.arange(intervals + 1)
         modes = np.cos(np.pi * np.outer(nodes, nodes) / max(intervals, 1))
-        weights = np.ones(intervals + 1)
-        weights[[0, -1]] = 0.5
-        modes /= np.sqrt(weights / weights.mean() @ modes**2)
+        modes /= np.sqrt(trapezoid_weights(intervals + 1) @ modes**2)
         self._modes = modes
 
     def velocity(self, coefficients: Array) -> Array:

@@ -1,0 +1,60 @@
+"""A transform that does not bend: its matrix, and that as a shift, angles and stretches."""
+
+from itertools import combinations
+
+import numpy as np
+import scipy.linalg
+from scipy.spatial.transform import Rotation
+
+from napari_laglddmm.images.units import unit_factor
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
+from napari_laglddmm.transforms.geometry import Geometry
+from napari_laglddmm.transforms.maps import AffineMap
+
+
+def matrix_of(geometry: Geometry) -> Array | None:
+    """Return the matrix from the source's world to the target's, each in its own unit."""
+    ones = np.ones(geometry.source.grid.ndim)
+    matrix = affine_matrix(ones * unit_factor(geometry.source.unit, geometry.unit))
+    for part in reversed(geometry.maps):
+        if not isinstance(part, AffineMap):
+            return None
+        matrix = part.inverse().matrix @ matrix
+    matrix[-1] = np.eye(len(matrix))[-1]
+    return affine_matrix(ones * unit_factor(geometry.unit, geometry.target.unit)) @ matrix
+
+
+def in_words(geometry: Geometry) -> str:
+    """Say how far the template's centre moves, and how it rotates and stretches about it."""
+    matrix, source, target = matrix_of(geometry), geometry.source, geometry.target
+    assert matrix is not None
+    factor, centre = unit_factor(source.unit, target.unit), source.grid.centre
+    shift = apply_affine(matrix, centre) - factor * centre
+    rotation, stretch = scipy.linalg.polar(matrix[:-1, :-1] / factor)
+    text = f"The template's centre moves by {_listed(shift)} {target.unit or 'px'}."
+    if np.linalg.det(rotation) < 0:
+        text += " It is mirrored."
+    elif not np.allclose(rotation, np.eye(len(shift)), atol=1e-9):
+        angles = ", ".join(
+            f"{angle:.2f}° from axis {i} toward {j}" for angle, i, j in _angles(rotation)
+        )
+        text += f" It rotates by {angles}."
+    if not np.allclose(stretch, np.eye(len(shift)), atol=1e-6):
+        text += f" Its axes stretch by {_listed(stretch.diagonal())}."
+    return text
+
+
+def _angles(rotation: Array) -> list[tuple[float, int, int]]:
+    """Return the parts of the rotation vector, each with the plane that it acts in."""
+    whole = np.eye(3)
+    whole[: len(rotation), : len(rotation)] = rotation
+    in_planes = Rotation.from_matrix(whole).as_rotvec(degrees=True)[::-1] * [1, -1, 1]
+    planes = combinations(range(len(rotation)), 2)
+    return [(round(a, 2) + 0.0, *plane) for a, plane in zip(in_planes, planes, strict=False)]
+
+
+def _listed(values: Array) -> str:
+    """Give all as many decimals as the largest needs for four digits, and at least two."""
+    decimals = int(np.clip(3 - np.floor(np.log10(np.abs(values).max() + 1e-30)), 2, 6))
+    return f"({', '.join(f'{round(value, decimals) + 0.0:.{decimals}f}' for value in values)})"
