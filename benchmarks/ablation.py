@@ -30,9 +30,11 @@ from pairs import SETS, overall, pairs, score
 
 from napari_laglddmm import read_image, register
 from napari_laglddmm.jobs import registration
+from napari_laglddmm.solver.alignment.field_of_view import _surround
 from napari_laglddmm.solver.alignment.poses import rounds
 from napari_laglddmm.solver.automatic.ladder import PlainLadder
 from napari_laglddmm.solver.plan import align
+from napari_laglddmm.solver.schemes.paper import PaperScheme
 
 VOLUMES = ("contrasts", "hippocampus", "abdomen", "heart_mri", "lung", "brain")
 PLACED_PICTURES, BENDS = 3, 12
@@ -44,15 +46,29 @@ def coarse_rounds(ndim: int, mirror: bool) -> list[Any]:
     return [each for each in rounds(ndim, mirror) if each.cells == rounds(ndim, mirror)[0].cells]
 
 
-# What to replace, within `napari_laglddmm.solver`.
+def without_fill(values: Any) -> tuple[Any, Any]:
+    return _surround(values)[0], np.zeros(values.shape, bool)
+
+
+# What to replace, within `napari_laglddmm.solver` or `.numerics`.
 RULES: dict[str, dict[str, Any]] = {
     "fine-rounds": {"alignment.search.rounds": coarse_rounds},
     "pose-penalty": {"alignment.search._PER_RADIAN": 0, "alignment.search._PER_OCTAVE": 0},
     "box-on-box": {"alignment.search._box_on_box": lambda _: []},
     "simplest-motion": {"alignment.initial.is_borne_out": lambda *_: True},
     "field-of-view": {"alignment.initial.find_field_of_view": lambda _: None},
+    "glow": {"alignment.field_of_view._GLOW": 0},
+    "convex-view": {"alignment.field_of_view._LEAST_SOLIDITY": 0},
+    "sliver-of-fill": {"alignment.field_of_view._surround": without_fill},
+    "affine-prior": {"alignment.affine_fit._PRIOR": 0},
+    "keeping-the-start": {"alignment.initial.CLEAR_LEAD": 0, "alignment.initial.LIKELY": 0},
     "start-trial": {"automatic.trial.CLOSE_POSE": -1},
     "distance-trial": {"automatic.distance_choice._for_contrasts": lambda *_: "lncc"},
+    "distance-lead": {"automatic.distance_choice._LEAD": 1},
+    "finest-cell": {"numerics.distances.mutual_information.MutualInformation.finest_cell": 1},
+    "least-cells": {"schemes.base._LEAST_CELLS": 0},
+    "coarse-template": {"schemes.robust.RobustScheme.finest_grid": PaperScheme.finest_grid},
+    "detail-smoothing": {"schemes.robust._MANY_CELLS": {2: np.inf, 3: np.inf}},
     "tested-levels": {"automatic.ladder.TestedLadder": PlainLadder},
     "unseen-columns": {"automatic.ladder._alternate_columns": lambda pair, _: pair},
     "stiffening": {"automatic.ladder._AFTER_HARM": 0, "automatic.ladder._WITHOUT_MOTION": 0},
@@ -106,7 +122,8 @@ def scores(rules: list[str], job: Job) -> list[float]:
                 contextlib.chdir(stack.enter_context(tempfile.TemporaryDirectory()))
             )
             for name, replacement in changes.items():
-                stack.enter_context(patch(f"napari_laglddmm.solver.{name}", replacement))
+                path = name if name.startswith("numerics") else f"solver.{name}"
+                stack.enter_context(patch(f"napari_laglddmm.{path}", replacement))
             if not any(name.startswith("alignment") for name in changes):
                 stack.enter_context(patch.object(registration, "align", known_start))
             found.append(float(job()))

@@ -4,8 +4,9 @@ import inspect
 import traceback
 import warnings
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, Literal
@@ -39,6 +40,8 @@ def iterate(
     reference_landmarks: Any = None,
     initial: Transform | PathLike | None = None,
     extra_pairs: Sequence[Sequence[Any]] = (),
+    keep_rigid: Any = None,
+    within: Any = None,
     work_dir: PathLike | None = None,
     **overrides: Any,
 ) -> Iterator[Result]:
@@ -67,16 +70,17 @@ def iterate(
         reference_landmarks,
     )
     start = None if initial is None else as_transform(initial)
-    inputs = Inputs(*given, initial=start, extra_pairs=_extra_pairs(extra_pairs))
-    _warn_of_wrong_derivatives(chosen, as_image(given[0]))
-    folder = work_dir if chosen.blockwise else None
-    context = _resumable(
-        folder,
-        chosen,
-        as_image(given[0]),
+    inputs = Inputs(
         *given,
-        folder and start and transform_digest(start.geometry),
+        initial=start,
+        extra_pairs=_extra_pairs(extra_pairs),
+        keep_rigid=taken_in(keep_rigid, as_labels=True),
+        within=taken_in(within, as_labels=True),
     )
+    ndim = _checked_parts(chosen, partial(as_image, given[0]))
+    folder = work_dir if chosen.blockwise else None
+    digest = folder and start and transform_digest(start.geometry)
+    context = _resumable(folder, chosen, ndim, *given, digest)
     return (_warned(result) for result in Registration(inputs, chosen, context))
 
 
@@ -93,6 +97,7 @@ def register(
     settings, preset
         A `Settings`, or the name of a preset. Any setting given as a keyword overrides either.
         `distance` and `regularizer` may also be a `core.Distance` or a `core.Regularizer`.
+        `motion="rigid"`, "translation" or "affine" fits a matrix, and does not bend.
     template_mask, reference_mask
         Where they are not zero, the image counts. An array of the image's shape, or an `Image`.
     template_landmarks, reference_landmarks
@@ -102,6 +107,10 @@ def register(
     extra_pairs
         More images to match, such as a second stain or labels: `(template, reference)` or
         `(template, reference, weight)` for each.
+    keep_rigid
+        A mask on the template. Each connected piece of it keeps its shape.
+    within
+        A mask on the reference. Nothing outside it changes from `initial`, or from rest.
     work_dir
         A folder for the finished blocks of `blockwise=True`, so that the call can resume.
 
@@ -181,8 +190,8 @@ def register_series(
         raise InputError(f"A series takes no {for_pairs[0]}. Use register on each frame.")
     image = taken_in_as_stack(stack)
     chosen = series_settings(image, settings, preset, overrides)
-    _warn_of_wrong_derivatives(chosen, as_stack(image))
-    context = _resumable(work_dir, chosen, as_stack(image), image, reference, mode, channel)
+    ndim = _checked_parts(chosen, partial(as_stack, image))
+    context = _resumable(work_dir, chosen, ndim, image, reference, mode, channel)
     series = register_frames(image, reference, mode, channel, chosen, context)
     if failed := [i for i, verdict in enumerate(series.verdicts) if verdict.grade == "failed"]:
         _warn(f"The registration failed for frames {failed}.", *series.verdicts[failed[0]].reasons)
@@ -200,19 +209,21 @@ def _extra_pairs(given: Any) -> tuple[ExtraPair, ...]:
     return tuple(ExtraPair(*map(taken_in, pair[:2]), *pair[2:]) for pair in pairs)
 
 
-def _warn_of_wrong_derivatives(settings: Settings, image: Image) -> None:
-    """They only stall the solver, and a small motion that is left would pass the verdict."""
-    for part in own_parts(settings).values():
+def _checked_parts(settings: Settings, image: Callable[[], Image]) -> int:
+    """Warn of a user's part with wrong derivatives. Return the dimension that it was tried in.
+
+    Those only stall the solver, and a small motion that is left would pass the verdict.
+    """
+    parts = own_parts(settings).values()
+    ndim = sum(n > 1 for n in grid_of(image()).shape) if parts else 2
+    for part in parts:
         try:
-            check_derivatives(part, (8,) * _long_axes(image))
+            check_derivatives(part, (8,) * ndim)
         except WrongDerivative as fault:
             _warn(str(fault).splitlines()[0], "The solver may stall: see core.check_derivatives.")
         except Exception:  # It may suit only real images, and the run reports what fails there.
             continue
-
-
-def _long_axes(image: Image) -> int:
-    return sum(n > 1 for n in grid_of(image).shape)
+    return ndim
 
 
 def _warned(result: Result) -> Result:
@@ -228,10 +239,8 @@ def _warn(*sentences: str) -> None:
     warnings.warn(" ".join(sentences), stacklevel=1 + len(list(own)))
 
 
-def _resumable(
-    folder: PathLike | None, settings: Settings, image: Image, *inputs: Any
-) -> JobContext:
+def _resumable(folder: PathLike | None, settings: Settings, ndim: int, *inputs: Any) -> JobContext:
     if folder is None:
         return JobContext()
-    job = Job.of_arrays(named_settings(settings, _long_axes(image)), *inputs)
+    job = Job.of_arrays(named_settings(settings, ndim), *inputs)
     return JobContext(folder=claim(Path(folder), job))

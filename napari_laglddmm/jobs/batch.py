@@ -29,7 +29,11 @@ _FILES = (
     "initial",
     "extra_template",
     "extra_reference",
+    "keep_rigid",
+    "within",
 )
+# A row's cell in one of these columns overrides the batch's setting.
+_SETTINGS = ("motion", "along", "regularizer")
 _FIGURES = (
     "mismatch_removed",
     "jacobian_min",
@@ -88,20 +92,21 @@ class _Row:
             )
         extras = ((extra[0], extra[1], _weight(self.cells)),) if all(extra) else ()
         files = PairFiles(**paths, point_space=self.point_space, extra_pairs=extras)
+        settings = self.settings.replace(**{n: v for n in _SETTINGS if (v := self.cells.get(n))})
         folder = self.output / self.name
         earlier = earlier_report(folder)
         is_finished = (
             "outputs" in earlier
-            and earlier["inputs"]["job"] == files.job(self.settings).name
+            and earlier["inputs"]["job"] == files.job(settings).name
             and len(unchanged(folder, earlier["outputs"])) == len(earlier["outputs"])
         )
         if not is_finished:
             context = JobContext(checkpoint)
-            with within_budget(files.read, self.settings, checkpoint) as read:
+            with within_budget(files.read, settings, checkpoint) as read:
                 register_files(
                     files,
                     folder,
-                    self.settings,
+                    settings,
                     context,
                     read=read,
                     force=self.force,

@@ -36,7 +36,7 @@ from napari_laglddmm.transforms.transform import load_transform
 REPORT = "report.json"
 _BLOCKS = ".blocks"
 # So that the work of a release without these is still known.
-_NAMED_IF_SET = ("point_space", "initial", "extra_pairs")
+_NAMED_IF_SET = ("point_space", "initial", "extra_pairs", "keep_rigid", "within")
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,8 @@ class PairFiles:
     """Overrides the space that the landmark files state or suggest."""
     initial: Path | None = None
     extra_pairs: tuple[tuple[Path, Path, float], ...] = ()
+    keep_rigid: Path | None = None
+    within: Path | None = None
 
     @property
     def paths(self) -> dict[str, Path]:
@@ -79,7 +81,9 @@ class PairFiles:
         )
         extras = tuple(ExtraPair(read_image(t), read_image(r), w) for t, r, w in self.extra_pairs)
         initial = load_transform(self.initial) if self.initial else None
+        keep_rigid, within = (path and read_labels(path) for path in (self.keep_rigid, self.within))
         inputs = Inputs(*images, *masks, *placed, extra_pairs=extras, initial=initial)
+        inputs = replace(inputs, keep_rigid=keep_rigid, within=within)
         return inputs, [each.note for each in points if each]
 
     def job(self, settings: Settings) -> resume.Job:

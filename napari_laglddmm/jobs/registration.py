@@ -11,19 +11,22 @@ from napari_laglddmm.images.image import Image
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.blockwise import refine_in_blocks
+from napari_laglddmm.jobs.combinations import conflict
 from napari_laglddmm.jobs.start import Start, start_of
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.quality.verdict.grading import graded
 from napari_laglddmm.quality.verdict.measurements import Measurements
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.alignment.initial import InitialAlignment
+from napari_laglddmm.solver.automatic.camera import align_scene, cleaned
+from napari_laglddmm.solver.automatic.counterparts import RobustFit
 from napari_laglddmm.solver.automatic.distance_choice import choose_distances
-from napari_laglddmm.solver.automatic.ladder import ladder_for
 from napari_laglddmm.solver.automatic.trial import tested_start
 from napari_laglddmm.solver.inputs import Inputs, matched_images, placed_mask
+from napari_laglddmm.solver.limits import around_region
+from napari_laglddmm.solver.linear import fit_matrix
 from napari_laglddmm.solver.memory import grid_within_budget
-from napari_laglddmm.solver.multilevel import solve
-from napari_laglddmm.solver.plan import Plan, align, make_plan
+from napari_laglddmm.solver.plan import Plan, make_plan
 from napari_laglddmm.solver.plane import Plane
 from napari_laglddmm.solver.preparation import prepare
 from napari_laglddmm.solver.prepared import ROLES, PreparedPair
@@ -33,6 +36,7 @@ from napari_laglddmm.transforms.field_map import FieldMap
 from napari_laglddmm.transforms.fields import jacobian_field
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.history import History, extended
+from napari_laglddmm.transforms.linear import in_words, matrix_of
 from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map
 from napari_laglddmm.transforms.transform import Transform
 from napari_laglddmm.transforms.verdict import uniform_verdict
@@ -57,10 +61,8 @@ class Registration:
         context: JobContext | None = None,
         warm: tuple[InitialAlignment, SolverState] | None = None,
     ) -> None:
-        if settings.blockwise and inputs.extra_pairs:
-            raise InputError(
-                "Blocks are refined on the main pair alone. Leave out extra_pairs, or blockwise."
-            )
+        if refusal := conflict(inputs, settings):
+            raise InputError(refusal)
         self._given, self._settings = inputs, settings
         self._context = context or JobContext()
         self._checkpoint = self._context.checkpoint
@@ -71,20 +73,19 @@ class Registration:
     def __iter__(self) -> Iterator[Result]:
         began, start = time.perf_counter(), start_of(self._given, self._settings)
         pair = prepare(start.inputs, self._settings, self._checkpoint)
-        alignment = self.alignment or align(pair, self._settings, self._checkpoint)
-        pair = alignment.masked(pair)
+        clean = cleaned(pair, self._settings)
+        alignment = self.alignment or align_scene(pair, clean, self._settings, self._checkpoint)
+        pair, clean = alignment.masked((alignment.is_of_clean_pair and clean) or pair), None
+        part = around_region(pair)
         distances = choose_distances(pair, self._settings, alignment, self._checkpoint)
-        if self.state is None:
-            alignment = tested_start(pair, alignment, distances, self._checkpoint)
-        if self._settings.distance == "auto" and self._settings.normalize:
-            alignment = replace(alignment, distances=tuple(distances))
-        self.alignment = alignment
-        plan = make_plan(pair, self._settings, alignment, distances)
-        ladder = ladder_for(pair, plan, self._checkpoint)
+        if self.state is None and self._settings.motion == "deformable":
+            alignment = tested_start(part, alignment, distances, self._checkpoint)
+        self.alignment, plan = alignment, make_plan(part, self._settings, alignment, distances)
+        fit = RobustFit(part, plan, self._checkpoint, self.state.flow if self.state else None)
         chosen = {"distance": distances[0], "levels": len(plan.levels)}
         planned = self._settings.model_copy(update=chosen)
         history: History = ()
-        for state in solve(plan, ladder, self._checkpoint, self.state.flow if self.state else None):
+        for state in fit if plan.bends else fit_matrix(pair, plan, self._checkpoint):
             # The search and the choice of distance count toward the run's time.
             record = replace(state.record, seconds=time.perf_counter() - began)
             self.state, history = state, extended(history, record)
@@ -94,12 +95,12 @@ class Registration:
         if self._settings.blockwise and exceeds_budget(result):
             yield _after(start, replace(result, progress=_BEFORE_BLOCKS))
             result = self._refined(result, start, pair, plan)
-        result = _after(start, result)
-        result = _with_folds_of_all(result) if start.is_bent else result
+        result = _after(start, replace(result, notes=result.notes + fit.notes))
+        result = _with_jacobian_of_all(result) if start.maps or pair.within else result
+        result = result if plan.bends else _with_motion_in_words(result)
         state = replace(state, record=result.history[-1])
-        yield graded(
-            result, Measurements(pair, self._settings, alignment, ladder, state, self._checkpoint)
-        )
+        run = Measurements(pair, self._settings, alignment, fit.ladder, state, self._checkpoint)
+        yield graded(result, run, lambda changed: not conflict(self._given, changed))
 
     def finish(self) -> Result:
         """Run to the end."""
@@ -124,7 +125,11 @@ class Registration:
         transform = Transform(geometry, planned.model_copy(update=chosen), history)
         verdict = uniform_verdict("check", _UNFINISHED, geometry.target)
         images = self._template, self._reference
-        return Result(transform, *images, pair.notes, state.progress, verdict, self._masks)
+        grid = geometry.target.grid
+        is_reduced = grid_within_budget(grid, self._settings).shape != grid.shape
+        return Result(
+            transform, *images, pair.notes, state.progress, verdict, self._masks, is_reduced
+        )
 
     @cached_property
     def _masks(self) -> tuple[Image | None, ...]:
@@ -168,7 +173,16 @@ def _after(start: Start, result: Result) -> Result:
     )
 
 
-def _with_folds_of_all(result: Result) -> Result:
+def _with_motion_in_words(result: Result) -> Result:
+    geometry = result.transform.geometry
+    return (
+        result
+        if matrix_of(geometry) is None
+        else replace(result, notes=(in_words(geometry), *result.notes))
+    )
+
+
+def _with_jacobian_of_all(result: Result) -> Result:
     """Give the last record the whole map's Jacobian: the solver did not see the initial one's."""
     geometry, (*earlier, last) = result.transform.geometry, result.history
     grid = grid_within_budget(geometry.target.grid, result.settings)

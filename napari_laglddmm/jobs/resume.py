@@ -17,7 +17,7 @@ from napari_laglddmm.io.files import digest
 from napari_laglddmm.io.images import members
 from napari_laglddmm.io.outputs import SCRATCH_PREFIX, atomic, finish_moves, written_in
 from napari_laglddmm.numerics.own_parts.probes import fingerprint
-from napari_laglddmm.settings import Settings, own_parts
+from napari_laglddmm.settings import Settings, own_parts, stored_settings
 
 RECORD = "outputs.json"
 _MARKER = "job.txt"
@@ -55,7 +55,7 @@ class Job:
 
 def named_settings(settings: Settings, ndim: int = 2) -> dict[str, Any]:
     """Return what names a job. Newer settings count only if set, so that older work is known."""
-    named = settings.model_dump(exclude=None if settings.mirror else {"mirror"})
+    named = {n: v for n, v in stored_settings(settings).items() if v or n != "mirror"}
     return named | {name: fingerprint(part, ndim) for name, part in own_parts(settings).items()}
 
 

@@ -5,23 +5,26 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import label
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, grid_of, in_unit, single_frame, with_data
+from napari_laglddmm.images.image import Image, computed, grid_of, in_unit, single_frame, with_data
 from napari_laglddmm.images.pyramids import read_grey, shrunk_until
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.units import unit_factor
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.constraints import RIGID_TOLERANCE, change_of_shape
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.extra_pairs import placed_extra_pairs
 from napari_laglddmm.solver.inputs import Inputs, checked_landmarks, matched_images, placed_mask
 from napari_laglddmm.solver.memory import grid_within_budget
 from napari_laglddmm.solver.models import model_of
+from napari_laglddmm.solver.prepared import Pieces
 from napari_laglddmm.transforms.chains import between
 from napari_laglddmm.transforms.field_map import FieldMap
 from napari_laglddmm.transforms.geometry import Geometry, warp_image
-from napari_laglddmm.transforms.maps import AffineMap, Map
+from napari_laglddmm.transforms.maps import AffineMap, Map, inverted
 from napari_laglddmm.transforms.warping import Resampling
 
 
@@ -54,9 +57,11 @@ def start_geometry(inputs: Inputs) -> Geometry:
 
 def start_of(inputs: Inputs, settings: Settings) -> Start:
     """Move the template and all that lies on it. Only a bent map has it resampled."""
+    geometry, (template, reference) = start_geometry(inputs), matched_images(inputs)
+    if inputs.keep_rigid is not None:
+        inputs = replace(inputs, keep_rigid=_pieces(inputs.keep_rigid, template, geometry))
     if inputs.initial is None and inputs.rough_motion is None:
         return Start(inputs, ())
-    geometry, (template, reference) = start_geometry(inputs), matched_images(inputs)
     start, mask = Start(inputs, geometry.maps), inputs.template_mask
     mask = None if mask is None else placed_mask(mask, template, "template")
     points = checked_landmarks(inputs, geometry.source.grid.ndim)[0]
@@ -73,7 +78,7 @@ def start_of(inputs: Inputs, settings: Settings) -> Start:
         back = reduce(lambda done, matrix: matrix @ done, matrices, np.eye(len(template.affine)))
         to_unit = np.full(len(back) - 1, unit_factor(template.unit, geometry.unit))
         matrix = np.linalg.inv(back) @ affine_matrix(to_unit)
-        carry = partial(_moved, matrix, template.unit, geometry.unit)
+        carry = partial(_moved, matrix, abs(np.linalg.det(back)), template.unit, geometry.unit)
         points = None if points is None else apply_affine(matrix, points)
     method = model_of(settings).sharp_resampling
     extras = tuple(
@@ -93,8 +98,38 @@ def start_of(inputs: Inputs, settings: Settings) -> Start:
     return start._replace(inputs=moved)
 
 
-def _moved(matrix: Array, own: str | None, unit: str | None, image: Image, _: Any) -> Image:
-    return with_data(image, image.pyramid, affine=matrix @ in_unit(image, own).affine, unit=unit)
+def _pieces(mask: Any, template: Image, geometry: Geometry) -> Pieces:
+    """Return the connected pieces of a mask on the template, in the geometry's unit."""
+    placed = in_unit(
+        single_frame(placed_mask(mask, template, "template", "keep_rigid")), geometry.unit
+    )
+    numbers, count = label(computed(placed.data), np.ones([3] * placed.data.ndim))
+    if not count:
+        raise InputError("The keep_rigid mask is empty. Mark what should keep its shape.")
+    starts = shapes = apply_affine(grid_of(placed).to_world, np.argwhere(numbers))
+    for part in inverted(geometry.maps):
+        starts = part.move(starts)
+    pieces, voxel = Pieces(starts, numbers[numbers > 0]), grid_of(placed).spacing.max()
+    if (change := change_of_shape(shapes, *pieces) / voxel) > RIGID_TOLERANCE:
+        raise InputError(
+            f"keep_rigid does not go with this initial transform, which changes a piece's shape by "
+            f"{change:.1f} voxels. Make the start with keep_rigid too, or with motion='rigid'."
+        )
+    return pieces
+
+
+def _moved(
+    matrix: Array,
+    compression: float,
+    own: str | None,
+    unit: str | None,
+    image: Image,
+    method: Resampling,
+) -> Image:
+    """Place the image elsewhere. A density rises as much as its cells shrink."""
+    is_density = method == "mass" and not np.isclose(compression, 1)
+    levels = [np.float32(compression) * level if is_density else level for level in image.pyramid]
+    return with_data(image, levels, affine=matrix @ in_unit(image, own).affine, unit=unit)
 
 
 def _resampled(geometry: Geometry, settings: Settings, image: Image, method: Resampling) -> Image:

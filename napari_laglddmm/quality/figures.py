@@ -113,9 +113,12 @@ class Figures:
     seconds: float
     stop_reason: str
     notes: tuple[str, ...]
+    motion: str
 
     def choices(self) -> str:
         """Name the values that were used in place of "auto"."""
+        if self.motion != "deformable":
+            return f"Distance {self.distance}, {self.motion} motion"
         return (
             f"Distance {self.distance}, alpha {self.alpha:.3g}, velocity cell "
             f"{self.velocity_shrink}, time steps {self.time_steps}"
@@ -175,6 +178,7 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
         seconds=last.seconds,
         stop_reason=(is_finished(result) and last.stop_reason) or "stopped",
         notes=tuple(notes),
+        motion=settings.motion,
     )
 
 

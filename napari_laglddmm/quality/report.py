@@ -19,6 +19,7 @@ def write_json(
         "format": FORMAT,
         "version": 1,
         **asdict(figures),
+        "matrix": None if (matrix := result.transform.matrix) is None else matrix.tolist(),
         "inputs": inputs,
         "outputs": outputs,
         "settings": result.settings.model_dump(),

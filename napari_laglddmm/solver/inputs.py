@@ -39,6 +39,9 @@ class Inputs:
     """A transform that has found the template's position already."""
     rough_motion: Array | None = None
     """Instead, a rough motion of the template within its own world, from which it is searched."""
+    keep_rigid: Any = None
+    """A mask on the template. The start turns it into `Pieces`, in the reference's unit."""
+    within: Any = None
 
 
 def matched_images(inputs: Inputs) -> tuple[Image, Image]:
@@ -84,12 +87,14 @@ def checked_landmarks(inputs: Inputs, ndim: int) -> list[Any]:
     return arrays
 
 
-def placed_mask(mask: Any, image: Image, role: str) -> Image:
+def placed_mask(mask: Any, image: Image, role: str, name: str = "") -> Image:
     """Return the mask as true and false, in the image's world space."""
     grid = grid_of(image)
     placed = with_axes_of(mask if isinstance(mask, Image) else Image(mask, rgb=False), grid)
     own = grid_of(placed)
     if own.ndim != grid.ndim or (not isinstance(mask, Image) and own.shape != grid.shape):
-        raise InputError(f"The {role} mask has shape {own.shape}, but the {role} has {grid.shape}.")
+        raise InputError(
+            f"The {name or role} mask has shape {own.shape}, but the {role} has {grid.shape}."
+        )
     affine = in_unit(placed, image.unit).affine if isinstance(mask, Image) else image.affine
     return with_data(placed, [abs(level) > 0 for level in placed.pyramid], affine=affine)

@@ -15,27 +15,29 @@ from napari_laglddmm.numerics.objective import Objective
 from napari_laglddmm.numerics.own_parts.regularizer import OwnRegularizer
 from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
 from napari_laglddmm.numerics.support import Support, near_content, widened
+from napari_laglddmm.solver.limits import constraint_on
 from napari_laglddmm.solver.plan import Comparison, Plan
 from napari_laglddmm.solver.prepared import SMALL_CELLS, PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.base import Level, Scheme
 from napari_laglddmm.transforms.maps import FlowMap, trace_cells
 
 
-def build_objective(pair: PreparedPair, plan: Plan, level: Level, start: FlowMap) -> Objective:
+def build_objective(
+    pair: PreparedPair, plan: Plan, level: Level, start: FlowMap, skips_cells: bool = True
+) -> Objective:
     """Return the level's objective, with the weights that the cells have under `start`."""
     model, unit, cells = plan.main.model, pair.length_unit, level.velocity
     # Landmarks and channels could fold the map where the main pair does not look.
     is_alone = pair.reference.landmarks is None and not pair.channels
-    main = _match(pair, plan.main, plan, level, start, is_alone and plan.skips_cells)
+    main = _match(pair, plan.main, plan, level, start, is_alone and skips_cells)
     extras = tuple(
         _match(channel.pair, comparison, plan, level, start, True)
         for channel, comparison in zip(pair.channels, plan.channels, strict=True)
     )
     # The totals were made equal, so no mass may flow through the border.
     closed = model.keeps_total and plan.scheme.balances_mass and min(cells.shape) > 2
-    basis = CosineBasis(
-        cells.shape, cells.spacing / unit, plan.time_intervals, pair.reference.values.dtype, closed
-    )
+    dtype, closed = pair.reference.values.dtype, closed and not (plan.keeps_volume or pair.pieces)
+    basis = CosineBasis(cells.shape, cells.spacing / unit, plan.time_intervals, dtype, closed)
     part, volumes = plan.regularizer, cells.cell_volume / level.image.cell_volume
     own = None if isinstance(part, str) else OwnRegularizer(part, basis.spacing, volumes)
     objective = Objective(
@@ -51,6 +53,7 @@ def build_objective(pair: PreparedPair, plan: Plan, level: Level, start: FlowMap
         alpha=plan.alpha * level.stiffness,
         steps=start.steps,
         landmarks=_landmarks(pair, plan, level),
+        constraint=constraint_on(pair, plan, start),
     )
     return plan.scheme.with_penalties(objective, level, plan.bound, plan.alpha_unit)
 

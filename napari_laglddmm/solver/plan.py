@@ -11,16 +11,19 @@ from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.distances.base import Distance
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.image_model import SPLINE_WIDTHS, ImageModel
+from napari_laglddmm.numerics.motions import onto_axis
 from napari_laglddmm.numerics.objective import Evaluation
 from napari_laglddmm.numerics.optimizers.gauss_newton import check_assembly
 from napari_laglddmm.numerics.own_parts.distance import distance_of, strength
 from napari_laglddmm.numerics.own_parts.regularizer import Spectrum, spectrum_of
+from napari_laglddmm.numerics.regularizers import INCOMPRESSIBLE
 from napari_laglddmm.numerics.regularizers.base import Regularizer
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.alignment.initial import InitialAlignment, initial_alignment
+from napari_laglddmm.solver.alignment.initial import MOTIONS, InitialAlignment, initial_alignment
+from napari_laglddmm.solver.alignment.search import Scope
 from napari_laglddmm.solver.alignment.shifts import SAME
 from napari_laglddmm.solver.models import IntensityModel, Model, model_of
-from napari_laglddmm.solver.prepared import Channel, PreparedPair
+from napari_laglddmm.solver.prepared import SMALL_CELLS, Channel, PreparedPair
 from napari_laglddmm.solver.schemes.base import Level, Scheme
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 from napari_laglddmm.solver.schemes.descent import Step, gauss_newton, lbfgs
@@ -32,9 +35,15 @@ _ALPHA_PER_ORDER = 8.0
 # Of the noise in the two images' difference.
 _ALPHA_PER_NOISE_VARIANCE = 0.5
 # A landmark that misses by one cell costs as much as this many cells stretched by their length.
-_LANDMARK_STIFFNESS = 200.0
+# In a local correction it overrules the images, which the start has matched already.
+_LANDMARK_STIFFNESS = (200.0, 6000.0)
 # Drawn outlines are jagged. At full weight they reach the bound, and alpha rises everywhere.
 _LABEL_SHARE = 0.1
+# What "incompressible" promises.
+VOLUME_BOUND = 1.03
+# Beyond the velocity's cells neither a volume nor a shape is kept.
+_LEAST_PADDING = 0.1
+_WITHOUT_FLOW = {"regularizer": "diffusion", "time_intervals": 0, "preconditioner": "spectral"}
 
 
 class Comparison(NamedTuple):
@@ -74,7 +83,18 @@ class Plan:
     """The factor by which alpha differs from its value for normalised lengths."""
     landmark_stiffness: float
     """The weight of a landmark's squared miss, beside a distance summed over cells."""
-    skips_cells: bool = True
+    motion: str
+    keeps_volume: bool
+    """Whether the velocity has no divergence."""
+
+    @property
+    def bends(self) -> bool:
+        return self.motion == "deformable"
+
+    def bound_on(self, level: Level) -> JacobianBound:
+        """A volume is kept only over whole velocity cells, so only the last level is held to it."""
+        is_tight = self.keeps_volume and level.coarseness == 1
+        return JacobianBound(min(self.bound.factor, VOLUME_BOUND), 1) if is_tight else self.bound
 
     def safeguards(self, level: Level, voxels: Grid) -> list[Safeguard]:
         """Return what adapts the time steps and alpha on a level. The last is held to `voxels`."""
@@ -94,12 +114,31 @@ def scheme_of(settings: Settings) -> Scheme:
 def align(pair: PreparedPair, settings: Settings, checkpoint: Checkpoint) -> InitialAlignment:
     """Find the pre-alignment that the settings ask for, and the edges of the views."""
     model, asked = model_of(settings), settings.prealign
-    motion = None if asked == "none" else _given(asked, model.default_motion)
+    motion = _prealignment(pair, settings)
     find_views = scheme_of(settings).adapts_to_images and model.outside_value is None
-    found = initial_alignment(pair, motion, settings.mirror, find_views, checkpoint)
+    found = initial_alignment(pair, motion, scope_of(settings), find_views, checkpoint)
+    if pair.along is not None and (asked == "auto" or settings.motion != "deformable"):
+        identity, along = np.eye(len(found.matrix)), onto_axis(pair.reference.grid, pair.along)
+        found = replace(found, matrix=identity + along @ (found.matrix - identity))
     # A small motion is left to the flow, which carries no mass across the border.
-    is_small = model.keeps_total and asked == "auto" and found.is_within(SAME)
-    return found.unmoved() if is_small else found
+    is_left = model.keeps_total and asked == "auto" and settings.motion == "deformable"
+    return found.unmoved() if is_left and found.is_within(SAME) else found
+
+
+def _prealignment(pair: PreparedPair, settings: Settings) -> str | None:
+    """Return its kind. "auto" is the model's usual one, as far as the limits allow."""
+    if settings.prealign != "auto" or pair.within:
+        return settings.prealign if settings.prealign in MOTIONS else None
+    if settings.motion != "deformable":
+        return settings.motion
+    is_rigid = pair.pieces or settings.regularizer == INCOMPRESSIBLE
+    kind = "rigid" if is_rigid else model_of(settings).default_motion
+    return "translation" if kind == "rigid" and pair.along is not None else kind
+
+
+def scope_of(settings: Settings) -> Scope:
+    """A fit that cannot scale is judged among poses that do not."""
+    return Scope("rigid" if settings.motion in MOTIONS[:2] else "affine", settings.mirror)
 
 
 def make_plan(
@@ -108,7 +147,14 @@ def make_plan(
     """`distances` are those of the main pair and of each channel."""
     model, scheme, grid = model_of(settings), scheme_of(settings), pair.reference.grid
     aligned = replace(pair, template=pair.template.moved(np.linalg.inv(alignment.matrix)))
+    if (keeps_volume := settings.regularizer == INCOMPRESSIBLE) or pair.pieces:
+        scheme = replace(scheme, padding=max(scheme.padding, _LEAST_PADDING))
     levels = scheme.levels(aligned, _given(settings.levels, None))
+    if settings.motion != "deformable":
+        # The pre-alignment has done the coarse levels, unless it was of a simpler kind.
+        if settings.prealign in ("auto", settings.motion) and alignment.candidates:
+            levels = [each for each in levels[:-1] if each.image.size > SMALL_CELLS] + levels[-1:]
+        settings, keeps_volume = settings.replace(**_WITHOUT_FLOW), False
     unknowns = (settings.time_intervals + 1, grid.ndim, *levels[-1].velocity.shape)
     check_assembly(settings.preconditioner, unknowns)
     is_newton = settings.optimizer == "gauss-newton" or settings.preconditioner != "spectral"
@@ -139,7 +185,11 @@ def make_plan(
         adapts_steps=settings.time_steps == "auto",
         weakest_alpha=weakest,
         alpha_unit=alpha_unit,
-        landmark_stiffness=settings.landmark_weight * _LANDMARK_STIFFNESS * diffusion_alpha,
+        landmark_stiffness=settings.landmark_weight
+        * diffusion_alpha
+        * _LANDMARK_STIFFNESS[bool(pair.within)],
+        motion=settings.motion,
+        keeps_volume=keeps_volume,
     )
 
 

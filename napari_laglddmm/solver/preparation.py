@@ -1,6 +1,6 @@
 """Turns what a user passes into the two clean arrays that the solver works on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ from napari_laglddmm.images.intensities import robust_range
 from napari_laglddmm.images.planes import flat_axis
 from napari_laglddmm.images.pyramids import read_grey
 from napari_laglddmm.images.units import unit_factor
+from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.threads import run_tasks
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
@@ -30,7 +31,7 @@ _CHANNEL_COST = 0.6
 
 
 def prepare(
-    inputs: Inputs, settings: Settings, checkpoint: Callable[[], None] = lambda: None
+    inputs: Inputs, settings: Settings, checkpoint: Checkpoint = lambda: None
 ) -> PreparedPair:
     """Read, check and normalise the inputs."""
     template, reference = matched_images(inputs)
@@ -64,7 +65,8 @@ def prepare(
     with_labels = sorted({number for number, extra in extras if extra.holds_labels})
     notes = [f"Extra pair {number} was matched as labels." for number in with_labels]
     images = [read(image, role, points) for role, (image, _, points) in given.items()]
-    pair, channels = _normalised(images, settings, plane, notes, ROLES), []
+    pair, channels = normalised(images, settings, ROLES), []
+    pair = replace(pair, plane=plane, notes=(*notes, *pair.notes))
     for number, extra in extras:
         names = [f"{role} of extra pair {number}" for role in ROLES]
         both = zip((extra.template, extra.reference), ROLES, names, strict=True)
@@ -73,28 +75,56 @@ def prepare(
         if extra.holds_labels:
             own = replace(pair, template=moving, reference=fixed, intensity_range=1.0)
         else:
-            own = _normalised([moving, fixed], settings, plane, [], names)
+            own = normalised([moving, fixed], settings, names)
         channels.append(Channel(own, extra.weight, bool(extra.holds_labels)))
-    return replace(pair, channels=tuple(channels), is_placed=inputs.initial is not None)
+    pair = replace(pair, channels=tuple(channels), is_placed=inputs.initial is not None)
+    if inputs.within is not None:
+        region = placed_mask(inputs.within, reference, "reference", "within")
+        grid = grid_within_budget(grid_of(reference), within)
+        # A cell that reaches outside the mask must stay.
+        inside = (_share_inside(region, grid, within, checkpoint) > 0.99).astype(settings.precision)
+        if not inside.any():
+            raise InputError("The within mask is empty on the reference. Mark what may change.")
+        pair = replace(
+            pair, within=_upright(_in_solver_space(PreparedImage(inside, grid), 1, plane))
+        )
+    if (pieces := inputs.keep_rigid) and plane:
+        pieces = pieces._replace(starts=apply_affine(plane.projection, pieces.starts))
+    return replace(pair, along=_axis(settings.along, grid_of(reference), pair), pieces=pieces)
+
+
+def _axis(along: int | str, given: Grid, pair: PreparedPair) -> int | None:
+    """Return the solver's axis for one of the reference's, which may have been transposed."""
+    if isinstance(along, str):
+        return None
+    if along >= given.ndim or given.shape[along] == 1:
+        raise InputError(
+            f"along={along} is no axis of the reference, whose shape is {given.shape}."
+        )
+    step = given.to_world[:, along]
+    step = pair.plane.projection @ step if pair.plane else step
+    return int(np.abs(pair.reference.grid.to_index @ step).argmax())
+
+
+def _share_inside(mask: Image, grid: Grid, settings: Settings, checkpoint: Checkpoint) -> Array:
+    wanted = grid_within_budget(grid_of(mask), settings)
+    inside, own = read_grey(single_frame(mask), wanted, settings.precision, checkpoint)
+    if own.matches(grid):
+        return inside
+    points = grid.points(own.to_index, inside.dtype)
+    return PreparedImage(inside, own, inside).weight_at(points).reshape(grid.shape)
 
 
 def _read(
-    image: Image, mask: Any, settings: Settings, role: str, checkpoint: Callable[[], None]
+    image: Image, mask: Any, settings: Settings, role: str, checkpoint: Checkpoint
 ) -> PreparedImage:
-    def read(source: Image) -> tuple[Array, Grid]:
-        wanted = grid_within_budget(grid_of(source), settings)
-        return read_grey(single_frame(source), wanted, settings.precision, checkpoint)
-
-    values, grid = read(image)
+    wanted = grid_within_budget(grid_of(image), settings)
+    values, grid = read_grey(single_frame(image), wanted, settings.precision, checkpoint)
     counted = np.isfinite(values)
     if not counted.any():
         raise InputError(f"The {role} has no finite value.")
     if mask is not None:
-        inside, mask_grid = read(mask)
-        if not mask_grid.matches(grid):
-            points = grid.points(mask_grid.to_index, values.dtype)
-            inside = PreparedImage(inside, mask_grid, inside).weight_at(points).reshape(grid.shape)
-        counted &= inside >= 0.5
+        counted &= _share_inside(mask, grid, settings, checkpoint) >= 0.5
         if not counted.any():
             raise InputError(
                 f"The {role} mask is empty where the {role} lies. Mark the region to match."
@@ -133,13 +163,10 @@ def _upright(prepared: PreparedImage) -> PreparedImage:
     return PreparedImage(values, grid, weight, prepared.landmarks)
 
 
-def _normalised(
-    images: list[PreparedImage],
-    settings: Settings,
-    plane: Plane | None,
-    notes: list[str],
-    names: Sequence[str],
+def normalised(
+    images: list[PreparedImage], settings: Settings, names: Sequence[str]
 ) -> PreparedPair:
+    """Return the pair on the solver's scale of intensities."""
     ranges = run_tasks([partial(robust_range, image.counted_values) for image in images])
     for role, image, (low, high) in zip(names, images, ranges, strict=True):
         if low == high:
@@ -156,6 +183,5 @@ def _normalised(
         scales=scales,
         length_unit=reference.normal_length if settings.normalize else 1.0,
         intensity_range=1.0 if settings.normalize else span,
-        plane=plane,
-        notes=(*notes, *remarks),
+        notes=tuple(remarks),
     )

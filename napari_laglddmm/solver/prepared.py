@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -102,6 +103,13 @@ class PreparedImage:
         return replace(self, grid=self.grid.moved(matrix))
 
 
+class Pieces(NamedTuple):
+    """What keeps its shape: each voxel's position after the start, and the number of its piece."""
+
+    starts: Array
+    numbers: Array
+
+
 @dataclass(frozen=True, kw_only=True)
 class PreparedPair:
     """Both images, in the reference's unit, or in `plane` if the volumes are flat."""
@@ -116,6 +124,11 @@ class PreparedPair:
     channels: tuple["Channel", ...] = ()
     is_placed: bool = False
     """Whether an initial transform has put the template in position."""
+    along: int | None = None
+    """The one axis of the reference's grid along which anything may move."""
+    within: PreparedImage | None = None
+    """1 on the reference's cells that may change, and 0 on the others."""
+    pieces: Pieces | None = None
 
     @cached_property
     def is_binary(self) -> bool:

@@ -11,7 +11,6 @@ import numpy as np
 from napari_laglddmm.images.image import Image, is_lazy, with_header
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.memory import grid_within_budget
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.transforms.fields import jacobian_field
 from napari_laglddmm.transforms.geometry import warp_image
@@ -46,6 +45,7 @@ class Result:
     progress: float
     verdict: Verdict
     _masks: tuple[Image | None, ...] = (None, None)
+    _exceeds_budget: bool = False
     __class_getitem__: ClassVar[Any] = classmethod(GenericAlias)  # Keeps `Result[Transform]` valid.
 
     @property
@@ -147,5 +147,4 @@ def stage_name(result: Result) -> str:
 
 def exceeds_budget(result: Result) -> bool:
     """Tell whether the reference was too large to register whole."""
-    grid = result.transform.geometry.target.grid
-    return grid_within_budget(grid, result.settings).shape != grid.shape
+    return result._exceeds_budget

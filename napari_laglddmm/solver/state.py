@@ -63,21 +63,31 @@ class Recorder:
         self, point: Evaluation, number: int, level: Level, iteration: int, reason: str | None
     ) -> SolverState:
         """Return the state at an iteration of level `number`, counted from 1."""
-        limit, effort = self._plan.scheme.iteration_limit(level), self._effort
+        state = self.of_matrix(self._plan.alignment.matrix, point.value, number, iteration, reason)
+        record = replace(state.record, distance=point.distance, regularization=point.regularization)
+        record = replace(record, alpha=point.objective.alpha)
+        state = replace(state, record=record, velocity_shrink=level.velocity_shrink)
+        flow = FlowMap(point.velocity.values, level.velocity, point.objective.steps)
+        return state.with_flow(flow, point.transported.jacobian)
+
+    def of_matrix(
+        self, matrix: Array, value: float, number: int, iteration: int, reason: str | None
+    ) -> SolverState:
+        """Return the same for a map with no flow."""
+        level, effort, state = self._plan.levels[number - 1], self._effort, self.aligned()
+        limit, volume = self._plan.scheme.iteration_limit(level), abs(float(np.linalg.det(matrix)))
         share_left = 0 if reason else max(limit - iteration, 0.5) / limit
         progress = 1 - (effort[number:].sum() + effort[number - 1] * share_left) / effort.sum()
         record = replace(
-            self.aligned().record,
+            state.record,
             level=number,
             iteration=iteration,
             shape=level.image.shape,
-            objective=point.value,
-            distance=point.distance,
-            regularization=point.regularization,
-            alpha=point.objective.alpha,
+            objective=value,
+            distance=value,
+            jacobian_min=volume,
+            jacobian_max=volume,
             stop_reason=reason,
         )
-        is_final, matrix = bool(reason) and number == len(effort), self._plan.alignment.matrix
-        state = SolverState(matrix, None, record, float(progress), level.velocity_shrink, is_final)
-        flow = FlowMap(point.velocity.values, level.velocity, point.objective.steps)
-        return state.with_flow(flow, point.transported.jacobian)
+        is_final = bool(reason) and number == len(effort)
+        return SolverState(matrix, None, record, float(progress), state.velocity_shrink, is_final)

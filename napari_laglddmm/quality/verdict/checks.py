@@ -1,9 +1,10 @@
 """The table of checks: a measurement, its limits, a code, a reason and its remedies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from math import inf
 from typing import NamedTuple
 
+from napari_laglddmm.numerics.constraints import RIGID_TOLERANCE
 from napari_laglddmm.quality.verdict import measurements, remedies
 from napari_laglddmm.quality.verdict.measurements import SMALL_PART, STRONG_LEAD, Measurements
 from napari_laglddmm.quality.verdict.remedies import Advice, for_the_match, for_the_start
@@ -16,7 +17,7 @@ class Check(NamedTuple):
     """Above the first the grade is "check", and above the second "failed"."""
     reason: str
     """Formatted with the measurements as `m`."""
-    advice: Advice | Callable[[Measurements], Advice]
+    advice: Advice | Callable[[Measurements], Iterator[Advice]]
 
 
 _LEAD = (1.1, STRONG_LEAD)
@@ -42,10 +43,7 @@ CHECKS = (
         lambda m: m.lead("mirrored"),
         _LEAD,
         "The template may be a mirror image: it matches better flipped.",
-        Advice(
-            'If a flip is possible, set mirror=True ("May be mirrored"), with pre-alignment on.',
-            (remedies.ALLOW_MIRROR,),
-        ),
+        remedies.for_a_mirror,
     ),
     Check(
         "no-match",
@@ -77,6 +75,20 @@ CHECKS = (
         Advice("If more should, give three or four landmark pairs.", (remedies.ADD_LANDMARKS,)),
     ),
     Check(
+        "volume-change",
+        lambda m: m.doubtful_growth,
+        (measurements.NOTABLE_GROWTH, inf),
+        "Volumes change {m.doubtful_growth:.2f}-fold, though a rigid map matches nearly as well.",
+        remedies.for_the_volume,
+    ),
+    Check(
+        "piece-bent",
+        lambda m: m.bend_of_pieces,
+        (RIGID_TOLERANCE, inf),
+        "A piece that should stay rigid changes its shape by {m.bend_of_pieces:.1f} voxels.",
+        Advice("Leave a few voxels between the pieces of keep_rigid, or join them."),
+    ),
+    Check(
         "shapes-differ",
         lambda m: 1 - m.dice,
         (0.1, 0.3),
@@ -106,5 +118,5 @@ FOLDS = Check(
     (0, 0.02),
     "The map folds at {m.state.record.folds:,} voxels: there it turns space inside out and cannot "
     "be undone.",
-    Advice("Raise alpha or the time steps, or leave both on auto.", (remedies.AUTOMATIC,)),
+    remedies.for_folds,
 )

@@ -1,15 +1,23 @@
 """Applies the table of checks to a finished run."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from napari_laglddmm.quality.verdict.checks import CHECKS, FOLDS
 from napari_laglddmm.quality.verdict.measurements import SMALL_PART, Measurements
+from napari_laglddmm.quality.verdict.remedies import Advice
+from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.result import Result
 from napari_laglddmm.transforms.verdict import GRADES, Verdict
 
 
-def graded(result: Result, run: Measurements) -> Result:
+def graded(result: Result, run: Measurements, is_allowed: Callable[[Settings], bool]) -> Result:
     """Return the result with its verdict, and the reasons among its notes."""
+
+    def can_help(advice: Advice) -> bool:
+        changed = (run.settings.replace(**r.changes) for r in advice.remedies if r.changes)
+        return all(each != run.settings and is_allowed(each) for each in changed)
+
     severity = {}
     for check in (*CHECKS, FOLDS):
         value = check.measurement(run)
@@ -21,12 +29,16 @@ def graded(result: Result, run: Measurements) -> Result:
         severity |= {code: min(severity[code], 1) for code in ("no-match", "better-pose")}
     named = [check for check in CHECKS if severity[check.code]][:1]
     named += [FOLDS] * bool(severity["folds"])
-    advice = [check.advice(run) if callable(check.advice) else check.advice for check in named]
+    advice = [
+        next(filter(can_help, c.advice(run))) if callable(c.advice) else c.advice for c in named
+    ]
     grade = GRADES[max(severity.values())]
     plane, to_cells = run.pair.plane, run.local.grid.to_index
     verdict = Verdict(
         grade,
-        tuple(f"{c.reason.format(m=run)} {a.text}" for c, a in zip(named, advice, strict=True)),
+        tuple(
+            f"{c.reason.format(m=run)} {a.text}".strip() for c, a in zip(named, advice, strict=True)
+        ),
         tuple(check.code for check in named),
         result.transform.geometry.target,
         # A forced match can agree locally, so a failed one is doubted everywhere.

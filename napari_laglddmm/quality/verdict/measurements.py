@@ -1,23 +1,39 @@
 """All that is measured on a finished run. In every figure, more is worse."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.constraints import change_of_shape
 from napari_laglddmm.numerics.grids import apply_affine
-from napari_laglddmm.quality.verdict.doubt import CLEAR_SCORE, LocalAgreement, local_agreement
+from napari_laglddmm.numerics.regularizers import INCOMPRESSIBLE
 from napari_laglddmm.quality.verdict.landmarks import stray_pair
 from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.agreement.local import (
+    CLEAR_SCORE,
+    CLOSE_MATCH,
+    LocalAgreement,
+    local_agreements,
+)
 from napari_laglddmm.solver.agreement.measure import PyramidPair, scale_of
 from napari_laglddmm.solver.alignment.initial import InitialAlignment, small_copies
 from napari_laglddmm.solver.alignment.landmark_fit import fit_landmarks
-from napari_laglddmm.solver.alignment.search import LIKELY, Candidate, Candidates, by_rounds
+from napari_laglddmm.solver.alignment.poses import nearest_rigid
+from napari_laglddmm.solver.alignment.search import (
+    LIKELY,
+    Candidate,
+    Candidates,
+    by_rounds,
+    refine_locally,
+)
+from napari_laglddmm.solver.alignment.shifts import SAME
 from napari_laglddmm.solver.automatic.distance_choice import choose_distances
 from napari_laglddmm.solver.automatic.ladder import PlainLadder
 from napari_laglddmm.solver.automatic.trial import trial_flow
+from napari_laglddmm.solver.plan import scope_of
 from napari_laglddmm.solver.prepared import SAMPLE_POINTS, SMALL_CELLS, PreparedPair
 from napari_laglddmm.solver.state import SolverState
 from napari_laglddmm.transforms.maps import FlowMap
@@ -25,10 +41,9 @@ from napari_laglddmm.transforms.maps import FlowMap
 # A pose with this multiple of another's evidence is the right one.
 STRONG_LEAD = 1.6
 SMALL_PART = 0.015  # Of the structure.
+NOTABLE_GROWTH = 1.15
 # A flow easily bridges poses that are this near, in units of the smaller image.
 _WITHIN_REACH = 0.25
-# No fit to unrelated images reaches this score in half of the patches.
-_CLOSE_MATCH = 0.9
 
 
 @dataclass(frozen=True)
@@ -48,11 +63,15 @@ class Measurements:
         if self.alignment.candidates:
             return self.alignment.candidates
         pyramids = PyramidPair.of(*small_copies(self.pair))
-        return next(by_rounds(pyramids, self.state.matrix, False, self.checkpoint))
+        scope = scope_of(self.settings)._replace(mirror=False)
+        return next(by_rounds(pyramids, self.state.matrix, scope, self.checkpoint))
 
     @cached_property
     def local(self) -> LocalAgreement:
-        return local_agreement(PyramidPair.of(self.pair.template, self.pair.reference), self.state)
+        for found in local_agreements(self.pair, self.state.matrix, self.state.flow):
+            if found.typical > CLEAR_SCORE:
+                break
+        return found
 
     @cached_property
     def own(self) -> Candidate:
@@ -60,14 +79,27 @@ class Measurements:
 
         Only affine maps are set against each other: they cannot make unrelated images agree.
         """
+        return self.candidates.nearest(self._nearest("affine"), self._reach)
+
+    @property
+    def bends(self) -> bool:
+        """A matrix is judged as such: what only a flow could match does not count against it."""
+        return self.state.flow is not None
+
+    @property
+    def _reach(self) -> float:
+        return _WITHIN_REACH if self.bends else SAME
+
+    def _nearest(self, motion: str) -> Array:
         linear = fit_landmarks(self._points, self._moved(self.state.flow), "affine")
-        return self.candidates.nearest(self.state.matrix @ linear, _WITHIN_REACH)
+        whole = self.state.matrix @ linear
+        return whole if motion == "affine" else nearest_rigid(whole, self._points.mean(0))
 
     @cached_property
     def rivals(self) -> list[Candidate]:
         """The poses elsewhere that are well above chance. A binary shape has many equal ones."""
         least = np.inf if self.pair.is_binary else LIKELY * self.candidates.chance
-        others = self.candidates.rivals(self.own.matrix, _WITHIN_REACH)
+        others = self.candidates.rivals(self.own.matrix, self._reach)
         return [each for each in others if each.evidence > least]
 
     def lead(self, kind: str) -> float:
@@ -97,7 +129,7 @@ class Measurements:
 
     def matches_but_for(self, share: float) -> bool:
         """A dense texture can be forced to match fairly well, so it must match closely."""
-        least = CLEAR_SCORE if self.local.structure.mean() < 1 / 3 else _CLOSE_MATCH
+        least = CLEAR_SCORE if self.local.structure.mean() < 1 / 3 else CLOSE_MATCH
         return self.local.typical > least and self.local.largest_mismatch[0] < share
 
     @property
@@ -129,17 +161,44 @@ class Measurements:
 
         The run's own serves if the settings left it free. Many maps carry one density onto another.
         """
-        is_exempt = self.settings.model == "mass" or not self.settings.normalize
-        if is_exempt or self.pair.is_binary or self.local.typical > _CLOSE_MATCH:
+        if not (self._is_usual and self.bends) or self.local.typical > CLOSE_MATCH:
             return 0.0
-        flow = self.ladder.supported
+        flow, free = self.ladder.supported, replace(self.pair, along=None)
         if restrictions(self.settings):
-            distances = choose_distances(self.pair, Settings(), self.alignment, self.checkpoint)
-            flow = trial_flow(self.pair, self.alignment, distances, self.checkpoint)
+            flow = trial_flow(free, self.alignment, self.automatic_distances, self.checkpoint)
         misses = np.linalg.norm(self._moved(self.state.flow) - self._moved(flow), axis=1)
         # The coarse flow is itself no truer than a voxel.
         miss = misses.mean() - self.pair.reference.grid.spacing.min()
         return float(miss / np.linalg.norm(self.local.grid.extent))
+
+    @property
+    def _is_usual(self) -> bool:
+        is_exempt = self.pair.is_binary or self.pair.within or self.settings.model == "mass"
+        return self.settings.normalize and not is_exempt
+
+    @property
+    def automatic_distances(self) -> list[str]:
+        settings = self.settings.replace(distance="auto")
+        return choose_distances(self.pair, settings, self.alignment, self.checkpoint)
+
+    @cached_property
+    def doubtful_growth(self) -> float:
+        """By what factor volumes change, if across modalities a rigid map does nearly as well."""
+        growth = np.exp(abs(np.log(abs(np.linalg.det(self._nearest("affine"))))))
+        if growth < NOTABLE_GROWTH or not self._is_usual or self.local.typical > CLOSE_MATCH:
+            return 1.0
+        rigid = refine_locally(self.candidates.pair, self._nearest("rigid"), "rigid")
+        is_doubtful = STRONG_LEAD * rigid.evidence > self.own.evidence
+        return float(growth) if is_doubtful and self.automatic_distances[0] != "lncc" else 1.0
+
+    @cached_property
+    def bend_of_pieces(self) -> float:
+        """By how many voxels a distance changes within a piece that should stay rigid."""
+        if not (pieces := self.pair.pieces) or self.state.flow is None:
+            return 0.0
+        placed = apply_affine(np.linalg.inv(self.state.matrix), pieces.starts)
+        change = change_of_shape(placed, self.state.flow.inverse().move(placed), pieces.numbers)
+        return change / self.pair.reference.grid.spacing.max()
 
     @property
     def unmatched_share(self) -> float:
@@ -148,8 +207,10 @@ class Measurements:
         Images that differ anyway do so everywhere: what the best parts lack excuses twice as much.
         """
         share, local = self.local.largest_mismatch[0], self.local
-        stands_out = local.typical > _CLOSE_MATCH or share > 2 * (1 - local.best)
-        return share * (stands_out and not self.pair.is_binary)
+        stands_out = local.closeness(self.ladder.has_bent) > CLOSE_MATCH or share > 2 * (
+            1 - local.best
+        )
+        return share * (stands_out and self.bends and not self.pair.is_binary)
 
     @property
     def unmatched_position(self) -> str:
@@ -160,12 +221,11 @@ class Measurements:
     @cached_property
     def dice(self) -> float:
         """The overlap of two binary shapes, or else 1. Their background is that of the border."""
-        if not self.pair.is_binary:
+        if not (self.pair.is_binary and self.state.flow):
             return 1.0
         template, reference = self.pair.template, self.pair.reference
         points = reference.grid.sample_points(SMALL_CELLS)
-        moved = self.state.flow.move(points) if self.state.flow else points
-        moved = apply_affine(self.state.matrix, moved)
+        moved = apply_affine(self.state.matrix, self.state.flow.move(points))
         first, second = template.foreground_at(moved), reference.foreground_at(points)
         return float(2 * (first & second).sum() / max(first.sum() + second.sum(), 1))
 
@@ -176,7 +236,7 @@ class Measurements:
         if start is None or end is None or (index := stray_pair(start, end)) is None:
             return 0
         # A strong bend sets a right pair apart from the others too.
-        return (index + 1) * bool(self.local.at(self.local.doubt, start)[index] > 1 - _CLOSE_MATCH)
+        return (index + 1) * bool(self.local.at(self.local.doubt, start)[index] > 1 - CLOSE_MATCH)
 
     @cached_property
     def _points(self) -> Array:
@@ -193,7 +253,10 @@ class Measurements:
 def restrictions(settings: Settings) -> list[str]:
     """Name the settings that may have held the match back."""
     usual = Settings()
-    chosen = [name for name in ("alpha", "distance") if getattr(settings, name) != "auto"]
+    chosen = [
+        n for n in ("along", "alpha", "distance") if getattr(settings, n) != getattr(usual, n)
+    ]
+    chosen += ["regularizer"] * (settings.regularizer == INCOMPRESSIBLE)
     limits = ("jacobian_bound", "max_iterations")
     return chosen + [name for name in limits if 4 * getattr(settings, name) < getattr(usual, name)]
 

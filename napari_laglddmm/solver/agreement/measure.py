@@ -25,6 +25,8 @@ _PATCH_SIDE, _WINDOW = {2: 6, 3: 4}, {2: 3, 3: 1}
 MOST_CELLS = 2**16
 # How many cells lie across the smaller image, on the scales at which maps are compared.
 SCALES = {2: (32, 64, 128, 256), 3: (13, 26)}
+# Unlike modalities may share only finer detail, which in a volume is slow to compare.
+FINE_SCALES = {2: SCALES[2], 3: (*SCALES[3], 52)}
 # A richer map is borne out if it raises the score by this many standard errors.
 STANDARD_ERRORS = 3.0
 # Near a score of 1 the evidence grows without limit, and rounding would decide.
@@ -209,14 +211,27 @@ class PyramidPair:
 
     template: Pyramid
     reference: Pyramid
+    is_fine: bool = False
 
     @classmethod
     def of(cls, template: PreparedImage, reference: PreparedImage) -> "PyramidPair":
         return cls(Pyramid(template), Pyramid(reference))
 
+    def showing(self, template: PreparedImage, reference: PreparedImage) -> "PyramidPair":
+        """Return a pair with other values on the same cells, whose overlays have these patches."""
+        other = PyramidPair.of(template, reference)
+        other.template.content = self.template.content
+        other.reference.content = self.reference.content
+        return other
+
     @property
     def ndim(self) -> int:
         return self.reference.grid.ndim
+
+    @property
+    def scales(self) -> tuple[int, ...]:
+        """Those on which poses are compared."""
+        return (FINE_SCALES if self.is_fine else SCALES)[self.ndim]
 
     def cell(self, scale: float, cells: float) -> float:
         """Return the length that puts `cells` across the smaller image, or the finest they share.

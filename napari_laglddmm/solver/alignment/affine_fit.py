@@ -1,6 +1,7 @@
-"""The one affine optimiser: L-BFGS on the agreement."""
+"""The one affine optimiser: L-BFGS, on the agreement or on any other objective."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,27 +10,34 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.vectors import moments
 from napari_laglddmm.numerics.motions import exponential, exponential_slope, generators
 from napari_laglddmm.numerics.optimizers.lbfgs import Lbfgs
-from napari_laglddmm.numerics.optimizers.line_search import armijo
+from napari_laglddmm.numerics.optimizers.line_search import Point, armijo
 from napari_laglddmm.solver.agreement.measure import Overlay
 
+P = TypeVar("P", bound=Point)
 _ITERATIONS = 12
 _SETTLED_CELLS = 0.02
+_PRIOR = 3
 
 
 def refine(overlays: Sequence[Overlay], start: Array, motion: str) -> Array:
     """Return the map of highest agreement near `start`, among the motions of one kind."""
     objective = AffineObjective(overlays, start, motion)
-    point = objective(np.zeros(len(objective.motions)))
+    *_, last = affine_descent(objective, len(objective.motions), _SETTLED_CELLS)
+    return last.matrix
+
+
+def affine_descent(objective: Callable[[Array], P], size: int, settled: float) -> Iterator[P]:
+    """Yield each point from zero on, until the next step is shorter than `settled` cells."""
+    yield (point := objective(np.zeros(size)))
     optimizer = Lbfgs(np.copy, _longest_move, 0.5)
     for _ in range(_ITERATIONS):
         direction = optimizer.direction(point)
         length = _longest_move(direction)
-        # The agreement says nothing of what lies more than a cell away.
-        better = length > _SETTLED_CELLS and armijo(objective, point, direction / max(length, 1))
+        # The images say nothing of what lies more than a cell away.
+        better = length > settled and armijo(objective, point, direction / max(length, 1))
         if not better:
             break
-        point = better
-    return point.matrix
+        yield (point := better)
 
 
 def _longest_move(direction: Array) -> float:
@@ -46,7 +54,7 @@ class AffineObjective:
 
     def __init__(self, overlays: Sequence[Overlay], start: Array, motion: str) -> None:
         self.start, self.motions = start, generators(overlays[-1].grid, motion)
-        self.prior = 3 * (1 - overlays[-1].agreement(start).score ** 2)
+        self.prior = _PRIOR * (1 - overlays[-1].agreement(start).score ** 2)
         self.scales = [_Scale(overlay, start) for overlay in overlays]
 
     def __call__(self, x: Array) -> "AffinePoint":

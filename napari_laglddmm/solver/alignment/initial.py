@@ -1,7 +1,7 @@
 """Before the flow: where the images meet, by how simple a map, and where their views end."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -9,14 +9,14 @@ import numpy as np
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.threads import run_tasks
-from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
+from napari_laglddmm.numerics.grids import apply_affine
 from napari_laglddmm.solver.agreement.measure import SCALES, PyramidPair, is_borne_out
 from napari_laglddmm.solver.alignment import search
 from napari_laglddmm.solver.alignment.affine_fit import refine
 from napari_laglddmm.solver.alignment.field_of_view import FieldOfView, find_field_of_view
 from napari_laglddmm.solver.alignment.landmark_fit import describe_mirror, fit_landmarks
-from napari_laglddmm.solver.alignment.poses import nearest_rotation
-from napari_laglddmm.solver.alignment.search import CLEAR_LEAD, LIKELY, SAME, Candidates
+from napari_laglddmm.solver.alignment.poses import nearest_rigid
+from napari_laglddmm.solver.alignment.search import CLEAR_LEAD, LIKELY, SAME, Candidates, Scope
 from napari_laglddmm.solver.prepared import ROLES, PreparedImage, PreparedPair
 
 MOTIONS = ("translation", "rigid", "affine")
@@ -35,8 +35,9 @@ class InitialAlignment:
     notes: tuple[str, ...] = ()
     candidates: Candidates | None = None
     """What the search found. There is none where the start was given."""
-    distances: tuple[str, ...] = ()
+    distances: dict[int, str] = field(default_factory=dict)
     """What "auto" has taken for each pair, so that a later run need not try them again."""
+    is_of_clean_pair: bool = False
 
     def is_within(self, reach: float) -> bool:
         """Tell whether a search was made, and moved the template no further than this."""
@@ -60,7 +61,7 @@ class InitialAlignment:
 
 
 def initial_alignment(
-    pair: PreparedPair, motion: str | None, mirror: bool, find_views: bool, checkpoint: Checkpoint
+    pair: PreparedPair, motion: str | None, scope: Scope, find_views: bool, checkpoint: Checkpoint
 ) -> InitialAlignment:
     """Align a pair, or without a `motion` leave it where it is.
 
@@ -73,16 +74,16 @@ def initial_alignment(
     variants = [PyramidPair.of(*_masked(images, views))] * any(views) + [whole]
     given, best, candidates, score = matrix, matrix, None, None
     if motion and pair.template.landmarks is None and not pair.is_placed:
-        candidates = search.search(variants, given, mirror, checkpoint)
-        best = _chosen(candidates, mirror)
+        candidates = search.search(variants, given, scope, checkpoint)
+        best = _chosen(candidates, scope.mirror)
         flipped = "The template is a mirror image of the reference, and was flipped."
         notes += (flipped,) * bool(np.linalg.det(best) < 0)
     elif motion or any(views):
-        best = search.refine_locally(variants[0], given).matrix
+        best = search.refine_locally(variants[0], given, scope.kind).matrix
     found, views = views, _unmatched(whole, views, best) if any(views) else views
     if motion:
         interior = variants[0] if views == found else PyramidPair.of(*_masked(images, views))
-        matrix, score = _simplest(interior, given, best, motion)
+        matrix, score = _simplest(interior, given, best, scope.kind, motion)
     if roles := [role for role, view in zip(ROLES, views, strict=True) if view]:
         notes += (
             f"The blank surround of the {' and the '.join(roles)} was taken for the edge of the "
@@ -100,18 +101,19 @@ def _chosen(candidates: Candidates, mirror: bool) -> Array:
     return best.matrix if best.merit > bar else given.matrix
 
 
-def _simplest(pair: PyramidPair, given: Array, best: Array, motion: str) -> tuple[Array, float]:
+def _simplest(
+    pair: PyramidPair, given: Array, best: Array, found_as: str, motion: str
+) -> tuple[Array, float]:
     """Climb from the start as given through `MOTIONS`, as far as the images bear them out."""
     scales = (*SCALES[pair.ndim], 2 * SCALES[pair.ndim][-1])
     overlays = pair.overlays(best, scales)
     centre = overlays[0].grid.centre
 
     def projected(kind: str) -> Array:
-        linear = given[:-1, :-1] if kind == "translation" else nearest_rotation(best[:-1, :-1])
-        return affine_matrix(linear, apply_affine(best, centre) - linear @ centre)
+        return nearest_rigid(best, centre, given[:-1, :-1] if kind == "translation" else None)
 
-    best = best if motion == "affine" else projected(motion)
-    for overlay in overlays[:-1] if motion != "affine" else ():
+    best = best if motion == found_as else projected(motion)
+    for overlay in overlays[:-1] if motion != found_as else ():
         best = refine([overlay], best, motion)
     best = refine(overlays[-3:], best, motion)
     kept, held = given, [overlay.agreement(given) for overlay in overlays]
@@ -160,5 +162,7 @@ def _given_start(pair: PreparedPair, motion: str | None) -> tuple[Array, tuple[s
 
 
 def _masked(images: Sequence[PreparedImage], views: Views) -> list[PreparedImage]:
-    both = zip(images, views, strict=True)
-    return run_tasks([partial(view.masked if view else replace, image) for image, view in both])
+    def masked(image: PreparedImage, view: FieldOfView | None) -> PreparedImage:
+        return view.masked(image) if view else image
+
+    return run_tasks([partial(masked, *each) for each in zip(images, views, strict=True)])

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 from napari_laglddmm.solver.agreement.measure import SCALES
 
 _SMALL_ANGLE = np.radians(32)
@@ -22,6 +23,7 @@ class Round(NamedTuple):
     cells: int
     poses: list[tuple[float, Array]]
     """Each is a scale and an orthogonal matrix."""
+    is_fine: bool = False
 
 
 @cache
@@ -39,7 +41,8 @@ def rounds(ndim: int, mirror: bool) -> list[Round]:
     first = Round(coarsest, [*product(sizes, rotations[is_small]), *product([1.0], exchanges)])
     last = Round(coarsest, list(product(sizes[sizes != 1], allowed)))
     if ndim == 3:
-        return [first, Round(coarsest, list(product([1.0], allowed))), last]
+        later = first, Round(coarsest, list(product([1.0], allowed))), last
+        return [first, *(each._replace(is_fine=True) for each in later)]
     # Unlike modalities may share only fine detail. That takes finer steps, over a smaller range.
     return [first, _near(SCALES[2][-2], 1), _near(SCALES[2][-1], 1 / 3), last]
 
@@ -53,6 +56,12 @@ def _near(cells: int, reach: float) -> Round:
 def nearest_rotation(linear: Array) -> Array:
     left, _, right = np.linalg.svd(linear)
     return np.asarray(left @ right)
+
+
+def nearest_rigid(matrix: Array, centre: Array, linear: Array | None = None) -> Array:
+    """Return the map with the nearest rotation, or with `linear`, that moves `centre` alike."""
+    linear = nearest_rotation(matrix[:-1, :-1]) if linear is None else linear
+    return affine_matrix(linear, apply_affine(matrix, centre) - linear @ centre)
 
 
 def rotation_angle(linear: Array) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import chain
 from operator import attrgetter
@@ -31,6 +31,13 @@ CLOSE_POSE = 0.75
 CLEAR_LEAD, LIKELY, _CERTAIN = 1.25, 1.5, 2.0
 # What a pose must gain over the one as given, for each radian (up to one) and each octave of scale.
 _PER_RADIAN, _PER_OCTAVE = 0.1, 0.2
+
+
+class Scope(NamedTuple):
+    """The poses that are searched: "rigid" or "affine" ones, and perhaps their mirror images."""
+
+    kind: str = "affine"
+    mirror: bool = False
 
 
 class Candidate(NamedTuple):
@@ -93,25 +100,27 @@ class Candidates:
 
 
 def score_candidate(pair: PyramidPair, matrix: Array) -> Candidate:
-    found = [each.agreement(matrix) for each in pair.overlays(matrix, SCALES[pair.ndim])]
+    found = [each.agreement(matrix) for each in pair.overlays(matrix, pair.scales)]
     evidence = sum(each.evidence for each in found)
     return Candidate(matrix, math.sqrt(evidence), max(found, key=attrgetter("evidence")).score)
 
 
-def refine_locally(pair: PyramidPair, start: Array, coarsest: int = 0) -> Candidate:
+def refine_locally(pair: PyramidPair, start: Array, kind: str, coarsest: int = 0) -> Candidate:
     """Refine a pose on three scales, from the one on which it was found."""
-    scales, matrix = [n for n in SCALES[pair.ndim] if n >= coarsest][:3], start
+    scales, matrices = [n for n in pair.scales if n >= coarsest][:3], [start]
     for overlay in pair.overlays(start, scales, max(_REFINED_CELLS, coarsest**pair.ndim)):
-        matrix = refine([overlay], matrix, "affine")
-    return score_candidate(pair, matrix)
+        matrices.append(refine([overlay], matrices[-1], kind))
+    # Images that differ in their detail are only led astray by the finest.
+    found = (score_candidate(pair, each) for each in matrices[2:] or matrices[-1:])
+    return max(found, key=attrgetter("evidence"))
 
 
 def search(
-    variants: Sequence[PyramidPair], given: Array, mirror: bool, checkpoint: Checkpoint
+    variants: Sequence[PyramidPair], given: Array, scope: Scope, checkpoint: Checkpoint
 ) -> Candidates:
     """Search some variants of a pair in turn, round by round, until a pose is certain."""
-    searches, found = [by_rounds(pair, given, mirror, checkpoint) for pair in variants], {}
-    numbers = range(len(rounds(variants[0].ndim, mirror)))
+    searches, found = [by_rounds(pair, given, scope, checkpoint) for pair in variants], {}
+    numbers = range(len(rounds(variants[0].ndim, scope.mirror)))
     # Each variant gets two rounds at a time: one that is certain sooner may be so of its outline.
     for _, index, n in sorted((n // 2, i, n) for n in numbers for i in range(len(variants))):
         found[index] = latest = next(searches[index])
@@ -122,7 +131,7 @@ def search(
 
 
 def by_rounds(
-    pair: PyramidPair, given: Array, mirror: bool, checkpoint: Checkpoint
+    pair: PyramidPair, given: Array, scope: Scope, checkpoint: Checkpoint
 ) -> Iterator[Candidates]:
     """Yield the list after each round. The first is enough to judge a start that was given."""
 
@@ -134,18 +143,23 @@ def by_rounds(
         blocks = run_blocks(lambda a, b: [one(item) for item in items[a:b]], len(items), 2**20)
         return list(chain.from_iterable(blocks))
 
-    shifts, found, guess = cache(partial(ShiftSearch, pair)), [refine_locally(pair, given)], given
+    shifts, guess = cache(partial(ShiftSearch, pair)), given
+    found, is_rigid = [refine_locally(pair, given, scope.kind)], scope.kind == "rigid"
     # A start that matches closely can only be beaten by its twin: a mirror image, or a repeat.
     is_close = found[0].score > CLOSE_POSE
-    for cells, poses in rounds(pair.ndim, mirror):
+    for cells, poses, is_fine in rounds(pair.ndim, scope.mirror):
+        if is_fine != pair.is_fine:  # Evidence on other scales cannot be compared.
+            pair = replace(pair, is_fine=is_fine)
+            found = [refine_locally(pair, given, scope.kind)]
         base = guess if cells > SCALES[pair.ndim][0] else np.eye(pair.ndim + 1)
         scale, rotation = scale_of(base), nearest_rotation(base[:-1, :-1])
-        poses = [(size, way) for size, way in poses if size == 1 or not is_close]
+        poses = [(size, way) for size, way in poses if size == 1 or not (is_close or is_rigid)]
         jobs = [(shifts(scale * size, cells), rotation @ way) for size, way in poses]
         peaks = [Candidate(*peak) for peak in chain(*each(ShiftSearch.peaks, jobs))]
         starts = _distinct(pair, peaks, sorted([SAME, REACH] * (2 if is_close else _REFINED)))
-        matrices = _box_on_box(pair) * (len(found) == 1) + [start.matrix for start in starts]
-        found += each(refine_locally, [(pair, matrix, cells) for matrix in matrices])
+        boxes = _box_on_box(pair) * (len(found) == 1 and not is_rigid)
+        matrices = boxes + [start.matrix for start in starts]
+        found += each(refine_locally, [(pair, matrix, scope.kind, cells) for matrix in matrices])
         candidates = Candidates(pair, found[0], _distinct(pair, found, [SAME] * len(found)))
         yield candidates
         # A pattern that repeats may have been met a period off. Finer steps are taken around it.

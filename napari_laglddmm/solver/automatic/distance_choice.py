@@ -17,6 +17,8 @@ from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.prepared import PreparedPair
 
 _INTENSITY_BANDS = 8
+# The measure flatters the distances that resemble it, so another must gain this many times as much.
+_LEAD = 2
 # A reversed contrast may show only in thin structures, so these scales are fine ones.
 _SCALES = {2: measure.SCALES[2][:1:-1], 3: (52, 104)}
 
@@ -26,20 +28,24 @@ def choose_distances(
 ) -> list[str]:
     """Return the distance of the main pair, and that of each channel."""
 
-    def choose(own: PreparedPair) -> str:
+    def choose(own: PreparedPair, number: int) -> str:
         if settings.distance != "auto":
             return settings.distance
         is_shape = own.is_binary and own.template.has_light_border == own.reference.has_light_border
         if model_of(settings).keeps_total or not settings.normalize or is_shape:
             return "ssd"
-        return _for_contrasts(replace(own, channels=()), alignment, checkpoint)
+        if number not in alignment.distances:
+            alone, bends = replace(own, channels=()), settings.motion == "deformable"
+            alignment.distances[number] = _for_contrasts(alone, alignment, bends, checkpoint)
+        return alignment.distances[number]
 
-    if settings.distance == "auto" and settings.normalize and alignment.distances:
-        return list(alignment.distances)
-    return [choose(pair), *("ssd" if c.holds_labels else choose(c.pair) for c in pair.channels)]
+    channels = enumerate(pair.channels, 1)
+    return [choose(pair, 0), *("ssd" if c.holds_labels else choose(c.pair, n) for n, c in channels)]
 
 
-def _for_contrasts(pair: PreparedPair, alignment: InitialAlignment, checkpoint: Checkpoint) -> str:
+def _for_contrasts(
+    pair: PreparedPair, alignment: InitialAlignment, bends: bool, checkpoint: Checkpoint
+) -> str:
     """Return lncc if the contrast is plainly the same. Otherwise try each on the coarse levels."""
     matrix, pyramids = alignment.matrix, PyramidPair.of(pair.template, pair.reference)
     overlays, polarities = [], []
@@ -49,6 +55,8 @@ def _for_contrasts(pair: PreparedPair, alignment: InitialAlignment, checkpoint: 
         if polarities[0] > STANDARD_ERRORS:
             return "lncc"
     is_reversed = min(polarities) < -STANDARD_ERRORS
+    if not bends:
+        return "mi" if is_reversed else "lncc"
     at_rest, gains = [overlay.agreement(matrix) for overlay in overlays], {}
     # If no flow is borne out, the first stands.
     for name in ("mi", "ngf", "lncc") if is_reversed else ("lncc", "ngf", "mi"):
@@ -56,8 +64,7 @@ def _for_contrasts(pair: PreparedPair, alignment: InitialAlignment, checkpoint: 
         reached = [overlay.agreement(matrix, flow) for overlay in overlays]
         gains[name] = max(measure.significance(at_rest, reached) - STANDARD_ERRORS, 0)
     expected, best = next(iter(gains)), max(gains, key=gains.__getitem__)
-    # The measure flatters the distances that resemble it, so another must gain twice as much.
-    return best if gains[best] > 2 * gains[expected] else expected
+    return best if gains[best] > _LEAD * gains[expected] else expected
 
 
 def least_polarity(overlay: Overlay, matrix: Array) -> float:

@@ -6,9 +6,10 @@ import numpy as np
 
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.flow.jacobian import determinants
-from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.resampling import blur
+from napari_laglddmm.solver.limits import constraint_on
 from napari_laglddmm.solver.plan import Plan
+from napari_laglddmm.solver.prepared import PreparedPair
 from napari_laglddmm.solver.state import SolverState
 from napari_laglddmm.transforms.maps import trace_cells
 
@@ -16,17 +17,24 @@ from napari_laglddmm.transforms.maps import trace_cells
 _BLUR, _KEPT = 1 / 16, 0.98
 
 
-def within_bound(state: SolverState, plan: Plan, grid: Grid, checkpoint: Checkpoint) -> SolverState:
-    """Return a state with the Jacobian of every cell of `grid`, as the descent may trace fewer.
+def within_bound(
+    state: SolverState, pair: PreparedPair, plan: Plan, checkpoint: Checkpoint
+) -> SolverState:
+    """Return a state with the Jacobian of every cell of its level, as the descent may trace fewer.
 
     Under automatic alpha, the velocity is smoothed until that Jacobian keeps the bound.
     """
     flow = state.flow
     assert flow is not None
+    level = plan.levels[state.record.level - 1]
+    grid = pair.reference.grid if state.is_final else level.image
+    constraint = constraint_on(pair, plan, flow)
+    kept = 1 if plan.keeps_volume else _KEPT
     while True:
         checkpoint()
+        flow = replace(flow, velocity=constraint.project(flow.velocity)) if constraint else flow
         jacobian = determinants(trace_cells([flow], grid, grid.to_index), grid.shape)
-        if not plan.adapts_alpha or plan.bound.holds(jacobian):
+        if not (plan.adapts_alpha or plan.keeps_volume) or plan.bound_on(level).holds(jacobian):
             return state.with_flow(flow, jacobian)
-        smoother = [[_KEPT * blur(part, _BLUR) for part in node] for node in flow.velocity]
+        smoother = [[kept * blur(part, _BLUR) for part in node] for node in flow.velocity]
         flow = replace(flow, velocity=np.array(smoother))

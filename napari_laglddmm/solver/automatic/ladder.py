@@ -32,6 +32,8 @@ class PlainLadder:
 
     supported: FlowMap | None = None
     """The finest flow that was borne out."""
+    has_bent = True
+    """Whether the flow was free enough to force a match."""
 
     def __init__(self, pair: PreparedPair, plan: Plan, checkpoint: Checkpoint) -> None:
         self._pair, self._plan, self._checkpoint = pair, plan, checkpoint
@@ -40,8 +42,7 @@ class PlainLadder:
         return self._pair, planned
 
     def reviewed(self, level: Level, state: SolverState) -> SolverState:
-        grid = self._pair.reference.grid if state.is_final else level.image
-        return within_bound(state, self._plan, grid, self._checkpoint)
+        return within_bound(state, self._pair, self._plan, self._checkpoint)
 
 
 class TestedLadder(PlainLadder):
@@ -49,6 +50,7 @@ class TestedLadder(PlainLadder):
 
     def __init__(self, pair: PreparedPair, plan: Plan, checkpoint: Checkpoint) -> None:
         super().__init__(pair, plan, checkpoint)
+        self.has_bent = False
         self._fitted, unseen = _alternate_columns(pair, 0), _alternate_columns(pair, 1)
         pairs = (unseen, *(channel.pair for channel in unseen.channels))
         pyramids = [PyramidPair.of(each.template, each.reference) for each in pairs]
@@ -66,7 +68,9 @@ class TestedLadder(PlainLadder):
     def rung(self, planned: Level) -> tuple[PreparedPair, Level]:
         scheme, density = self._plan.scheme, self._density
         least = max(scheme.velocity_shrink, self._plan.main.distance.finest_cell)
-        shrink = min(max(round(self._cell), least), LARGEST_VELOCITY_CELL)
+        # On coarse cells a limit cannot be drawn where the user drew it.
+        is_limited = self._plan.keeps_volume or self._pair.within or self._pair.pieces
+        shrink = least if is_limited else min(max(round(self._cell), least), LARGEST_VELOCITY_CELL)
         if planned.coarseness == 1:
             self._fitted = self._pair
             if not self.supported:
@@ -100,7 +104,7 @@ class TestedLadder(PlainLadder):
             return not does_harm or self._pair.reference.landmarks is not None
         if gain > STANDARD_ERRORS:
             self.supported, self._held, self._fitted = fit, reached, self._pair
-            self._cell /= 2
+            self._cell, self.has_bent = self._cell / 2, True
         if not does_harm:
             self._cell = max(self._cell, level.coarseness) / 2
         if gain < -STANDARD_ERRORS / 2:
@@ -116,9 +120,10 @@ class TestedLadder(PlainLadder):
 
 
 def ladder_for(pair: PreparedPair, plan: Plan, checkpoint: Checkpoint) -> PlainLadder:
-    """Binary shapes have no noise to fit, and a single level has nothing to be tested on."""
+    """Binary shapes have no noise to fit, and landmarks in a region are meant to overrule it."""
     is_tested = plan.adapts_alpha and plan.scheme.adapts_to_images and len(plan.levels) > 1
-    kind = TestedLadder if is_tested and not pair.is_binary else PlainLadder
+    is_exempt = pair.is_binary or (pair.within and pair.reference.landmarks is not None)
+    kind = TestedLadder if is_tested and plan.bends and not is_exempt else PlainLadder
     return kind(pair, plan, checkpoint)
 
 
