@@ -83,6 +83,11 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="TRANSFORM",
         help="start from this; the result includes it",
     )
+    for flag, text in (
+        ("--keep-rigid", "a mask on the template; each connected piece keeps its shape"),
+        ("--within", "a mask on the reference; nothing outside it changes from --initial"),
+    ):
+        register.add_argument(flag, type=Path, metavar="FILE", help=text)
     register.add_argument(
         "--extra-pair",
         type=Path,
@@ -106,7 +111,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     export = command(
         "export",
-        "Write a transform as a displacement field for ITK and ANTs, or as a .laglddmm file.",
+        "Write a transform as a displacement field or a matrix for ITK and ANTs, or as a .laglddmm "
+        "file.",
         "FILE",
     )
     for added in (apply, export):

@@ -15,6 +15,7 @@ from napari_laglddmm.gui.controls.scroller import Scroller
 from napari_laglddmm.gui.panels.apply_panel import ApplyPanel
 from napari_laglddmm.gui.panels.export_panel import ExportPanel
 from napari_laglddmm.gui.panels.inputs_panel import InputsPanel
+from napari_laglddmm.gui.panels.limits_panel import LimitsPanel
 from napari_laglddmm.gui.panels.panel import Panel
 from napari_laglddmm.gui.panels.run_bar import RunBar, ViewBar
 from napari_laglddmm.gui.panels.series_panel import SeriesPanel
@@ -41,10 +42,12 @@ class RegistrationWidget(QWidget):
         self.apply, self.export = ApplyPanel(controller), ExportPanel(controller)
         self.teaching, self.series = TeachingPanel(controller), SeriesPanel(controller)
         self.start = StartPanel(controller)
+        self.limits = LimitsPanel(controller, self.settings.limits)
         self.views, self.run_bar = ViewBar(controller), RunBar(controller)
         self.sections = {
             title: Section(title, content)
             for title, content in {
+                "What may move": self.limits,
                 _STEERING: self.steering,
                 "Start and extra pair": self.start,
                 "Apply to…": self.apply,

@@ -1,6 +1,7 @@
 """Opening inputs, and taking results out of the viewer."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,10 @@ from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.contributions import read_layer
 from napari_laglddmm.gui.layers.placement import FILE, KEPT, LayerData
 from napari_laglddmm.gui.state.background import BackgroundTask
-from napari_laglddmm.gui.state.pair import ROLES, Pair
+from napari_laglddmm.gui.state.pair import LIMITS, ROLES, Pair
 from napari_laglddmm.gui.state.request import Request
 from napari_laglddmm.gui.state.settings_choice import differences
-from napari_laglddmm.images.image import Image
+from napari_laglddmm.images.image import Image, with_data
 from napari_laglddmm.io.images import extension, images_in
 from napari_laglddmm.io.outputs import check_outputs
 from napari_laglddmm.job_context import JobContext
@@ -98,10 +99,18 @@ def python_call(request: Request) -> str:
     arguments += [f"{name}={value!r}" for name, value in changed.items()]
     lines, sources = ["from napari_laglddmm import Image, register", ""], _sources(request.pair)
     inputs, initial = request.inputs, request.pair.initial
-    inputs = inputs if inputs.rough_motion is None else start_of(inputs, request.settings).inputs
+    if inputs.rough_motion is not None:
+        inputs = start_of(inputs, request.settings).inputs
+        if inputs.keep_rigid is not None:
+            rigid = request.inputs.keep_rigid
+            moved = with_data(
+                rigid, rigid.pyramid, affine=request.inputs.rough_motion @ rigid.affine
+            )
+            inputs = replace(inputs, keep_rigid=moved)
     kinds = ("", "_mask", "_landmarks")
     given = {role + kind: getattr(inputs, role + kind) for kind in kinds for role in ROLES}
-    arguments += [f"{name}={name}" for name in given if "_" in name and given[name] is not None]
+    given |= {name: getattr(inputs, name) for name in LIMITS.values()}
+    arguments += [f"{n}={n}" for n, value in given.items() if n not in ROLES and value is not None]
     for extra in inputs.extra_pairs:
         given.update(extra_template=extra.template, extra_reference=extra.reference)
         arguments.append(f"extra_pairs=[(extra_template, extra_reference, {extra.weight!r})]")
@@ -129,6 +138,7 @@ def _sources(pair: Pair) -> dict[str, str]:
             (role, choice.image, ""),
             (f"{role}_mask", choice.mask, test),
             (f"extra_{role}", choice.extra, ""),
+            (LIMITS[role], choice.limit, " != 0"),
         ):
             if layer is not None:
                 data = f"viewer.layers[{layer.name!r}].data"

@@ -18,6 +18,7 @@ from napari_laglddmm.gui.state.request import Request
 from napari_laglddmm.gui.state.store import Message
 from napari_laglddmm.jobs.registration import Registration
 from napari_laglddmm.numerics.compiled.threads import single_threaded
+from napari_laglddmm.numerics.regularizers import INCOMPRESSIBLE
 from napari_laglddmm.quality.figures import measure
 from napari_laglddmm.quality.gauge import MismatchGauge
 from napari_laglddmm.solver.alignment.initial import InitialAlignment
@@ -32,7 +33,16 @@ _REPAINT_SECONDS = 0.05
 _FRAME_SECONDS = 0.15
 _EXACT_STEPS = 64
 # A change of these makes an earlier velocity meaningless.
-_COLD_SETTINGS = ("model", "prealign", "mirror", "scheme", "padding", "memory_gb")
+_COLD_SETTINGS = (
+    "model",
+    "prealign",
+    "mirror",
+    "scheme",
+    "padding",
+    "memory_gb",
+    "motion",
+    "along",
+)
 _IN_MOTION = Shown(None, frozenset({"Grid", "Arrows"}))
 
 
@@ -47,6 +57,8 @@ class _WarmStart:
                 each.pair.key,
                 each.pair.rotation,
                 each.pair.initial,
+                [choice.limit for choice in each.pair.choices],
+                each.settings.regularizer == INCOMPRESSIBLE,
                 each.inputs.template.affine.tolist(),
                 each.inputs.reference.affine.tolist(),
                 *(getattr(each.settings, name) for name in _COLD_SETTINGS),

@@ -17,7 +17,7 @@ from napari_laglddmm.io.settings_file import load_settings, save_settings
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.pair_files import warped_for_disk
 from napari_laglddmm.solver.result import Result, exceeds_budget
-from napari_laglddmm.transforms.itk import FIELD_SUFFIXES
+from napari_laglddmm.transforms.itk import FIELD_SUFFIXES, MATRIX_SUFFIXES
 
 
 class ExportPanel(Panel):
@@ -27,7 +27,7 @@ class ExportPanel(Panel):
         image = self.action("Save warped image…", tip, self._save_image)
         tip = "Write a .laglddmm file, which can be applied to other data later."
         transform = self.action("Save transform…", tip, self._save_transform)
-        tip = "Write a displacement field for ITK, ANTs and 3D Slicer."
+        tip = "Write a displacement field, or a matrix if nothing bends, for ITK, ANTs and Slicer."
         field = self.action("Export for ITK…", tip, self._export)
         self._of_result = column(image, row(transform, field))
         of_settings = row(
@@ -61,10 +61,12 @@ class ExportPanel(Panel):
         )
 
     def _export(self) -> None:
+        assert self.state.run is not None
+        bends = self.state.run.result.transform.matrix is None
         self._write(
-            "Export a displacement field",
-            "field.nii.gz",
-            FIELD_SUFFIXES,
+            "Export a displacement field" if bends else "Export a matrix",
+            "field.nii.gz" if bends else "matrix.tfm",
+            FIELD_SUFFIXES if bends else MATRIX_SUFFIXES + FIELD_SUFFIXES,
             lambda result, path, _: result.transform.export_itk(path),
         )
 

@@ -27,6 +27,7 @@ from napari_laglddmm.presets import PRESETS
 from napari_laglddmm.settings import Option, options
 
 _FIRST_VIEW = ("model", "regularizer", "time_intervals", "time_steps", "alpha")
+_LIMITS = ("motion", "along")
 _TICKS_PER_DECADE = 20
 _SLIDER_DECADES = (-6, 4)
 # Long enough to take a dragged slider's ticks as one change.
@@ -34,7 +35,7 @@ _SETTLE_MILLISECONDS = 40
 
 
 class SettingsPanel(Panel):
-    """Shows the main settings. The widget places `others`."""
+    """Shows the main settings. The widget places `limits` and `others`."""
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
@@ -74,7 +75,9 @@ class SettingsPanel(Panel):
         alpha = explain(row(number, self.auto, self.follow), self._options["alpha"].help)
         lines = form(("Preset", self.preset), *first)
         stack_in(self, lines, form((title, alpha)), self.slider, self._changes, spacing=4)
-        self.others = form(*(self._line(name) for name in self.controls if name not in _FIRST_VIEW))
+        self.limits = [self._line(name) for name in _LIMITS]
+        placed = _FIRST_VIEW + _LIMITS
+        self.others = form(*(self._line(name) for name in self.controls if name not in placed))
 
     def refresh(self) -> None:
         settings, alpha = self.state.settings, self.state.alpha

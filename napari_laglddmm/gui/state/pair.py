@@ -12,6 +12,8 @@ from napari_laglddmm.transforms.transform import Transform
 
 ROLES = ("template", "reference")
 MOST_STACK_AXES = 3
+# The argument of `register` that a limit on each image is.
+LIMITS = {"template": "keep_rigid", "reference": "within"}
 
 
 class Initial(NamedTuple):
@@ -32,10 +34,11 @@ class Choice:
     mask_leaves_out: bool = False
     landmarks: Any = None
     extra: Any = None
+    limit: Any = None
 
     @property
     def layers(self) -> list[Any]:
-        chosen = self.image, self.mask, self.landmarks, self.extra
+        chosen = self.image, self.mask, self.landmarks, self.extra, self.limit
         return [layer for layer in chosen if layer is not None]
 
 
@@ -93,7 +96,7 @@ class Pair:
         """Return the pair once a layer is deleted."""
         pair = self
         for role in ROLES:
-            for name in ("mask", "landmarks", "extra"):
+            for name in ("mask", "landmarks", "extra", "limit"):
                 if getattr(pair.choice(role), name) is layer:
                     pair = pair.with_choice(role, **{name: None})
             pair = pair.with_image(role, None) if pair.choice(role).image is layer else pair
@@ -109,9 +112,9 @@ class Pair:
         return left == [True]
 
     def swapped(self) -> "Pair":
-        return replace(
-            self, template=self.reference, reference=self.template, rotation=None, initial=None
-        )
+        """A limit means another thing on the other image, so it is dropped."""
+        reference, template = (replace(each, limit=None) for each in self.choices)
+        return replace(self, template=template, reference=reference, rotation=None, initial=None)
 
     def rotated(self, step: Array) -> "Pair":
         """Return the pair with a further rotation or flip of the template."""

@@ -9,7 +9,7 @@ from napari.layers import Labels
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.canvas.scene import Target
 from napari_laglddmm.gui.layers.placement import DRAWN, Placement, image_of
-from napari_laglddmm.gui.state.pair import ROLES, Pair
+from napari_laglddmm.gui.state.pair import LIMITS, ROLES, Pair
 from napari_laglddmm.images.image import Image, grid_of, with_data
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
@@ -47,6 +47,7 @@ def read_request(pair: Pair, settings: Settings, preset: str, fingerprint: objec
         extra_pairs=extra_pairs_of(pair),
         initial=inputs.initial,
         rough_motion=inputs.rough_motion,
+        **{name: _limit_of(pair, role) for role, name in LIMITS.items()},
     )
     title = " to ".join(each.image.name for each in pair.choices)
     return Request(
@@ -152,6 +153,13 @@ def mask_of(pair: Pair, role: str) -> Image | None:
     leaves_out = pair.choice(role).mask_leaves_out
     # A copy, since the user may go on painting.
     return with_data(mask, [level == 0 if leaves_out else level != 0 for level in mask.pyramid])
+
+
+def _limit_of(pair: Pair, role: str) -> Any:
+    if (layer := pair.choice(role).limit) is None:
+        return None
+    mask = _frame(pair, role, image_of(layer, _drawn_on(pair, role, layer)))
+    return with_data(mask, [level != 0 for level in mask.pyramid])
 
 
 def _drawn_on(pair: Pair, role: str, layer: Any) -> Placement:

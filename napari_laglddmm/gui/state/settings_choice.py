@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from napari_laglddmm.numerics.regularizers import INCOMPRESSIBLE
 from napari_laglddmm.settings import Settings
 
-_KIND_OF_IMAGE = ("model", "distance", "prealign", "mirror", "time_intervals")
+_KIND_OF_IMAGE = ("model", "motion", "along", "distance", "prealign", "mirror", "time_intervals")
 
 
 class SettingsChoice:
@@ -47,6 +48,8 @@ class SettingsChoice:
         # Speed presets say nothing about the kind of image, so they leave that as it is.
         is_paper = self.values["scheme"] == "paper" or name.startswith("paper")
         kept = {} if is_paper else {key: self.values[key] for key in _KIND_OF_IMAGE}
+        if kept and self.values["regularizer"] == INCOMPRESSIBLE:
+            kept["regularizer"] = INCOMPRESSIBLE
         self.load(Settings.from_preset(name, **kept), name)
 
     def reset(self) -> None:
