@@ -13,7 +13,7 @@ import multiprocessing
 import runpy
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -32,8 +32,9 @@ from napari_laglddmm import read_image, register
 from napari_laglddmm.jobs import registration
 from napari_laglddmm.solver.alignment.field_of_view import _surround
 from napari_laglddmm.solver.alignment.poses import rounds
+from napari_laglddmm.solver.alignment.search import search
+from napari_laglddmm.solver.automatic.counterparts import RobustFit
 from napari_laglddmm.solver.automatic.ladder import PlainLadder
-from napari_laglddmm.solver.plan import align
 from napari_laglddmm.solver.schemes.paper import PaperScheme
 
 VOLUMES = ("contrasts", "hippocampus", "abdomen", "heart_mri", "lung", "brain")
@@ -46,13 +47,18 @@ def coarse_rounds(ndim: int, mirror: bool) -> list[Any]:
     return [each for each in rounds(ndim, mirror) if each.cells == rounds(ndim, mirror)[0].cells]
 
 
+def without_fine_scales(ndim: int, mirror: bool) -> list[Any]:
+    return [each._replace(is_fine=False) for each in rounds(ndim, mirror)]
+
+
 def without_fill(values: Any) -> tuple[Any, Any]:
     return _surround(values)[0], np.zeros(values.shape, bool)
 
 
-# What to replace, within `napari_laglddmm.solver` or `.numerics`.
+# What to replace, within `napari_laglddmm.solver` unless another part is named.
 RULES: dict[str, dict[str, Any]] = {
     "fine-rounds": {"alignment.search.rounds": coarse_rounds},
+    "fine-scales": {"alignment.search.rounds": without_fine_scales},
     "pose-penalty": {"alignment.search._PER_RADIAN": 0, "alignment.search._PER_OCTAVE": 0},
     "box-on-box": {"alignment.search._box_on_box": lambda _: []},
     "simplest-motion": {"alignment.initial.is_borne_out": lambda *_: True},
@@ -69,6 +75,8 @@ RULES: dict[str, dict[str, Any]] = {
     "least-cells": {"schemes.base._LEAST_CELLS": 0},
     "coarse-template": {"schemes.robust.RobustScheme.finest_grid": PaperScheme.finest_grid},
     "detail-smoothing": {"schemes.robust._MANY_CELLS": {2: np.inf, 3: np.inf}},
+    "camera-marks": {"jobs.registration.cleaned": lambda *_: None},
+    "second-fit": {"automatic.counterparts.CLOSE_MATCH": np.inf},
     "tested-levels": {"automatic.ladder.TestedLadder": PlainLadder},
     "unseen-columns": {"automatic.ladder._alternate_columns": lambda pair, _: pair},
     "stiffening": {"automatic.ladder._AFTER_HARM": 0, "automatic.ladder._WITHOUT_MOTION": 0},
@@ -79,7 +87,17 @@ RULES: dict[str, dict[str, Any]] = {
     "local-penalties": {"schemes.robust._STEEPNESS_WEIGHT": 0, "schemes.robust._VOLUME_WEIGHT": 0},
     "passing-cell": {"schemes.robust._PASSING_CELL": 1},
 }
-Job = Callable[[], float]
+IN_THE_SEARCH = ("alignment.search", "alignment.affine_fit", "agreement")
+BEFORE_THE_FIT = (
+    "alignment",
+    "automatic.trial",
+    "automatic.distance_choice",
+    "jobs.registration.cleaned",
+    "schemes.base._LEAST_CELLS",
+    "schemes.robust._PASSING_CELL",
+    "schemes.robust.RobustScheme.finest_grid",
+)
+Job = partial[float]
 
 
 def of_pair(name: str, files: list[Path]) -> float:
@@ -105,15 +123,27 @@ def holds(script: Path) -> float:
 
 
 def scores(rules: list[str], job: Job) -> list[float]:
-    """Return a job's score with all rules, and then without each."""
-    starts, found = {}, []
+    """Return a job's score with all rules, and then without each.
 
-    def known_start(pair: Any, settings: Any, checkpoint: Any) -> Any:
-        """The search takes half of the time, and most rules come after it."""
-        key = tokenize(pair.template, pair.reference, settings)
-        if key not in starts:
-            starts[key] = align(pair, settings, checkpoint)
-        return starts[key]
+    A search or a fit is not repeated on the same inputs, unless the rule acts within it.
+    """
+    searches, fits, found = {}, {}, []
+
+    def known_search(variants: Any, *others: Any) -> Any:
+        key = tokenize([(v.template.image, v.reference.image) for v in variants], others[:-1])
+        if key not in searches:
+            searches[key] = search(variants, *others)
+        return searches[key]
+
+    class KnownFit(RobustFit):
+        def __iter__(self) -> Iterator[Any]:
+            plan = self._plan
+            chosen = plan.levels, plan.alignment.matrix, plan.alpha, str(type(plan.main.distance))
+            key = tokenize(self._pair.template, self._pair.reference, chosen, repr(plan.scheme))
+            if key not in fits:
+                fits[key] = list(super().__iter__())[-1], self.ladder, self.notes
+            last, self.ladder, self.notes = fits[key]
+            yield last
 
     warnings.simplefilter("ignore")
     for changes in ({}, *(RULES[rule] for rule in rules)):
@@ -122,10 +152,13 @@ def scores(rules: list[str], job: Job) -> list[float]:
                 contextlib.chdir(stack.enter_context(tempfile.TemporaryDirectory()))
             )
             for name, replacement in changes.items():
-                path = name if name.startswith("numerics") else f"solver.{name}"
+                path = name if name.startswith(("numerics", "jobs")) else f"solver.{name}"
                 stack.enter_context(patch(f"napari_laglddmm.{path}", replacement))
-            if not any(name.startswith("alignment") for name in changes):
-                stack.enter_context(patch.object(registration, "align", known_start))
+            if not any(name.startswith(IN_THE_SEARCH) for name in changes):
+                stack.enter_context(patch(f"{search.__module__}.search", known_search))
+            # A script may read the history, of which only the end is kept.
+            if job.func is not holds and all(name.startswith(BEFORE_THE_FIT) for name in changes):
+                stack.enter_context(patch.object(registration, "RobustFit", KnownFit))
             found.append(float(job()))
     return found
 

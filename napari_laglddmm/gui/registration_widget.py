@@ -11,12 +11,12 @@ from napari_laglddmm.gui.actions.views import uncover_pair
 from napari_laglddmm.gui.actions.warm_up import warm_up
 from napari_laglddmm.gui.controls.basics import Section, column, set_text, stack_in
 from napari_laglddmm.gui.controls.dock_link import DockLink
+from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.gui.controls.scroller import Scroller
 from napari_laglddmm.gui.panels.apply_panel import ApplyPanel
 from napari_laglddmm.gui.panels.export_panel import ExportPanel
 from napari_laglddmm.gui.panels.inputs_panel import InputsPanel
 from napari_laglddmm.gui.panels.limits_panel import LimitsPanel
-from napari_laglddmm.gui.panels.panel import Panel
 from napari_laglddmm.gui.panels.run_bar import RunBar, ViewBar
 from napari_laglddmm.gui.panels.series_panel import SeriesPanel
 from napari_laglddmm.gui.panels.settings_panel import SettingsPanel

@@ -1,4 +1,4 @@
-"""What a camera may have added: single pixels, and an offset or a gain for each row or slice.
+"""What a camera may have added: specks, a fixed grain, ripples, or a level for each row or slice.
 
 These functions cannot know that it did. A real bead or layer looks the same in one image.
 """
@@ -7,58 +7,86 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from scipy.ndimage import rank_filter
+import scipy.fft
+from scipy import ndimage
 
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.interpolation.resampling import coarsen, gaussian
 
 # A speck differs from the median around it by this many times as much as its neighbours do.
 _SPECK, _NEIGHBOURS = 8.0, 3.0
-# It stands clear of them if it lies this many times their range outside it.
-_CLEAR = 2
 _PROBE_SIDE = 256
+# A ripple has this many times the amplitude of waves like it, and this many periods across.
+_RIPPLE, _LEAST_PERIODS = 6.0, 6
 # A row is averaged in this many pieces, and a slice in this many a side.
 _PIECES = {2: 32, 3: 16}
 # Marks are worth a trial if they make this share of the differences between neighbours.
-_NOTABLE = 0.15
+_NOTABLE = 0.12
 
 
 def without_marks(images: Sequence[Array]) -> list[Array] | None:
-    """Return the images less each kind of mark that is notable in any, or None if no kind is."""
+    """Return two images less each kind of mark that is notable in either, or None if no kind is."""
     cleaned = list(images)
-    if max(map(_share_of_specks, cleaned)) > _NOTABLE:
+    if max(_share_of_specks(_probe(each)) for each in cleaned) > _NOTABLE:
         cleaned = [each - _specks(each) for each in cleaned]
     for axis in range(cleaned[0].ndim):
         levellings = [max(_offsets(i, axis), _gains(i, axis), key=lambda f: f[0]) for i in cleaned]
         if max(share for share, _ in levellings) > _NOTABLE:
             cleaned = [levelled() for _, levelled in levellings]
+    if max(_energy(_ripples(each)) / _energy(each) for each in map(_probe, cleaned)) > 2 * _NOTABLE:
+        cleaned = [each - _ripples(each) for each in cleaned]
+    if cleaned[0].shape == cleaned[1].shape and _share_of_grain(*map(_probe, cleaned)) > 0.5:
+        cleaned = [ndimage.gaussian_filter(each, 2, axes=(-2, -1)) for each in cleaned]
     is_changed = cleaned[0] is not images[0]
     return cleaned if is_changed and all(np.ptp(each) > 0 for each in cleaned) else None
 
 
+def _probe(values: Array) -> Array:
+    plane = values[len(values) // 2] if values.ndim == 3 else values
+    middle = (slice(max(n - _PROBE_SIDE, 0) // 2, (n + _PROBE_SIDE) // 2) for n in plane.shape)
+    return plane[tuple(middle)].astype(float)
+
+
+def _energy(plane: Array) -> float:
+    return sum(float((np.diff(plane, axis=axis) ** 2).sum()) for axis in (0, 1)) + 1e-300
+
+
 def _specks(values: Array) -> Array:
     """Return how far the outliers lie from the median of their plane's 3 by 3 cells, or else 0."""
-    median = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(1, 1)] * 2, "reflect")
-    for _ in range(2):
-        a, b, c = median[..., :-2], median[..., 1:-1], median[..., 2:]
-        median = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)).swapaxes(-1, -2)
-    residual = values - median
+    residual = values - ndimage.median_filter(values, 3, mode="mirror", axes=(-2, -1))
     # A mean of roots, so that one speck does not hide the next.
     roots = np.sqrt(np.abs(residual))
     usual = gaussian(roots, np.full(2, _NEIGHBOURS))
     return residual * (roots**2 > _SPECK * usual**2)
 
 
-def _share_of_specks(values: Array) -> float:
-    """Return the share of the steps' energy that cells make which stand clear of all around."""
-    plane = values[len(values) // 2] if values.ndim == 3 else values
-    middle = (slice(max(n - _PROBE_SIDE, 0) // 2, (n + _PROBE_SIDE) // 2) for n in plane.shape)
-    probe = plane[tuple(middle)].astype(float)
-    # The second lowest and highest of 3 by 3 cells: a single speck is neither.
-    low, high = (rank_filter(probe, rank, 3, mode="mirror") for rank in (1, 7))
-    beyond = np.abs(probe - probe.clip(low, high))
-    energy = 2 * (beyond[beyond > _CLEAR * (high - low)] ** 2).sum()
-    return float(energy / ((np.diff(probe) ** 2).sum() + 1e-300))
+def _share_of_specks(plane: Array) -> float:
+    """Count the cells that stand clear of a ring around them, as no line or edge does."""
+    ring = np.pad(np.zeros((3, 3), bool), 1, constant_values=True)
+    extremes = ndimage.minimum_filter, ndimage.maximum_filter
+    low, high = (each(plane, footprint=ring, mode="mirror") for each in extremes)
+    beyond = plane - plane.clip(low, high)
+    return _energy(beyond * (np.abs(beyond) > _NEIGHBOURS * (high - low))) / _energy(plane)
+
+
+def _ripples(values: Array) -> Array:
+    """Return each plane's periodic stripes, of any direction: they are specks of its spectrum."""
+    spectrum, sides = scipy.fft.fft2(values), values.shape[-2:]
+    amplitude = np.log(np.abs(spectrum) + 1e-30)
+    # Along its axes a spectrum is high anyway, since the image's borders do not join.
+    around = (ndimage.uniform_filter1d(amplitude, 21, axis, mode="wrap") for axis in (-2, -1))
+    usual = np.maximum(*around)
+    periods = np.hypot(*np.ix_(*(scipy.fft.fftfreq(n, 1 / n) for n in sides)))
+    is_peak = (amplitude > usual + np.log(_RIPPLE)) & (periods > _LEAST_PERIODS)
+    is_peak = ndimage.maximum_filter(is_peak, 5, mode="wrap", axes=(-2, -1))
+    return np.ascontiguousarray(scipy.fft.ifft2(spectrum * is_peak).real)
+
+
+def _share_of_grain(first: Array, second: Array) -> float:
+    """Return the share of white noise that lies on the same cells of both planes."""
+    fine = [np.diff(np.diff(each, 2, axis=0), 2, axis=1) for each in (first, second)]
+    # White noise has 9 times as much energy in these differences as in the steps.
+    return 2 * float((fine[0] * fine[1]).sum()) / (9 * (_energy(first) + _energy(second)))
 
 
 def _pieces(values: Array, axis: int) -> Array:
@@ -72,8 +100,12 @@ def _profile(rows: Array, weights: Array, axis: int, ndim: int) -> tuple[float, 
     """Add up the median steps from row to row. Return first their share of all the steps."""
     steps = np.diff(rows, axis=0)
     medians = np.quantile(steps, 0.5, 1, weights=weights, method="inverted_cdf", keepdims=True)
-    before, after = ((weights * np.abs(each)).sum() for each in (steps, steps - medians))
     profile = np.cumsum(np.append(0, medians))
+    # An object's edge is a step that all of a row takes too. But unlike a mark it does not return.
+    passing = np.diff(
+        profile - ndimage.median_filter(profile, len(profile) // 2 | 1, mode="nearest")
+    )
+    before, after = ((weights * np.abs(each)).sum() for each in (steps, steps - passing[:, None]))
     shape = [-1 if other == axis else 1 for other in range(ndim)]
     return (before - after) / (before + 1e-300), (profile - np.median(profile)).reshape(shape)
 

@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image
@@ -21,11 +21,11 @@ from napari_laglddmm.solver.alignment.initial import InitialAlignment
 from napari_laglddmm.solver.automatic.camera import align_scene, cleaned
 from napari_laglddmm.solver.automatic.counterparts import RobustFit
 from napari_laglddmm.solver.automatic.distance_choice import choose_distances
+from napari_laglddmm.solver.automatic.folds import within_bound
 from napari_laglddmm.solver.automatic.trial import tested_start
 from napari_laglddmm.solver.inputs import Inputs, matched_images, placed_mask
-from napari_laglddmm.solver.limits import around_region
-from napari_laglddmm.solver.linear import fit_matrix
 from napari_laglddmm.solver.memory import grid_within_budget
+from napari_laglddmm.solver.multilevel import fit_matrix
 from napari_laglddmm.solver.plan import Plan, make_plan
 from napari_laglddmm.solver.plane import Plane
 from napari_laglddmm.solver.preparation import prepare
@@ -76,7 +76,7 @@ class Registration:
         clean = cleaned(pair, self._settings)
         alignment = self.alignment or align_scene(pair, clean, self._settings, self._checkpoint)
         pair, clean = alignment.masked((alignment.is_of_clean_pair and clean) or pair), None
-        part = around_region(pair)
+        part = pair.around_region()
         distances = choose_distances(pair, self._settings, alignment, self._checkpoint)
         if self.state is None and self._settings.motion == "deformable":
             alignment = tested_start(part, alignment, distances, self._checkpoint)
@@ -86,6 +86,10 @@ class Registration:
         planned = self._settings.model_copy(update=chosen)
         history: History = ()
         for state in fit if plan.bends else fit_matrix(pair, plan, self._checkpoint):
+            if state.is_final and state.flow and start.is_bent and plan.adapts_alpha:
+                sound = partial(self._has_no_folds, start, pair, state.matrix)
+                if sound(None):  # Otherwise no smoothing could help.
+                    state = within_bound(state, part, plan, self._checkpoint, sound)
             # The search and the choice of distance count toward the run's time.
             record = replace(state.record, seconds=time.perf_counter() - began)
             self.state, history = state, extended(history, record)
@@ -105,6 +109,14 @@ class Registration:
     def finish(self) -> Result:
         """Run to the end."""
         return deque(self, maxlen=1)[0]
+
+    def _has_no_folds(
+        self, start: Start, pair: PreparedPair, matrix: Array, flow: FlowMap | None
+    ) -> bool:
+        """A flow and a start that each keep their bound can together squeeze a voxel flat."""
+        geometry = in_world(self._template, self._reference, pair.plane, matrix, flow)
+        grid = grid_within_budget(geometry.target.grid, self._settings)
+        return bool(jacobian_field(geometry.maps + start.maps, grid).whole().min() > 0)
 
     def _refined(self, result: Result, start: Start, pair: PreparedPair, plan: Plan) -> Result:
         moved = _with_template(result, matched_images(start.inputs)[0])

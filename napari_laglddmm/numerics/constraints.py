@@ -39,11 +39,8 @@ class RigidBody(NamedTuple):
 
 def swept_nodes(velocity: Array, steps: int, points: Array, numbers: Array) -> Array:
     """Give the nodes around each point's forward path its number, and the others 0."""
-    field, moving, last = (
-        Velocity(velocity),
-        to_lanes(points, velocity.dtype),
-        np.array(velocity.shape[2:]) - 1,
-    )
+    field, moving = Velocity(velocity), to_lanes(points, velocity.dtype)
+    last = np.array(velocity.shape[2:]) - 1
     found, times = np.zeros(field.cells, int), np.linspace(0, 1, 2 + int(np.abs(velocity).max()))
     for span in pairwise([0, *times]):
         moving = Flow(field, -(-steps // (len(times) - 1)), span).ends(moving)
@@ -54,7 +51,7 @@ def swept_nodes(velocity: Array, steps: int, points: Array, numbers: Array) -> A
     return found[tuple(closest)] * (distances <= 1)
 
 
-def rigid_bodies(numbers: Array, cells: Grid, along: int | None) -> list[RigidBody]:
+def _rigid_bodies(numbers: Array, cells: Grid, along: int | None) -> list[RigidBody]:
     """Return a body for the nodes of each number above 0. Along one axis it can only shift."""
     motions, bodies = generators(cells, "rigid" if along is None else "translation", along), []
     for index in value_indices(numbers, ignore_value=0).values():
@@ -88,6 +85,12 @@ class FreeNodes:
     nodes: Array
     spacing: Array
     bodies: Sequence[RigidBody] = ()
+
+    @classmethod
+    def on(cls, cells: Grid, nodes: Array, numbers: Array, along: int | None) -> "FreeNodes":
+        """Free these `nodes`, along one axis or all. Those with the same number form a body."""
+        components = np.array([along in (None, axis) for axis in range(cells.ndim)])
+        return cls(components, nodes, cells.spacing, _rigid_bodies(numbers, cells, along))
 
     def project(self, velocity: Array) -> Array:
         return self._scaled(velocity, self.nodes)

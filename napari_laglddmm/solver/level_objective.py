@@ -3,19 +3,20 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import minimum_filter
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.constraints import Constraint, DivergenceFree, FreeNodes, swept_nodes
 from napari_laglddmm.numerics.distances.base import ImageLevel
 from napari_laglddmm.numerics.grids import apply_affine, to_lanes
 from napari_laglddmm.numerics.image_match import ImageMatch
-from napari_laglddmm.numerics.interpolation.splines import SplineGrid
+from napari_laglddmm.numerics.interpolation.splines import SplineGrid, sample_linear
 from napari_laglddmm.numerics.landmarks import Landmarks
 from napari_laglddmm.numerics.objective import Objective
 from napari_laglddmm.numerics.own_parts.regularizer import OwnRegularizer
 from napari_laglddmm.numerics.regularizers.cosine_basis import CosineBasis
 from napari_laglddmm.numerics.support import Support, near_content, widened
-from napari_laglddmm.solver.limits import constraint_on
 from napari_laglddmm.solver.plan import Comparison, Plan
 from napari_laglddmm.solver.prepared import SMALL_CELLS, PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.base import Level, Scheme
@@ -129,3 +130,27 @@ def _landmarks(pair: PreparedPair, plan: Plan, level: Level) -> Landmarks | None
         [plan.landmark_stiffness * level.stiffness * (level.velocity.spacing / cell) ** 2],
     )
     return Landmarks(*(to_lanes(part, pair.reference.values.dtype) for part in rows))
+
+
+def constraint_on(pair: PreparedPair, plan: Plan, flow: FlowMap) -> Constraint | None:
+    """Return the constraint for velocities near that of `flow`, if there is one."""
+    cells = flow.grid
+    if plan.keeps_volume:
+        return DivergenceFree(cells.shape, cells.spacing / cells.spacing.min())
+    if not plan.bends or (pair.along is None and not (pair.within or pair.pieces)):
+        return None
+    nodes, numbers = np.ones(cells.shape, bool), np.zeros(cells.shape, int)
+    if region := pair.within:
+        # A node moves all that lies within one cell of it.
+        reach = np.ceil(cells.spacing / region.grid.spacing + 0.5).astype(int)
+        clear = minimum_filter(region.values, 2 * reach - 1, mode="nearest")
+        shares = sample_linear(clear, cells.points(region.grid.to_index, clear.dtype))
+        nodes = shares.reshape(cells.shape) > 1 - 1e-5
+    if pieces := pair.pieces:
+        to_cells = cells.to_index @ np.linalg.inv(plan.alignment.matrix)
+        starts = apply_affine(to_cells, pieces.starts)
+        numbers = swept_nodes(flow.velocity, flow.steps, starts, pieces.numbers)
+        # A piece that reaches out of the region is held by that part.
+        is_held = np.isin(numbers, numbers[~nodes]) & (numbers > 0)
+        nodes, numbers = nodes & ~is_held, numbers * ~is_held
+    return FreeNodes.on(cells, nodes, numbers, pair.along)

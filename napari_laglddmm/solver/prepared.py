@@ -12,6 +12,8 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, apply_affine, to_lanes, within_box
 from napari_laglddmm.numerics.interpolation.resampling import coarsen
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
+from napari_laglddmm.numerics.regions import Region, grown
+from napari_laglddmm.numerics.support import Support
 from napari_laglddmm.solver.plane import Plane
 
 ROLES = ("template", "reference")
@@ -19,6 +21,8 @@ ROLES = ("template", "reference")
 _NORMAL_SIDE = 64
 # Enough points for a mean or a largest value, and enough cells for a coarse copy.
 SAMPLE_POINTS, SMALL_CELLS = 2**11, 2**15
+# In cells: the distances' windows around a region still see what lies outside it.
+_MARGIN = 8
 
 
 @dataclass(frozen=True)
@@ -98,6 +102,11 @@ class PreparedImage:
         shape = np.clip(np.round(self.grid.extent / length), np.minimum(own, 2), own)
         return self.on_grid(self.grid.resized(shape))
 
+    def cropped(self, box: Region) -> "PreparedImage":
+        values, grid = self.values[box].copy(), self.grid.cropped(box)
+        weight = None if self.weight is None else self.weight[box].copy()
+        return replace(self, values=values, grid=grid, weight=weight)
+
     def moved(self, matrix: Array) -> "PreparedImage":
         """Return the same cells, carried by an affine map of world space."""
         return replace(self, grid=self.grid.moved(matrix))
@@ -134,6 +143,18 @@ class PreparedPair:
     def is_binary(self) -> bool:
         """Whether both images are silhouettes."""
         return all(is_binary(image.counted_values) for image in (self.template, self.reference))
+
+    def around_region(self) -> "PreparedPair":
+        """Return the pair with its reference cut down to the box that may change."""
+        if self.within is None:
+            return self
+        box = grown(Support(self.within.values > 0).region, _MARGIN, self.within.grid.shape)
+
+        def cut(pair: PreparedPair) -> PreparedPair:
+            return replace(pair, reference=pair.reference.cropped(box))
+
+        channels = tuple(replace(each, pair=cut(each.pair)) for each in self.channels)
+        return replace(cut(self), channels=channels, within=self.within.cropped(box))
 
 
 @dataclass(frozen=True)

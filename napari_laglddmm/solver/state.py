@@ -41,23 +41,8 @@ class Recorder:
 
     def aligned(self) -> SolverState:
         """Return the state after the pre-alignment. Its distance is one less the agreement."""
-        plan, mismatch = self._plan, 1 - (self._plan.alignment.score or 0)
-        record = IterationRecord(
-            level=0,
-            iteration=0,
-            shape=plan.levels[-1].image.shape,
-            objective=mismatch,
-            distance=mismatch,
-            regularization=0.0,
-            alpha=plan.alpha,
-            time_steps=plan.steps,
-            jacobian_min=plan.bound.affine,
-            jacobian_max=plan.bound.affine,
-            folds=0,
-            seconds=0.0,  # Whoever runs the loop holds the clock.
-            stop_reason="aligned",
-        )
-        return SolverState(plan.alignment.matrix, None, record, 0.0, plan.scheme.velocity_shrink)
+        found = self._plan.alignment
+        return self.of_matrix(found.matrix, 1 - (found.score or 0), 0, 0, "aligned")
 
     def at(
         self, point: Evaluation, number: int, level: Level, iteration: int, reason: str | None
@@ -74,20 +59,24 @@ class Recorder:
         self, matrix: Array, value: float, number: int, iteration: int, reason: str | None
     ) -> SolverState:
         """Return the same for a map with no flow."""
-        level, effort, state = self._plan.levels[number - 1], self._effort, self.aligned()
-        limit, volume = self._plan.scheme.iteration_limit(level), abs(float(np.linalg.det(matrix)))
+        plan, effort, level = self._plan, self._effort, self._plan.levels[number - 1]
+        limit, volume = plan.scheme.iteration_limit(level), abs(float(np.linalg.det(matrix)))
         share_left = 0 if reason else max(limit - iteration, 0.5) / limit
         progress = 1 - (effort[number:].sum() + effort[number - 1] * share_left) / effort.sum()
-        record = replace(
-            state.record,
+        record = IterationRecord(
             level=number,
             iteration=iteration,
             shape=level.image.shape,
             objective=value,
             distance=value,
+            regularization=0.0,
+            alpha=plan.alpha,
+            time_steps=plan.steps,
             jacobian_min=volume,
             jacobian_max=volume,
+            folds=0,
+            seconds=0.0,  # Whoever runs the loop holds the clock.
             stop_reason=reason,
         )
-        is_final = bool(reason) and number == len(effort)
-        return SolverState(matrix, None, record, float(progress), state.velocity_shrink, is_final)
+        is_final, cell = bool(reason) and number == len(effort), plan.scheme.velocity_shrink
+        return SolverState(matrix, None, record, float(progress), cell, is_final)

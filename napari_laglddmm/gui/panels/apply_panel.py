@@ -14,8 +14,8 @@ from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.controls import dialogs
 from napari_laglddmm.gui.controls.basics import choices, explain, form, row, stack_in
 from napari_laglddmm.gui.controls.layer_choice import LayerChoice
+from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.gui.layers.moving import KINDS
-from napari_laglddmm.gui.panels.panel import Panel
 from napari_laglddmm.transforms.transform import Transform, load_transform
 
 

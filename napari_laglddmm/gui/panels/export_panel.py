@@ -10,7 +10,7 @@ from napari_laglddmm.gui.actions import files
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.controls import dialogs
 from napari_laglddmm.gui.controls.basics import column, row, stack_in
-from napari_laglddmm.gui.panels.panel import Panel
+from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.gui.state.past_runs import without_pictures
 from napari_laglddmm.io.images import WRITABLE, save_image
 from napari_laglddmm.io.settings_file import load_settings, save_settings

@@ -13,7 +13,7 @@ from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.controls import dialogs
 from napari_laglddmm.gui.controls.basics import explain, form, row, set_quietly, stack_in
 from napari_laglddmm.gui.controls.layer_choice import LayerChoice
-from napari_laglddmm.gui.panels.panel import Panel
+from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.gui.state.pair import MOST_STACK_AXES, ROLES
 
 _TIPS = {

@@ -13,7 +13,7 @@ from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.controls import dialogs
 from napari_laglddmm.gui.controls.basics import explain, form, row, stack_in
 from napari_laglddmm.gui.controls.layer_choice import LayerChoice
-from napari_laglddmm.gui.panels.panel import Panel
+from napari_laglddmm.gui.controls.panel import Panel
 
 _ROWS = {
     "template": ("Keep rigid", "A mask on the template. Each connected piece keeps its shape."),

@@ -13,8 +13,8 @@ from napari_laglddmm.gui.canvas.scene import ALL_FOUR, BLINK, MARKS, SIDE_BY_SID
 from napari_laglddmm.gui.canvas.styles import DOUBT_COLOURS, JACOBIAN_COLOURS, STRONGEST_JACOBIAN
 from napari_laglddmm.gui.controls.basics import explain, plain_label, row, set_text, stack_in
 from napari_laglddmm.gui.controls.legend import ColourBar
+from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.gui.controls.task_progress import TaskProgress
-from napari_laglddmm.gui.panels.panel import Panel
 from napari_laglddmm.solver.result import is_finished
 
 _BLINK_MILLISECONDS = 800

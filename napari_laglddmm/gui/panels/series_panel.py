@@ -7,7 +7,7 @@ from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.actions.series import register_series
 from napari_laglddmm.gui.controls import dialogs
 from napari_laglddmm.gui.controls.basics import choices, explain, form, row, stack_in
-from napari_laglddmm.gui.panels.panel import Panel
+from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.jobs.series.result import save_transforms
 
 _MEAN = -1

@@ -21,7 +21,7 @@ from napari_laglddmm.gui.controls.basics import (
     stack_in,
 )
 from napari_laglddmm.gui.controls.number_boxes import CountBox, NumberBox
-from napari_laglddmm.gui.panels.panel import Panel
+from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.numerics.distances import DISTANCES
 from napari_laglddmm.presets import PRESETS
 from napari_laglddmm.settings import Option, options

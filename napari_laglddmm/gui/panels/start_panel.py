@@ -20,7 +20,7 @@ from napari_laglddmm.gui.controls.basics import (
     stack_in,
 )
 from napari_laglddmm.gui.controls.layer_choice import LayerChoice
-from napari_laglddmm.gui.panels.panel import Panel
+from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.gui.state.pair import ROLES, Initial
 from napari_laglddmm.transforms.transform import load_transform
 

@@ -16,7 +16,7 @@ from napari_laglddmm.gui.actions.masks import paint_mask
 from napari_laglddmm.gui.controls import dialogs
 from napari_laglddmm.gui.controls.basics import choices, explain, form, row, set_quietly, stack_in
 from napari_laglddmm.gui.controls.layer_choice import LayerChoice
-from napari_laglddmm.gui.panels.panel import Panel
+from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.gui.state.pair import ROLES
 from napari_laglddmm.gui.state.request import landmark_pairs
 

@@ -9,8 +9,8 @@ from superqt.utils import signals_blocked
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.actions.sweep import sweep
 from napari_laglddmm.gui.controls.basics import column, explain, form, stack_in
+from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.gui.controls.plots import SweepPlot
-from napari_laglddmm.gui.panels.panel import Panel
 from napari_laglddmm.gui.state.past_runs import PastRun
 from napari_laglddmm.gui.state.settings_choice import differences
 from napari_laglddmm.solver.result import is_finished

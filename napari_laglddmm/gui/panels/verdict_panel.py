@@ -6,8 +6,8 @@ from functools import partial
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.actions.live_run import register
 from napari_laglddmm.gui.controls.basics import column, plain_label, set_text, stack_in
+from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.gui.controls.plots import ConvergencePlot
-from napari_laglddmm.gui.panels.panel import Panel
 from napari_laglddmm.jobs.series.result import series_summary
 from napari_laglddmm.quality.figures import HEADLINES
 from napari_laglddmm.transforms.verdict import GRADES, Remedy, remedies_of

@@ -12,23 +12,14 @@ from napari_laglddmm.numerics.grids import apply_affine
 from napari_laglddmm.numerics.regularizers import INCOMPRESSIBLE
 from napari_laglddmm.quality.verdict.landmarks import stray_pair
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.agreement.local import (
-    CLEAR_SCORE,
-    CLOSE_MATCH,
-    LocalAgreement,
-    local_agreements,
-)
+from napari_laglddmm.solver.agreement import local
+from napari_laglddmm.solver.agreement.local import CLEAR_SCORE, CLOSE_MATCH, LocalAgreement
 from napari_laglddmm.solver.agreement.measure import PyramidPair, scale_of
+from napari_laglddmm.solver.alignment import search
 from napari_laglddmm.solver.alignment.initial import InitialAlignment, small_copies
 from napari_laglddmm.solver.alignment.landmark_fit import fit_landmarks
 from napari_laglddmm.solver.alignment.poses import nearest_rigid
-from napari_laglddmm.solver.alignment.search import (
-    LIKELY,
-    Candidate,
-    Candidates,
-    by_rounds,
-    refine_locally,
-)
+from napari_laglddmm.solver.alignment.search import LIKELY, Candidate, Candidates, refine_locally
 from napari_laglddmm.solver.alignment.shifts import SAME
 from napari_laglddmm.solver.automatic.distance_choice import choose_distances
 from napari_laglddmm.solver.automatic.ladder import PlainLadder
@@ -64,11 +55,11 @@ class Measurements:
             return self.alignment.candidates
         pyramids = PyramidPair.of(*small_copies(self.pair))
         scope = scope_of(self.settings)._replace(mirror=False)
-        return next(by_rounds(pyramids, self.state.matrix, scope, self.checkpoint))
+        return next(search.by_rounds(pyramids, self.state.matrix, scope, self.checkpoint))
 
     @cached_property
     def local(self) -> LocalAgreement:
-        for found in local_agreements(self.pair, self.state.matrix, self.state.flow):
+        for found in local.local_agreements(self.pair, self.state.matrix, self.state.flow):
             if found.typical > CLEAR_SCORE:
                 break
         return found
@@ -206,10 +197,11 @@ class Measurements:
 
         Images that differ anyway do so everywhere: what the best parts lack excuses twice as much.
         """
-        share, local = self.local.largest_mismatch[0], self.local
-        stands_out = local.closeness(self.ladder.has_bent) > CLOSE_MATCH or share > 2 * (
-            1 - local.best
+        share, closeness = (
+            self.local.largest_mismatch[0],
+            self.local.closeness(self.ladder.has_bent),
         )
+        stands_out = closeness > CLOSE_MATCH or share > 2 * (1 - self.local.best)
         return share * (stands_out and self.bends and not self.pair.is_binary)
 
     @property
@@ -241,9 +233,9 @@ class Measurements:
     @cached_property
     def _points(self) -> Array:
         """A sample of the reference's points, where it has structure and meets the template."""
-        local = self.local
-        points = local.grid.resized(2 * np.array(local.grid.shape)).sample_points(SAMPLE_POINTS)
-        counts = local.at(local.structure * local.overlap, points)
+        found = self.local
+        points = found.grid.resized(2 * np.array(found.grid.shape)).sample_points(SAMPLE_POINTS)
+        counts = found.at(found.structure * found.overlap, points)
         return points[counts >= counts.max() / 2]
 
     def _moved(self, flow: FlowMap | None) -> Array:
@@ -252,10 +244,8 @@ class Measurements:
 
 def restrictions(settings: Settings) -> list[str]:
     """Name the settings that may have held the match back."""
-    usual = Settings()
-    chosen = [
-        n for n in ("along", "alpha", "distance") if getattr(settings, n) != getattr(usual, n)
-    ]
+    usual, choices = Settings(), ("along", "alpha", "distance")
+    chosen = [name for name in choices if getattr(settings, name) != getattr(usual, name)]
     chosen += ["regularizer"] * (settings.regularizer == INCOMPRESSIBLE)
     limits = ("jacobian_bound", "max_iterations")
     return chosen + [name for name in limits if 4 * getattr(settings, name) < getattr(usual, name)]

@@ -71,16 +71,13 @@ class RobustFit:
         """Return the pair without what may have no counterpart, and whether it plainly has none."""
         pair, has_bent = self._pair, self.ladder.has_bent
         is_free = isinstance(self.ladder, TestedLadder) and not self._plan.main.model.keeps_total
-        maps = (
-            local_agreements(pair, state.matrix, state.flow) if is_free and not pair.within else ()
-        )
-        local = next((each for each in maps if each.closeness(has_bent) > CLOSE_MATCH), None)
-        if local is None or state.flow is None:
+        if not is_free or pair.within or state.flow is None:
             return None
-        lacking, is_plain = (
-            local.mismatch * local.structure * local.overlap,
-            local.largest_mismatch[0] > 0,
-        )
+        maps = local_agreements(pair, state.matrix, state.flow)
+        if not (local := next((m for m in maps if m.closeness(has_bent) > CLOSE_MATCH), None)):
+            return None
+        lacking = local.mismatch * local.structure * local.overlap
+        is_plain = local.largest_mismatch[0] > 0
         outlier = np.clip(_OUTLIER * (1 - local.closeness(has_bent)), *_LIMITS)
         alone = binary_propagation(lacking > (0.5 if is_plain else outlier), mask=lacking > _RIM)
         # Far from all that agrees there is only noise, which pulls too.
