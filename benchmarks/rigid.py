@@ -4,8 +4,6 @@ Each template is a real brain moved by a known, synthetic rigid motion, with noi
 error is the mean over the head, in millimetres. All three read the same files and return a matrix.
 """
 
-import contextlib
-import io
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -79,11 +77,10 @@ def by_simpleitk(folder: Path, is_across: bool) -> Any:
 
 def by_greedy(folder: Path, is_across: bool) -> Any:
     metric, path = "NMI" if is_across else "NCC 2x2x2", folder / "greedy.txt"
-    with contextlib.redirect_stdout(io.StringIO()):
-        Greedy3D().execute(
-            f"-d 3 -a -dof 6 -m {metric} -i {folder}/reference.nii {folder}/template.nii "
-            f"-ia-image-centers -n 100x50x10 -V 0 -o {path}"
-        )
+    Greedy3D().execute(
+        f"-d 3 -a -dof 6 -m {metric} -i {folder}/reference.nii {folder}/template.nii "
+        f"-ia-image-centers -n 100x50x10 -V 0 -o {path}"
+    )
     matrix = RAS @ np.loadtxt(path) @ RAS
     return sitk.AffineTransform(matrix[:3, :3].ravel().tolist(), matrix[:3, 3].tolist())
 
@@ -109,8 +106,8 @@ def rows(folder: Path, is_across: bool) -> list[list[object]]:
 
 
 if __name__ == "__main__":
-    print_header("Brains", "Tool", "Error", "Time", "Ratio to the faster peer")
     with tempfile.TemporaryDirectory() as scratch:
-        for across in (False, True):
-            for row in rows(Path(scratch), across):
-                print_row(row)
+        table = rows(Path(scratch), False) + rows(Path(scratch), True)
+    print_header("Brains", "Tool", "Error", "Time", "Ratio to the faster peer")
+    for row in table:
+        print_row(row)

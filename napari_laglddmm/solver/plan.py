@@ -19,11 +19,12 @@ from napari_laglddmm.numerics.own_parts.regularizer import Spectrum, spectrum_of
 from napari_laglddmm.numerics.regularizers import INCOMPRESSIBLE
 from napari_laglddmm.numerics.regularizers.base import Regularizer
 from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.agreement.measure import MOST_CELLS
 from napari_laglddmm.solver.alignment.initial import MOTIONS, InitialAlignment, initial_alignment
 from napari_laglddmm.solver.alignment.search import Scope
 from napari_laglddmm.solver.alignment.shifts import SAME
 from napari_laglddmm.solver.models import IntensityModel, Model, model_of
-from napari_laglddmm.solver.prepared import SMALL_CELLS, Channel, PreparedPair
+from napari_laglddmm.solver.prepared import Channel, PreparedPair
 from napari_laglddmm.solver.schemes.base import Level, Scheme
 from napari_laglddmm.solver.schemes.bound import JacobianBound
 from napari_laglddmm.solver.schemes.descent import Step, gauss_newton, lbfgs
@@ -153,7 +154,7 @@ def make_plan(
     if settings.motion != "deformable":
         # The pre-alignment has done the coarse levels, unless it was of a simpler kind.
         if settings.prealign in ("auto", settings.motion) and alignment.candidates:
-            levels = [each for each in levels[:-1] if each.image.size > SMALL_CELLS] + levels[-1:]
+            levels = [each for each in levels if each.image.size > 2 * MOST_CELLS] or levels[-1:]
         settings, keeps_volume = settings.replace(**_WITHOUT_FLOW), False
     unknowns = (settings.time_intervals + 1, grid.ndim, *levels[-1].velocity.shape)
     check_assembly(settings.preconditioner, unknowns)

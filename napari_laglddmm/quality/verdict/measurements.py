@@ -180,7 +180,7 @@ class Measurements:
             return 1.0
         rigid = refine_locally(self.candidates.pair, self._nearest("rigid"), "rigid")
         is_doubtful = STRONG_LEAD * rigid.evidence > self.own.evidence
-        return float(growth) if is_doubtful and self.automatic_distances[0] != "lncc" else 1.0
+        return float(growth) if is_doubtful and "ncc" not in self.automatic_distances[0] else 1.0
 
     @cached_property
     def bend_of_pieces(self) -> float:

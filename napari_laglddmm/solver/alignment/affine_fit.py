@@ -16,6 +16,8 @@ from napari_laglddmm.solver.agreement.measure import Overlay
 P = TypeVar("P", bound=Point)
 _ITERATIONS = 12
 _SETTLED_CELLS = 0.02
+# In units of the step at which a fit has settled.
+_FIRST_STEP = 25
 _PRIOR = 3
 
 
@@ -29,7 +31,7 @@ def refine(overlays: Sequence[Overlay], start: Array, motion: str) -> Array:
 def affine_descent(objective: Callable[[Array], P], size: int, settled: float) -> Iterator[P]:
     """Yield each point from zero on, until the next step is shorter than `settled` cells."""
     yield (point := objective(np.zeros(size)))
-    optimizer = Lbfgs(np.copy, _longest_move, 0.5)
+    optimizer = Lbfgs(np.copy, _longest_move, _FIRST_STEP * settled)
     for _ in range(_ITERATIONS):
         direction = optimizer.direction(point)
         length = _longest_move(direction)

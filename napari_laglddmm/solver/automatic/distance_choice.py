@@ -12,11 +12,12 @@ from napari_laglddmm.solver.agreement import measure
 from napari_laglddmm.solver.agreement.directions import between
 from napari_laglddmm.solver.agreement.measure import STANDARD_ERRORS, Overlay, PyramidPair
 from napari_laglddmm.solver.alignment.initial import InitialAlignment
+from napari_laglddmm.solver.alignment.search import CLOSE_POSE
 from napari_laglddmm.solver.automatic.trial import trial_flow
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.prepared import PreparedPair
 
-_INTENSITY_BANDS = 8
+_INTENSITY_BANDS, _LINEAR = 8, 0.99
 # The measure flatters the distances that resemble it, so another must gain this many times as much.
 _LEAD = 2
 # A reversed contrast may show only in thin structures, so these scales are fine ones.
@@ -53,10 +54,14 @@ def _for_contrasts(
         overlays += pyramids.overlays(matrix, [cells], 2 * measure.MOST_CELLS)
         polarities.append(least_polarity(overlays[-1], matrix))
         if polarities[0] > STANDARD_ERRORS:
-            return "lncc"
+            warped, _ = overlays[0].warped(matrix)
+            # Without shading or a lesion, windows would only add noise to a matrix.
+            is_linear = np.corrcoef(warped.ravel(), overlays[0].values.ravel())[0, 1] > _LINEAR
+            return "ncc" if is_linear and not bends else "lncc"
     is_reversed = min(polarities) < -STANDARD_ERRORS
     if not bends:
-        return "mi" if is_reversed else "lncc"
+        # Edges that both images have are the sharpest guide. Failing those, intensities are.
+        return "ngf" if (alignment.score or 0) > CLOSE_POSE else "mi" if is_reversed else "lncc"
     at_rest, gains = [overlay.agreement(matrix) for overlay in overlays], {}
     # If no flow is borne out, the first stands.
     for name in ("mi", "ngf", "lncc") if is_reversed else ("lncc", "ngf", "mi"):

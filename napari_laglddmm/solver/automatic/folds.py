@@ -24,7 +24,7 @@ def within_bound(
 ) -> SolverState:
     """Return a state with the Jacobian of every cell of its level, as the descent may trace fewer.
 
-    Under automatic alpha, the velocity is smoothed until that Jacobian keeps the bound, and passes `tests`.
+    Under automatic alpha, the velocity is smoothed until it keeps the bound and passes `tests`.
     """
     flow = state.flow
     assert flow is not None
