@@ -13,7 +13,7 @@ import multiprocessing
 import runpy
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -33,8 +33,10 @@ from napari_laglddmm.jobs import registration
 from napari_laglddmm.solver.alignment.field_of_view import _surround
 from napari_laglddmm.solver.alignment.poses import rounds
 from napari_laglddmm.solver.alignment.search import search
+from napari_laglddmm.solver.automatic import distance_choice, trial
 from napari_laglddmm.solver.automatic.counterparts import RobustFit
 from napari_laglddmm.solver.automatic.ladder import PlainLadder
+from napari_laglddmm.solver.automatic.trial import trial_flow
 from napari_laglddmm.solver.schemes.paper import PaperScheme
 
 VOLUMES = ("contrasts", "hippocampus", "abdomen", "heart_mri", "lung", "brain")
@@ -88,16 +90,14 @@ RULES: dict[str, dict[str, Any]] = {
     "passing-cell": {"schemes.robust._PASSING_CELL": 1},
 }
 IN_THE_SEARCH = ("alignment.search", "alignment.affine_fit", "agreement")
+BEFORE_THE_TRIALS = ("alignment", "automatic.trial", "automatic.distance_choice", "jobs")
 BEFORE_THE_FIT = (
-    "alignment",
-    "automatic.trial",
-    "automatic.distance_choice",
-    "jobs.registration.cleaned",
+    *BEFORE_THE_TRIALS,
     "schemes.base._LEAST_CELLS",
     "schemes.robust._PASSING_CELL",
     "schemes.robust.RobustScheme.finest_grid",
 )
-Job = partial[float]
+Job = Callable[[], float]
 
 
 def of_pair(name: str, files: list[Path]) -> float:
@@ -135,11 +135,19 @@ def scores(rules: list[str], job: Job) -> list[float]:
             searches[key] = search(variants, *others)
         return searches[key]
 
+    def known_trial(pair: Any, alignment: Any, distances: Any, checkpoint: Any) -> Any:
+        key = tokenize(pair.template, pair.reference, alignment.matrix, distances)
+        if key not in fits:
+            fits[key] = trial_flow(pair, alignment, distances, checkpoint)
+        return fits[key]
+
     class KnownFit(RobustFit):
         def __iter__(self) -> Iterator[Any]:
             plan = self._plan
             chosen = plan.levels, plan.alignment.matrix, plan.alpha, str(type(plan.main.distance))
-            key = tokenize(self._pair.template, self._pair.reference, chosen, repr(plan.scheme))
+            key = tokenize(
+                self._pair.template, self._pair.reference, repr(chosen), repr(plan.scheme)
+            )
             if key not in fits:
                 fits[key] = list(super().__iter__())[-1], self.ladder, self.notes
             last, self.ladder, self.notes = fits[key]
@@ -156,9 +164,11 @@ def scores(rules: list[str], job: Job) -> list[float]:
                 stack.enter_context(patch(f"napari_laglddmm.{path}", replacement))
             if not any(name.startswith(IN_THE_SEARCH) for name in changes):
                 stack.enter_context(patch(f"{search.__module__}.search", known_search))
-            # A script may read the history, of which only the end is kept.
-            if job.func is not holds and all(name.startswith(BEFORE_THE_FIT) for name in changes):
+            if all(name.startswith(BEFORE_THE_FIT) for name in changes):
                 stack.enter_context(patch.object(registration, "RobustFit", KnownFit))
+            if all(name.startswith(BEFORE_THE_TRIALS) for name in changes):
+                for module in (distance_choice, trial):
+                    stack.enter_context(patch.object(module, "trial_flow", known_trial))
             found.append(float(job()))
     return found
 

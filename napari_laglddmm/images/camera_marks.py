@@ -28,7 +28,8 @@ def without_marks(images: Sequence[Array]) -> list[Array] | None:
     """Return two images less each kind of mark that is notable in either, or None if no kind is."""
     cleaned = list(images)
     if max(_share_of_specks(_probe(each)) for each in cleaned) > _NOTABLE:
-        cleaned = [each - _specks(each) for each in cleaned]
+        for _ in range(2):  # A bright speck hides a faint one beside it.
+            cleaned = [each - _specks(each) for each in cleaned]
     for axis in range(cleaned[0].ndim):
         levellings = [max(_offsets(i, axis), _gains(i, axis), key=lambda f: f[0]) for i in cleaned]
         if max(share for share, _ in levellings) > _NOTABLE:

@@ -260,3 +260,48 @@ def test_a_series_grades_each_frame_also_when_it_resumes(scenes, capsys):
         assert doubtful.startswith("Frame 1 (failed)")
         rows = csv.DictReader(Path("out/verdicts.csv").read_text().splitlines())
         assert [row["grade"] for row in rows] == ["good", "failed", "good"]
+
+
+def test_a_rigid_fit_prints_its_motion_and_exports_its_matrix(capsys):
+    assert run("register t.nii.gz r.nii.gz -o out --motion rigid") == 0
+    assert "centre moves by" in capsys.readouterr().out
+    matrix = json.loads(Path("out/report.json").read_text())["matrix"]
+    np.testing.assert_allclose(matrix, load_transform("out/transform.laglddmm").matrix)
+    assert run("export out/transform.laglddmm -o m.tfm") == 0
+    assert run("apply m.tfm t.nii.gz --like r.nii.gz -o again.nii.gz") == 0
+    np.testing.assert_allclose(
+        read_image("again.nii.gz"), read_image("out/warped.nii.gz"), atol=1e-4
+    )
+
+
+def test_the_limits_are_flags_and_batch_columns(pair):
+    region = np.zeros(pair[0].data.shape, np.uint8)
+    region[8:40, 8:48] = 1
+    for name, mask in (
+        ("region", region),
+        ("piece", region * (np.indices(region.shape).sum(0) < 40)),
+    ):
+        write_image(Image(mask, affine=pair[0].affine, unit="mm"), f"{name}.nii.gz")
+    flags = "--along 1 --within region.nii.gz --keep-rigid piece.nii.gz"
+    assert run(f"register t.nii.gz r.nii.gz -o out {flags}") == 0
+    moves = load_transform("out/transform.laglddmm").displacement().data
+    assert np.abs(moves[0]).max() < 1e-4
+    assert np.abs(moves[1][region == 0]).max() < 1e-4
+    assert np.abs(moves[1][10:14, 10:14]).max() < 1e-4 < 0.5 < np.abs(moves[1]).max()
+    Path("p.csv").write_text(
+        "name,template,reference,motion,along,regularizer,within,keep_rigid\n"
+        "same,t.nii.gz,r.nii.gz,,1,,region.nii.gz,piece.nii.gz\n"
+        "rigid,t.nii.gz,r.nii.gz,rigid,,,,\n"
+        "volume,t.nii.gz,r.nii.gz,,,incompressible,,\n"
+        "typo,t.nii.gz,r.nii.gz,stiff,,,,\n"
+    )
+    assert run("batch p.csv -o all") == 1
+    np.testing.assert_allclose(
+        load_transform("all/same/transform.laglddmm").displacement().data, moves, atol=1e-3
+    )
+    assert load_transform("all/rigid/transform.laglddmm").matrix is not None
+    assert np.abs(read_image("all/volume/jacobian.nii.gz").data - 1).max() <= 0.03
+    assert (
+        "motion"
+        in list(csv.DictReader(Path("all/summary.csv").read_text().splitlines()))[3]["message"]
+    )

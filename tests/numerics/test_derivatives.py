@@ -8,6 +8,7 @@ import pytest
 from helpers import assert_taylor, texture
 
 from napari_laglddmm.numerics.compiled import threads
+from napari_laglddmm.numerics.constraints import DivergenceFree, FreeNodes, divergence
 from napari_laglddmm.numerics.distances.base import ImageLevel
 from napari_laglddmm.numerics.distances.ssd import Ssd
 from napari_laglddmm.numerics.flow import sensitivity
@@ -17,6 +18,8 @@ from napari_laglddmm.numerics.image_match import ImageMatch
 from napari_laglddmm.numerics.interpolation.image_model import ImageModel
 from napari_laglddmm.numerics.interpolation.splines import CUBIC, LINEAR, QUADRATIC
 from napari_laglddmm.numerics.landmarks import Landmarks
+from napari_laglddmm.numerics.linear_motion import LinearObjective, corner_cells
+from napari_laglddmm.numerics.motions import generators
 from napari_laglddmm.numerics.objective import Objective
 from napari_laglddmm.numerics.own_parts.regularizer import OwnRegularizer, Spectrum
 from napari_laglddmm.numerics.regularizers import REGULARIZERS
@@ -159,3 +162,51 @@ def test_any_number_of_threads_gives_the_same_derivatives(shape, model, monkeypa
         split = objective(x)
         assert split.value == pytest.approx(alone.value, rel=1e-12)
         np.testing.assert_allclose((split.gradient, split.hessian(x)), expected, atol=1e-10)
+
+
+def constraint(kind, cells):
+    if kind == "volume":
+        return DivergenceFree(cells.shape, cells.spacing)
+    nodes, numbers = np.ones(cells.shape, bool), np.zeros(cells.shape, int)
+    nodes[:2] = kind != "region"
+    numbers[2:5, 1:3] = kind in ("bodies", "bodies along")
+    return FreeNodes.on(cells, nodes, numbers, 1 if "along" in kind else None)
+
+
+@pytest.mark.parametrize("kind", ["volume", "along", "region", "bodies", "bodies along"])
+@pytest.mark.parametrize("model", ["lattice", "mass"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_constrained_objective(shape, model, kind):
+    plain, _, x = whole_objective(shape, model, "diffusion", False)
+    objective = replace(plain, constraint=constraint(kind, grids(shape)[1]))
+    first, second = np.random.default_rng(12).normal(size=(2, *x.shape))
+    point = objective(x)
+    assert point.value != pytest.approx(plain(x).value)
+    assert_taylor(
+        lambda h: objective(x + h * first).value, np.vdot(point.gradient, first), (1e-5, 1e-6, 1e-7)
+    )
+    for symmetric in (point.hessian, objective.projected, objective.tapered):
+        assert np.vdot(symmetric(first), second) == pytest.approx(np.vdot(first, symmetric(second)))
+    for kept in (objective.projected(first), objective.tapered(first)):
+        np.testing.assert_allclose(objective.projected(kept), kept, atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_projected_velocity_has_no_divergence(shape):
+    cells = grids(shape)[1]
+    velocity = random_velocity(cells, 1, 13)
+    assert np.abs(divergence(velocity[0])).max() > 0.1
+    assert np.abs(divergence(constraint("volume", cells).project(velocity)[0])).max() < 1e-10
+
+
+@pytest.mark.parametrize("motion", ["translation", "rigid", "affine"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_linear_objective(shape, motion):
+    plain, image = whole_objective(shape, CUBIC, "diffusion", False)[0], grids(shape)[0]
+    cells, template = corner_cells(image), texture(shape, grain=1).astype(float)
+    basis = CosineBasis(cells.shape, cells.spacing, 0, float, False)
+    carry = IntensityTransport(template, ImageModel(CUBIC, "edge"), image, image, cells)
+    plain = replace(plain, transport=carry, basis=basis, stiffness=basis.stiffness(1, 0), alpha=0.0)
+    objective = LinearObjective(plain, cells, generators(image, motion))
+    x, direction = 0.2 * np.random.default_rng(14).normal(size=(2, len(objective.motions)))
+    assert_taylor(lambda h: objective(x + h * direction).value, objective(x).gradient @ direction)

@@ -110,8 +110,8 @@ def refine_locally(pair: PyramidPair, start: Array, kind: str, coarsest: int = 0
     scales, matrices = [n for n in pair.scales if n >= coarsest][:3], [start]
     for overlay in pair.overlays(start, scales, max(_REFINED_CELLS, coarsest**pair.ndim)):
         matrices.append(refine([overlay], matrices[-1], kind))
-    # Images that differ in their detail are only led astray by the finest.
-    found = (score_candidate(pair, each) for each in matrices[2:] or matrices[-1:])
+    # Volumes that differ in their detail are only led astray by the finest.
+    found = (score_candidate(pair, each) for each in matrices[-2 if pair.is_fine else -1 :])
     return max(found, key=attrgetter("evidence"))
 
 

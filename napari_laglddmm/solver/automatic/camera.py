@@ -43,8 +43,9 @@ def align_scene(
     if clean is None:
         return plain
     found = align(clean, settings, checkpoint)
-    # Marks hold the template where it lies, so a better match elsewhere is the scene's.
-    if plain.candidates and not plain.is_within(SAME) and (plain.score or 0) > (found.score or 0):
+    # Cleaning can itself leave marks, which then hold the template where it lies.
+    is_held = found.is_within(SAME / 10) and not plain.is_within(SAME)
+    if is_held and (plain.score or 0) > (found.score or 0):
         return plain
     distances = choose_distances(found.masked(clean), settings, found, checkpoint)
     flow = trial_flow(found.masked(clean), found, distances, checkpoint)

@@ -16,8 +16,9 @@ from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
+from napari_laglddmm.solver.agreement import measure
 from napari_laglddmm.solver.agreement.local import CLOSE_MATCH, local_agreements
-from napari_laglddmm.solver.agreement.measure import FINE_SCALES, PyramidPair, is_borne_out
+from napari_laglddmm.solver.agreement.measure import FINE_SCALES, STANDARD_ERRORS, PyramidPair
 from napari_laglddmm.solver.alignment.field_of_view import FieldOfView
 from napari_laglddmm.solver.automatic.ladder import TestedLadder, ladder_for
 from napari_laglddmm.solver.multilevel import solve
@@ -58,7 +59,8 @@ class RobustFit:
             for second in solve(plan, ladder, self._checkpoint):
                 record = second.record
                 if record.stop_reason and record.level >= last - 1:
-                    if not (is_plain or _is_better(shared, second, ends[record.level])):
+                    least = STANDARD_ERRORS * second.is_final  # Before the end, only to save time.
+                    if not (is_plain or _gain(shared, second, ends[record.level]) > least):
                         break
                 elif record.level == last:  # To those who watch, the last level goes on.
                     record = replace(record, iteration=(count := count + 1))
@@ -91,11 +93,12 @@ class RobustFit:
         return shared, is_plain and alone.sum() < _MOST_UNTESTED * local.structure.sum()
 
 
-def _is_better(pair: PreparedPair, new: SolverState, old: SolverState) -> bool:
+def _gain(pair: PreparedPair, new: SolverState, old: SolverState) -> float:
     """A squeezed lesion drags its surroundings along. Real motion brings them into place."""
     pyramids = PyramidPair.of(pair.template, pair.reference)
     overlays = pyramids.overlays(old.matrix, FINE_SCALES[pyramids.ndim][1:])
-    return is_borne_out(*([o.agreement(s.matrix, s.flow) for o in overlays] for s in (old, new)))
+    before, after = ([each.agreement(s.matrix, s.flow) for each in overlays] for s in (old, new))
+    return measure.significance(before, after)
 
 
 def _only(image: PreparedImage, kept: Array, grid: Grid, maps: Sequence[Map] = ()) -> PreparedImage:
