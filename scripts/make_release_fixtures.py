@@ -36,6 +36,7 @@ def save_transforms(folder: Path) -> None:
         "3d": ((10, 12, 14), {"affine": oblique, "unit": "um"}, {"regularizer": "curvature"}),
         "with_field": ((24, 28), {}, {}),
         "own_part": ((24, 28), {}, {"distance": Quartic()}),  # Version 3.
+        "rigid": ((24, 28), {}, {"motion": "rigid"}),  # Version 3.
         "mass": ((24, 28), {}, {"model": "mass"}),
         "blockwise": ((72, 40), {}, {"blockwise": True, "memory_gb": 0.001, "velocity_shrink": 1}),
     }
@@ -71,6 +72,8 @@ def save_presets(folder: Path) -> None:
         save_settings(Settings.from_preset(preset), folder / f"{preset}.json")
         result = register(template, reference, preset=preset, precision="float64", max_iterations=2)
         objectives[preset] = result.objective
+    limits = Settings(motion="affine", along=1, regularizer="incompressible")  # Version 2.
+    save_settings(limits, folder / "limits.json")
     np.savez_compressed(folder / "paper.npz", template=template, reference=reference, **objectives)
 
 

@@ -6,9 +6,10 @@ import pytest
 from helpers import recovery_error, smooth_field, texture
 from scipy import ndimage
 
-from napari_laglddmm import Image, InputError, load_transform, register
+from napari_laglddmm import Image, InputError, Settings, load_transform, register
 from napari_laglddmm.jobs import blockwise
 from napari_laglddmm.jobs.blended_velocity import Tiling
+from napari_laglddmm.solver.memory import gigabytes_needed
 
 SHAPE, BUDGET = (200, 220), {"memory_gb": 0.003}
 
@@ -120,3 +121,17 @@ def test_block_weights_sum_to_one(counts):
     for block in tiling.blocks():
         total[tiling.support(block)] += tiling.weight(block)
     np.testing.assert_allclose(total, 1, atol=1e-6)
+
+
+def test_the_budget_is_that_of_the_settings_as_asked():
+    scene = texture((120, 128))
+    noisy = [
+        s + np.random.default_rng(n).normal(0, 0.03, s.shape)
+        for n, s in enumerate((scene, np.roll(scene, 2, 0)))
+    ]
+    need = gigabytes_needed(scene.shape, Settings())
+    refined = register(*noisy, memory_gb=0.9 * need, blockwise=True)
+    assert refined.history[-1].stop_reason == "all blocks done"
+    across = register(np.cos(6 * noisy[0]), noisy[1], memory_gb=1.1 * need)
+    assert across.settings.distance != "lncc"
+    assert isinstance(across.warped.data, np.ndarray)

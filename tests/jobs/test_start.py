@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from helpers import gaussian, mean_miss, tissue
+from helpers import gaussian, mean_miss, texture, tissue
 from scipy import ndimage
 
 from napari_laglddmm import Image, InputError, Settings, load_transform, register
@@ -120,3 +120,22 @@ def test_a_result_may_lead_beyond_its_initial_field_without_a_tear(tmp_path):
     sitk.WriteImage(field, str(tmp_path / "shift.mha"))
     result = register(scene, scene[14:54, 14:54], initial=tmp_path / "shift.mha")
     np.testing.assert_allclose(result.transform.displacement().data, 14, atol=0.3)
+
+
+def test_a_start_that_scales_keeps_a_density_whole(tmp_path):
+    sitk.WriteTransform(sitk.ScaleTransform(2, (0.8, 0.8)), tmp_path / "s.tfm")
+    pair = (Image(gaussian((64, 64), width), origin=(-31.5, -31.5)) for width in (5, 6.25))
+    result = register(*pair, model="mass", initial=tmp_path / "s.tfm", preset="fast")
+    assert not any("total is" in note for note in result.notes)
+    assert result.history[-1].jacobian_min == pytest.approx(result.jacobian.data.min())
+    assert result.jacobian.data[32, 32] == pytest.approx(0.64, abs=0.03)
+
+
+@pytest.mark.filterwarnings("ignore:The registration failed")
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_strong_start_and_labels_that_undo_it_do_not_fold(seed):
+    shapes = [texture((64, 64), each, 2.5) > 0.5 for each in (seed, seed + 10)]
+    start = register(*shapes[::-1], prealign="none").transform
+    pair = (tissue((64, 64), each) for each in (seed, seed + 10))
+    labels = *(each.astype(int) for each in shapes), 100
+    assert register(*pair, initial=start, extra_pairs=[labels]).folds == 0

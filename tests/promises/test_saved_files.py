@@ -80,3 +80,8 @@ def test_a_verdict_of_an_unfinished_job_opens(path, tmp_path):
     again = load_verdict(tmp_path / "again.npz", space)
     assert again.codes == verdict.codes
     np.testing.assert_array_equal(again.doubt.data, verdict.doubt.data)
+
+
+def test_a_settings_file_of_version_2_opens():
+    expected = Settings(motion="affine", along=1, regularizer="incompressible")
+    assert load_settings(FIXTURES / "settings-2" / "limits.json") == expected

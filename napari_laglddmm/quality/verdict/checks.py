@@ -78,7 +78,7 @@ CHECKS = (
         "volume-change",
         lambda m: m.doubtful_growth,
         (measurements.NOTABLE_GROWTH, inf),
-        "Volumes change {m.doubtful_growth:.2f}-fold, though a rigid map matches nearly as well.",
+        "Volumes change {m.doubtful_growth:.2f}-fold, though a rigid map matches fairly well too.",
         remedies.for_the_volume,
     ),
     Check(

@@ -174,12 +174,12 @@ class Measurements:
 
     @cached_property
     def doubtful_growth(self) -> float:
-        """By what factor volumes change, if across modalities a rigid map does nearly as well."""
+        """By what factor volumes change, if across modalities a rigid map has half the evidence."""
         growth = np.exp(abs(np.log(abs(np.linalg.det(self._nearest("affine"))))))
         if growth < NOTABLE_GROWTH or not self._is_usual or self.local.typical > CLOSE_MATCH:
             return 1.0
         rigid = refine_locally(self.candidates.pair, self._nearest("rigid"), "rigid")
-        is_doubtful = STRONG_LEAD * rigid.evidence > self.own.evidence
+        is_doubtful = 2 * rigid.evidence > self.own.evidence
         return float(growth) if is_doubtful and "ncc" not in self.automatic_distances[0] else 1.0
 
     @cached_property

@@ -1,7 +1,6 @@
 """Whether specks and stripes belong to the camera: then the images agree better without them."""
 
 import math
-import operator
 from dataclasses import replace
 
 from napari_laglddmm.images.camera_marks import without_marks
@@ -17,7 +16,7 @@ from napari_laglddmm.solver.preparation import normalised
 from napari_laglddmm.solver.prepared import ROLES, PreparedPair
 
 _NOTE = "Specks or stripes that do not move with the scene were left out of the match."
-# Any filter changes the score a little. Marks that mislead the match cost it several times this.
+# Any filter changes the score a little. Marks cost it this much, or half of what it lacks.
 _LEAST_GAIN = 0.1
 
 
@@ -55,7 +54,7 @@ def align_scene(
         [each.agreement(found.matrix, flow).score for each in both.overlays(found.matrix, scales)]
         for both in (pyramids.showing(pair.template, pair.reference), pyramids)
     )
-    is_spoilt = max(map(operator.sub, unmarked, marked)) > _LEAST_GAIN
+    is_spoilt = any(b - a > min(_LEAST_GAIN, 1 - b) for a, b in zip(marked, unmarked, strict=True))
     return (
         replace(found, is_of_clean_pair=True, notes=(*found.notes, _NOTE)) if is_spoilt else plain
     )

@@ -28,10 +28,8 @@ from napari_laglddmm.solver.state import SolverState
 from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map, inverted, trace_cells
 
 _NOTE = "What has no counterpart in the other image was left out of the match. The doubt shows it."
-# A part is suspect if its mismatch is this many times the usual one, kept between these limits.
-_OUTLIER, _LIMITS = 20, (0.25, 0.9)
-# It reaches as far as this mismatch does.
-_RIM = 0.12
+# A suspect part has this many times the usual mismatch, kept within limits at its core and its rim.
+_OUTLIER, _CORE, _RIM = 20, (0.25, 0.9), (0.03, 0.12)
 # What plainly does not match is left out untested, up to this share of the structure.
 _MOST_UNTESTED = 0.2
 
@@ -80,8 +78,8 @@ class RobustFit:
             return None
         lacking = local.mismatch * local.structure * local.overlap
         is_plain = local.largest_mismatch[0] > 0
-        outlier = np.clip(_OUTLIER * (1 - local.closeness(has_bent)), *_LIMITS)
-        alone = binary_propagation(lacking > (0.5 if is_plain else outlier), mask=lacking > _RIM)
+        core, rim = (np.clip(_OUTLIER * (1 - local.closeness(has_bent)), *n) for n in (_CORE, _RIM))
+        alone = binary_propagation(lacking > (0.5 if is_plain else core), mask=lacking > rim)
         # Far from all that agrees there is only noise, which pulls too.
         kept = binary_dilation((local.structure > 0.5) & ~alone, iterations=2)
         kept &= ~binary_dilation(alone)

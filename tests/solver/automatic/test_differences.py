@@ -86,8 +86,10 @@ def test_a_growth_across_modalities_that_rests_on_little_is_checked():
     brain, scalp = distance < 50, (distance > 55) & (distance < 62)
     anatomy = noisy(ndimage.gaussian_filter(brain * (0.9 - 0.4 * folds) + scalp, 1), 0, 0.02)
     uptake = noisy(ndimage.gaussian_filter(brain * (0.4 + 0.5 * folds), 2), 1, 0.02)
-    verdict = register(uptake, anatomy, distance="ssd", motion="affine").verdict
-    assert verdict.grade != "good"
-    verdict = register(uptake, anatomy, distance="ssd").verdict
+    assert register(uptake, anatomy).verdict.grade == "good"
+    # Landmarks that take the cortex for the scalp.
+    centre, ways = np.array([79.5, 83.5]), np.array([[1, 0], [-1, 0], [0, 1.15], [0, -1.15]])
+    marked = {"template_landmarks": centre + 49 * ways, "reference_landmarks": centre + 61 * ways}
+    verdict = register(uptake, anatomy, **marked).verdict
     assert verdict.codes == ("volume-change",)
     assert remedies_of(verdict)[0].changes == {"regularizer": "incompressible"}
