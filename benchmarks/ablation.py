@@ -74,7 +74,6 @@ RULES: dict[str, dict[str, Any]] = {
     "distance-trial": {"automatic.distance_choice._for_contrasts": lambda *_: "lncc"},
     "distance-lead": {"automatic.distance_choice._LEAD": 1},
     "finest-cell": {"numerics.distances.mutual_information.MutualInformation.finest_cell": 1},
-    "least-cells": {"schemes.base._LEAST_CELLS": 0},
     "coarse-template": {"schemes.robust.RobustScheme.finest_grid": PaperScheme.finest_grid},
     "detail-smoothing": {"schemes.robust._MANY_CELLS": {2: np.inf, 3: np.inf}},
     "camera-marks": {"jobs.registration.cleaned": lambda *_: None},
@@ -93,7 +92,6 @@ IN_THE_SEARCH = ("alignment.search", "alignment.affine_fit", "agreement")
 BEFORE_THE_TRIALS = ("alignment", "automatic.trial", "automatic.distance_choice", "jobs")
 BEFORE_THE_FIT = (
     *BEFORE_THE_TRIALS,
-    "schemes.base._LEAST_CELLS",
     "schemes.robust._PASSING_CELL",
     "schemes.robust.RobustScheme.finest_grid",
 )

@@ -10,15 +10,15 @@ import numpy as np
 from common import print_header, print_row
 from scipy import ndimage
 from skimage import color, data
+from verdict import WRONG_MISS
 
 from napari_laglddmm import register
+from napari_laglddmm.transforms.verdict import GRADES
 
 PICTURES = (
     *("camera", "coins", "immunohistochemistry", "moon", "grass", "astronaut", "text", "cell"),
     *("brick", "gravel", "coffee", "chelsea", "page", "retina", "hubble_deep_field", "rocket"),
 )
-GRADES = ("good", "check", "failed")
-WRONG_MISS = 0.02
 # The first 64 seeds were in view when the checks were set. These were not.
 SEEDS = range(64, 128)
 

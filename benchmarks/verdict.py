@@ -27,6 +27,7 @@ from napari_laglddmm.images.pyramids import small_copy
 from napari_laglddmm.io.points import read_points
 from napari_laglddmm.jobs import registration
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
+from napari_laglddmm.transforms.verdict import GRADES
 
 # The limits were set with the right runs of all these sets in view. None is held out.
 NAMES = (*SETS, "brain", "histology")
@@ -38,7 +39,6 @@ RELATED = (
 )
 FAULTS = ("unrelated", "rotated", "mirrored", "shuffled landmarks", "wrong spacing")
 DISTANCES = ("auto", "ssd", "mi", "lncc", "ngf", "ncc", "auto")
-GRADES = ("good", "check", "failed")
 # Runs between these two Dice are neither right nor wrong. A miss is a share of the diagonal.
 RIGHT_DICE, WRONG_DICE, WRONG_MISS = 0.65, 0.45, 0.02
 # Wrong runs are made on smaller copies, as they take every iteration that is allowed.

@@ -2,24 +2,14 @@
 
 from dataclasses import replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import (
-    Image,
-    as_image,
-    grid_of,
-    in_unit,
-    single_frame,
-    stack_shape,
-    with_data,
-)
+from napari_laglddmm.images.image import single_frame
 from napari_laglddmm.images.labels import holds_ids, label_masks
-from napari_laglddmm.images.planes import with_axes_of
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
-from napari_laglddmm.solver.inputs import ExtraPair, Inputs, matched_images
+from napari_laglddmm.solver.inputs import ExtraPair, Inputs, matched_images, placed_image
 from napari_laglddmm.solver.prepared import PreparedImage
 
 _HEAVIEST = 1e4
@@ -35,30 +25,13 @@ def placed_extra_pairs(inputs: Inputs) -> list[ExtraPair]:
                 f"The weight of extra pair {number} must be a number from 0 to {_HEAVIEST:g}, "
                 f"not {pair.weight!r}."
             )
-        template = _beside(pair.template, mains[0], f"template of extra pair {number}")
-        reference = _beside(pair.reference, mains[1], f"reference of extra pair {number}")
-        holds_labels = pair.holds_labels
-        if holds_labels is None:
+        template = placed_image(pair.template, mains[0], f"template of extra pair {number}")
+        reference = placed_image(pair.reference, mains[1], f"reference of extra pair {number}")
+        template, reference = single_frame(template), single_frame(reference)
+        if (holds_labels := pair.holds_labels) is None:
             holds_labels = all(holds_ids(each) for each in (template, reference))
         placed.append(ExtraPair(template, reference, float(pair.weight), holds_labels))
     return [pair for pair in placed if pair.weight]
-
-
-def _beside(given: Any, main: Image, name: str) -> Image:
-    """A bare array takes the main image's geometry."""
-    grid, image = grid_of(main), with_axes_of(as_image(given), grid_of(main))
-    if not isinstance(given, Image) and grid_of(image).shape != grid.shape:
-        image = with_axes_of(Image(given, rgb=False), grid)
-    own = grid_of(image)
-    is_stack = any(n > 1 for n in stack_shape(image))
-    has_geometry = isinstance(given, Image) or own.shape == grid.shape
-    if is_stack or own.ndim != grid.ndim or not has_geometry:
-        raise InputError(
-            f"The {name} has shape {image.data.shape}, but the main one has {grid.shape}. Give one "
-            "frame of that shape, or an Image with its own geometry."
-        )
-    affine = in_unit(image, main.unit).affine if isinstance(given, Image) else main.affine
-    return single_frame(with_data(image, image.pyramid, affine=affine, unit=main.unit))
 
 
 def channel_images(inputs: Inputs) -> list[tuple[int, ExtraPair]]:

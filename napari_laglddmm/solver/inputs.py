@@ -93,8 +93,24 @@ def placed_mask(mask: Any, image: Image, role: str, name: str = "") -> Image:
     placed = with_axes_of(mask if isinstance(mask, Image) else Image(mask, rgb=False), grid)
     own = grid_of(placed)
     if own.ndim != grid.ndim or (not isinstance(mask, Image) and own.shape != grid.shape):
-        raise InputError(
-            f"The {name or role} mask has shape {own.shape}, but the {role} has {grid.shape}."
-        )
+        name = name or role
+        raise InputError(f"The {name} mask has shape {own.shape}, but the {role} has {grid.shape}.")
     affine = in_unit(placed, image.unit).affine if isinstance(mask, Image) else image.affine
     return with_data(placed, [abs(level) > 0 for level in placed.pyramid], affine=affine)
+
+
+def placed_image(given: Any, main: Image, name: str) -> Image:
+    """A bare array takes the main image's geometry."""
+    grid, image = grid_of(main), with_axes_of(as_image(given), grid_of(main))
+    if not isinstance(given, Image) and grid_of(image).shape != grid.shape:
+        image = with_axes_of(Image(given, rgb=False), grid)
+    own = grid_of(image)
+    is_stack = any(n > 1 for n in stack_shape(image))
+    has_geometry = isinstance(given, Image) or own.shape == grid.shape
+    if is_stack or own.ndim != grid.ndim or not has_geometry:
+        raise InputError(
+            f"The {name} has shape {image.data.shape}, but the main one has {grid.shape}. Give one "
+            "frame of that shape, or an Image with its own geometry."
+        )
+    affine = in_unit(image, main.unit).affine if isinstance(given, Image) else main.affine
+    return with_data(image, image.pyramid, affine=affine, unit=main.unit)

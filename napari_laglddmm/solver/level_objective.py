@@ -31,10 +31,8 @@ def build_objective(
     # Landmarks and channels could fold the map where the main pair does not look.
     is_alone = pair.reference.landmarks is None and not pair.channels
     main = _match(pair, plan.main, plan, level, start, is_alone and skips_cells)
-    extras = tuple(
-        _match(channel.pair, comparison, plan, level, start, True)
-        for channel, comparison in zip(pair.channels, plan.channels, strict=True)
-    )
+    channels = zip(pair.channels, plan.channels, strict=True)
+    extras = tuple(_match(c.pair, own, plan, level, start, True) for c, own in channels)
     # The totals were made equal, so no mass may flow through the border.
     closed = model.keeps_total and plan.scheme.balances_mass and min(cells.shape) > 2
     dtype, closed = pair.reference.values.dtype, closed and not (plan.keeps_volume or pair.pieces)
@@ -85,9 +83,7 @@ def _match(
         needed = widened(weight > 0)  # A distance may look at a cell's neighbours.
         box = Support(needed).region
         level = replace(level, image=level.image.cropped(box))
-        target, weight, moved, needed = (
-            np.ascontiguousarray(part[box]) for part in (target, weight, moved, needed)
-        )
+        target, weight, moved, needed = (a[box].copy() for a in (target, weight, moved, needed))
     return ImageMatch(
         model.transport(template, abs(float(np.linalg.det(matrix))), level, scheme, needed),
         distance,

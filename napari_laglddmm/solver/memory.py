@@ -28,9 +28,7 @@ def gigabytes_needed(shape: tuple[int, ...], settings: Settings) -> float:
 
 def grid_within_budget(grid: Grid, settings: Settings) -> Grid:
     """Return the finest halving of `grid` on which the solver fits its budget."""
-    return shrunk_until(
-        grid, lambda smaller: gigabytes_needed(smaller.shape, settings) <= settings.memory_gb
-    )
+    return shrunk_until(grid, lambda g: gigabytes_needed(g.shape, settings) <= settings.memory_gb)
 
 
 def check_readable(image: Image, wanted: Grid, settings: Settings, role: str) -> None:

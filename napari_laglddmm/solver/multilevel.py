@@ -11,7 +11,7 @@ from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.linear_motion import LinearObjective, corner_cells
 from napari_laglddmm.numerics.motions import generators
-from napari_laglddmm.solver.alignment.affine_fit import affine_descent
+from napari_laglddmm.numerics.optimizers.affine_descent import affine_descent
 from napari_laglddmm.solver.level_objective import build_objective
 from napari_laglddmm.solver.plan import Plan
 from napari_laglddmm.solver.prepared import PreparedPair

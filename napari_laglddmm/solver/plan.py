@@ -25,8 +25,7 @@ from napari_laglddmm.solver.alignment.search import Scope
 from napari_laglddmm.solver.alignment.shifts import SAME
 from napari_laglddmm.solver.models import IntensityModel, Model, model_of
 from napari_laglddmm.solver.prepared import Channel, PreparedPair
-from napari_laglddmm.solver.schemes.base import Level, Scheme
-from napari_laglddmm.solver.schemes.bound import JacobianBound
+from napari_laglddmm.solver.schemes.base import JacobianBound, Level, Scheme
 from napari_laglddmm.solver.schemes.descent import Step, gauss_newton, lbfgs
 from napari_laglddmm.solver.schemes.paper import PaperScheme
 from napari_laglddmm.solver.schemes.robust import RobustScheme
@@ -162,6 +161,7 @@ def make_plan(
 
     distance, *others = map(distance_of, distances)
     diffusion_alpha = _diffusion_alpha(pair, distance)
+    landmark_alpha = settings.landmark_weight * diffusion_alpha
     length = pair.reference.normal_length / pair.length_unit
     factor, order = spectrum = spectrum_of(settings.regularizer, grid.ndim, length)
     alpha_unit = length ** (2 * order - 2) / factor
@@ -171,10 +171,7 @@ def make_plan(
         scheme=scheme,
         levels=levels,
         main=Comparison(model, distance),
-        channels=tuple(
-            _comparison(channel, model, own, diffusion_alpha)
-            for channel, own in zip(pair.channels, others, strict=True)
-        ),
+        channels=tuple(map(partial(_comparison, model, diffusion_alpha), pair.channels, others)),
         **{n: getattr(settings, n) for n in ("regularizer", "time_intervals", "time_smoothness")},
         spectrum=spectrum,
         bound=JacobianBound(settings.jacobian_bound, abs(float(np.linalg.det(alignment.matrix)))),
@@ -186,23 +183,20 @@ def make_plan(
         adapts_steps=settings.time_steps == "auto",
         weakest_alpha=weakest,
         alpha_unit=alpha_unit,
-        landmark_stiffness=settings.landmark_weight
-        * diffusion_alpha
-        * _LANDMARK_STIFFNESS[bool(pair.within)],
+        landmark_stiffness=_LANDMARK_STIFFNESS[bool(pair.within)] * landmark_alpha,
         motion=settings.motion,
         keeps_volume=keeps_volume,
     )
 
 
 def _diffusion_alpha(pair: PreparedPair, distance: Distance) -> float:
-    fixed = pair.reference
-    return strength(distance, fixed.values, fixed.weight, fixed.grid.spacing) * max(
-        distance.weakest_alpha[fixed.grid.ndim] * pair.intensity_range**2,
-        _ALPHA_PER_NOISE_VARIANCE * (pair.template.noise + pair.reference.noise),
-    )
+    fixed, noise = pair.reference, pair.template.noise + pair.reference.noise
+    weakest = distance.weakest_alpha[fixed.grid.ndim] * pair.intensity_range**2
+    weakest = max(weakest, _ALPHA_PER_NOISE_VARIANCE * noise)
+    return strength(distance, fixed.values, fixed.weight, fixed.grid.spacing) * weakest
 
 
-def _comparison(channel: Channel, model: Model, distance: Distance, alpha: float) -> Comparison:
+def _comparison(model: Model, alpha: float, channel: Channel, distance: Distance) -> Comparison:
     """At a weight of 1, an image counts against the regulariser as it would if it were alone."""
     weight = channel.weight * alpha / _diffusion_alpha(channel.pair, distance)
     if channel.holds_labels:

@@ -29,10 +29,8 @@ class Plane:
     def flatten(self, grid: Grid) -> Grid:
         """Return a flat grid as a 2D one."""
         axis = self._axis(grid)
-        flat = Grid(
-            grid.shape[:axis] + grid.shape[axis + 1 :],
-            self.projection @ np.delete(grid.to_world, axis, 1),
-        )
+        shape = grid.shape[:axis] + grid.shape[axis + 1 :]
+        flat = Grid(shape, self.projection @ np.delete(grid.to_world, axis, 1))
         if flat.cell_volume < _STEEPEST_TILT_COSINE * np.delete(grid.spacing, axis).prod():
             raise InputError("The two slices lie in different planes. Register them as 2D arrays.")
         return flat

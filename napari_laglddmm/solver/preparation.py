@@ -85,9 +85,8 @@ def prepare(
         inside = (_share_inside(region, grid, within, checkpoint) > 0.99).astype(settings.precision)
         if not inside.any():
             raise InputError("The within mask is empty on the reference. Mark what may change.")
-        pair = replace(
-            pair, within=_upright(_in_solver_space(PreparedImage(inside, grid), 1, plane))
-        )
+        may_change = _upright(_in_solver_space(PreparedImage(inside, grid), 1, plane))
+        pair = replace(pair, within=may_change)
     if (pieces := inputs.keep_rigid) and plane:
         pieces = pieces._replace(starts=apply_affine(plane.projection, pieces.starts))
     return replace(pair, along=_axis(settings.along, grid_of(reference), pair), pieces=pieces)
@@ -98,9 +97,7 @@ def _axis(along: int | str, given: Grid, pair: PreparedPair) -> int | None:
     if isinstance(along, str):
         return None
     if along >= given.ndim or given.shape[along] == 1:
-        raise InputError(
-            f"along={along} is no axis of the reference, whose shape is {given.shape}."
-        )
+        raise InputError(f"along={along} is no axis of the reference, of shape {given.shape}.")
     step = given.to_world[:, along]
     step = pair.plane.projection @ step if pair.plane else step
     return int(np.abs(pair.reference.grid.to_index @ step).argmax())

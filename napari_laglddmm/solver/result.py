@@ -123,10 +123,8 @@ class Result:
         return [at_rest, *(part for part in own if isinstance(part, FlowMap))][-1]
 
     def __repr__(self) -> str:
-        return (
-            f"Result(level={self.level}, iteration={self.iteration}, "
-            f"objective={self.objective:.6g})"
-        )
+        stage = f"level={self.level}, iteration={self.iteration}"
+        return f"Result({stage}, objective={self.objective:.6g})"
 
 
 def masks_of(result: Result) -> tuple[Image | None, ...]:

@@ -26,11 +26,9 @@ class SolverState:
 
     def with_flow(self, flow: FlowMap, jacobian: Determinants) -> "SolverState":
         volume = abs(float(np.linalg.det(self.matrix)))
-        low, high, folds = jacobian.low * volume, jacobian.high * volume, jacobian.folds
-        record = replace(
-            self.record, time_steps=flow.steps, jacobian_min=low, jacobian_max=high, folds=folds
-        )
-        return replace(self, flow=flow, record=record)
+        low, high = jacobian.low * volume, jacobian.high * volume
+        record = replace(self.record, jacobian_min=low, jacobian_max=high, folds=jacobian.folds)
+        return replace(self, flow=flow, record=replace(record, time_steps=flow.steps))
 
 
 class Recorder:

@@ -17,8 +17,8 @@ from helpers import (
 from scipy import ndimage
 
 from napari_laglddmm import Image, iterate, register
-from napari_laglddmm.quality.verdict.landmarks import stray_pair
 from napari_laglddmm.samples import SAMPLES
+from napari_laglddmm.solver.alignment.landmark_fit import stray_pair
 from napari_laglddmm.transforms.verdict import remedies_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The registration failed")

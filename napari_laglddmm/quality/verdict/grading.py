@@ -29,16 +29,13 @@ def graded(result: Result, run: Measurements, is_allowed: Callable[[Settings], b
         severity |= {code: min(severity[code], 1) for code in ("no-match", "better-pose")}
     named = [check for check in CHECKS if severity[check.code]][:1]
     named += [FOLDS] * bool(severity["folds"])
-    advice = [
-        next(filter(can_help, c.advice(run))) if callable(c.advice) else c.advice for c in named
-    ]
+    advice = [next(filter(can_help, check.advice(run))) for check in named]
+    reasons = (f"{c.reason.format(m=run)} {a.text}" for c, a in zip(named, advice, strict=True))
     grade = GRADES[max(severity.values())]
     plane, to_cells = run.pair.plane, run.local.grid.to_index
     verdict = Verdict(
         grade,
-        tuple(
-            f"{c.reason.format(m=run)} {a.text}".strip() for c, a in zip(named, advice, strict=True)
-        ),
+        tuple(map(str.strip, reasons)),
         tuple(check.code for check in named),
         result.transform.geometry.target,
         # A forced match can agree locally, so a failed one is doubted everywhere.

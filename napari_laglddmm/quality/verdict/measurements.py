@@ -10,14 +10,13 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.constraints import change_of_shape
 from napari_laglddmm.numerics.grids import apply_affine
 from napari_laglddmm.numerics.regularizers import INCOMPRESSIBLE
-from napari_laglddmm.quality.verdict.landmarks import stray_pair
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.agreement import local
 from napari_laglddmm.solver.agreement.local import CLEAR_SCORE, CLOSE_MATCH, LocalAgreement
 from napari_laglddmm.solver.agreement.measure import PyramidPair, scale_of
 from napari_laglddmm.solver.alignment import search
 from napari_laglddmm.solver.alignment.initial import InitialAlignment, small_copies
-from napari_laglddmm.solver.alignment.landmark_fit import fit_landmarks
+from napari_laglddmm.solver.alignment.landmark_fit import fit_landmarks, stray_pair
 from napari_laglddmm.solver.alignment.poses import nearest_rigid
 from napari_laglddmm.solver.alignment.search import LIKELY, Candidate, Candidates, refine_locally
 from napari_laglddmm.solver.alignment.shifts import SAME
@@ -32,9 +31,9 @@ from napari_laglddmm.transforms.maps import FlowMap
 # A pose with this multiple of another's evidence is the right one.
 STRONG_LEAD = 1.6
 SMALL_PART = 0.015  # Of the structure.
-NOTABLE_GROWTH = 1.15
-# A flow easily bridges poses that are this near, in units of the smaller image.
-_WITHIN_REACH = 0.25
+_NOTABLE_GROWTH = 1.15
+# In units of the smaller image: how far apart two poses count as one, with a flow and without.
+_REACH = {True: 0.25, False: SAME}
 
 
 @dataclass(frozen=True)
@@ -70,16 +69,12 @@ class Measurements:
 
         Only affine maps are set against each other: they cannot make unrelated images agree.
         """
-        return self.candidates.nearest(self._nearest("affine"), self._reach)
+        return self.candidates.nearest(self._nearest("affine"), _REACH[self.bends])
 
     @property
     def bends(self) -> bool:
         """A matrix is judged as such: what only a flow could match does not count against it."""
         return self.state.flow is not None
-
-    @property
-    def _reach(self) -> float:
-        return _WITHIN_REACH if self.bends else SAME
 
     def _nearest(self, motion: str) -> Array:
         linear = fit_landmarks(self._points, self._moved(self.state.flow), "affine")
@@ -90,7 +85,7 @@ class Measurements:
     def rivals(self) -> list[Candidate]:
         """The poses elsewhere that are well above chance. A binary shape has many equal ones."""
         least = np.inf if self.pair.is_binary else LIKELY * self.candidates.chance
-        others = self.candidates.rivals(self.own.matrix, self._reach)
+        others = self.candidates.rivals(self.own.matrix, _REACH[self.bends])
         return [each for each in others if each.evidence > least]
 
     def lead(self, kind: str) -> float:
@@ -127,7 +122,7 @@ class Measurements:
     def has_moved_far(self) -> bool:
         found, matrix = self.candidates, self.state.matrix
         starts = found.given.matrix, np.eye(len(matrix))
-        return not any(found.are_near(matrix, start, _WITHIN_REACH) for start in starts)
+        return not any(found.are_near(matrix, start, _REACH[True]) for start in starts)
 
     @property
     def ambiguity(self) -> float:
@@ -176,7 +171,7 @@ class Measurements:
     def doubtful_growth(self) -> float:
         """By what factor volumes change, if across modalities a rigid map has half the evidence."""
         growth = np.exp(abs(np.log(abs(np.linalg.det(self._nearest("affine"))))))
-        if growth < NOTABLE_GROWTH or not self._is_usual or self.local.typical > CLOSE_MATCH:
+        if growth < _NOTABLE_GROWTH or not self._is_usual or self.local.typical > CLOSE_MATCH:
             return 1.0
         rigid = refine_locally(self.candidates.pair, self._nearest("rigid"), "rigid")
         is_doubtful = 2 * rigid.evidence > self.own.evidence
@@ -197,11 +192,9 @@ class Measurements:
 
         Images that differ anyway do so everywhere: what the best parts lack excuses twice as much.
         """
-        share, closeness = (
-            self.local.largest_mismatch[0],
-            self.local.closeness(self.ladder.has_bent),
-        )
-        stands_out = closeness > CLOSE_MATCH or share > 2 * (1 - self.local.best)
+        share, has_bent = self.local.largest_mismatch[0], self.ladder.has_bent
+        is_close = self.local.closeness(has_bent) > CLOSE_MATCH
+        stands_out = is_close or share > 2 * (1 - self.local.best)
         return share * (stands_out and self.bends and not self.pair.is_binary)
 
     @property

@@ -3,7 +3,7 @@
 Each function lists advice in order. The first that would change something is given.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from napari_laglddmm.numerics.regularizers import INCOMPRESSIBLE
@@ -34,6 +34,16 @@ def _change(text: str, title: str, *others: Remedy, **changes: object) -> Advice
     return Advice(text, (Remedy(title, changes), *others))
 
 
+def _always(text: str, *remedies: Remedy) -> Callable[[Measurements], list[Advice]]:
+    return lambda _: [Advice(text, remedies)]
+
+
+for_a_stray = _always("Check that pair, and correct or remove it.", EDIT_LANDMARKS)
+for_spacing = _always("Check each image's spacing and unit.")
+for_overlap = _always("If more should, give three or four landmark pairs.", ADD_LANDMARKS)
+for_pieces = _always("Leave a few voxels between the pieces of keep_rigid, or join them.")
+
+
 def for_the_start(run: Measurements) -> Iterator[Advice]:
     """Advise on a template that lies in the wrong position."""
     if run.settings.motion == "translation" and run.lead("elsewhere") > 1:
@@ -41,8 +51,10 @@ def for_the_start(run: Measurements) -> Iterator[Advice]:
     if run.pair.reference.landmarks is not None:
         text = "Check that the landmarks are in the same order on both, and look at the overlay."
         yield Advice(text, (EDIT_LANDMARKS,))
-    if run.pair.is_placed or run.pair.within:
-        yield Advice("Check the initial transform, or register without limits.", (ADD_LANDMARKS,))
+    if run.pair.is_placed:
+        yield Advice("Check the initial transform, or leave it out.", (ADD_LANDMARKS,))
+    if run.pair.within:
+        yield Advice("Register the whole image first, and start from that result.")
     yield _change(*_USUAL["along"], along="any")
     if run.settings.prealign != "auto":
         yield _change("Set the pre-alignment to affine.", "Pre-align", prealign="affine")
@@ -70,7 +82,7 @@ def for_the_match(run: Measurements) -> Iterator[Advice]:
     yield Advice(text, (PAINT_MASK, ADD_LANDMARKS))
 
 
-def for_the_volume(run: Measurements) -> Iterator[Advice]:
+def for_growth(run: Measurements) -> Iterator[Advice]:
     text = "If both show one subject, set {}. Or mask what is in one image only."
     if run.bends:
         name = f'regularizer="{INCOMPRESSIBLE}"'

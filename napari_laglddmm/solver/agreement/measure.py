@@ -238,11 +238,8 @@ class PyramidPair:
 
         `scale` is how much larger things are in the template.
         """
-        return max(
-            min(self.reference.size, self.template.size / scale) / cells,
-            self.reference.grid.spacing.min(),
-            self.template.grid.spacing.min() / scale,
-        )
+        finest = max(self.reference.grid.spacing.min(), self.template.grid.spacing.min() / scale)
+        return max(min(self.reference.size, self.template.size / scale) / cells, finest)
 
     def overlays(
         self, matrix: Array, scales: Sequence[float], most_cells: float = MOST_CELLS

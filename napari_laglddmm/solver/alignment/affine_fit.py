@@ -1,7 +1,6 @@
-"""The one affine optimiser: L-BFGS, on the agreement or on any other objective."""
+"""The affine map of highest agreement."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,15 +8,10 @@ from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.vectors import moments
 from napari_laglddmm.numerics.motions import exponential, exponential_slope, generators
-from napari_laglddmm.numerics.optimizers.lbfgs import Lbfgs
-from napari_laglddmm.numerics.optimizers.line_search import Point, armijo
+from napari_laglddmm.numerics.optimizers.affine_descent import affine_descent
 from napari_laglddmm.solver.agreement.measure import Overlay
 
-P = TypeVar("P", bound=Point)
-_ITERATIONS = 12
 _SETTLED_CELLS = 0.02
-# In units of the step at which a fit has settled.
-_FIRST_STEP = 25
 _PRIOR = 3
 
 
@@ -26,24 +20,6 @@ def refine(overlays: Sequence[Overlay], start: Array, motion: str) -> Array:
     objective = AffineObjective(overlays, start, motion)
     *_, last = affine_descent(objective, len(objective.motions), _SETTLED_CELLS)
     return last.matrix
-
-
-def affine_descent(objective: Callable[[Array], P], size: int, settled: float) -> Iterator[P]:
-    """Yield each point from zero on, until the next step is shorter than `settled` cells."""
-    yield (point := objective(np.zeros(size)))
-    optimizer = Lbfgs(np.copy, _longest_move, _FIRST_STEP * settled)
-    for _ in range(_ITERATIONS):
-        direction = optimizer.direction(point)
-        length = _longest_move(direction)
-        # The images say nothing of what lies more than a cell away.
-        better = length > settled and armijo(objective, point, direction / max(length, 1))
-        if not better:
-            break
-        yield (point := better)
-
-
-def _longest_move(direction: Array) -> float:
-    return float(np.abs(direction).max())
 
 
 class AffineObjective:

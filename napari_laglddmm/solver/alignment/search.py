@@ -94,9 +94,8 @@ class Candidates:
             is_close = self.given.score > CLOSE_POSE
             return math.inf if is_close else best.evidence / (LIKELY * self.chance)
         rival = next((each.merit for each in others if each.is_mirrored == best.is_mirrored), 0)
-        return min(
-            best.evidence / (_CERTAIN * self.chance), best.merit / (CLEAR_LEAD * rival + 1e-6)
-        )
+        lead = best.merit / (CLEAR_LEAD * rival + 1e-6)
+        return min(best.evidence / (_CERTAIN * self.chance), lead)
 
 
 def score_candidate(pair: PyramidPair, matrix: Array) -> Candidate:
@@ -143,7 +142,7 @@ def by_rounds(
         blocks = run_blocks(lambda a, b: [one(item) for item in items[a:b]], len(items), 2**20)
         return list(chain.from_iterable(blocks))
 
-    shifts, guess = cache(partial(ShiftSearch, pair)), given
+    shifts, guess, identity = cache(partial(ShiftSearch, pair)), given, np.eye(pair.ndim + 1)
     found, is_rigid = [refine_locally(pair, given, scope.kind)], scope.kind == "rigid"
     # A start that matches closely can only be beaten by its twin: a mirror image, or a repeat.
     is_close = found[0].score > CLOSE_POSE
@@ -151,7 +150,7 @@ def by_rounds(
         if is_fine != pair.is_fine:  # Evidence on other scales cannot be compared.
             pair = replace(pair, is_fine=is_fine)
             found = [refine_locally(pair, given, scope.kind)]
-        base = guess if cells > SCALES[pair.ndim][0] else np.eye(pair.ndim + 1)
+        base = guess if cells > SCALES[pair.ndim][0] else identity
         scale, rotation = scale_of(base), nearest_rotation(base[:-1, :-1])
         poses = [(size, way) for size, way in poses if size == 1 or not (is_close or is_rigid)]
         jobs = [(shifts(scale * size, cells), rotation @ way) for size, way in poses]
@@ -164,9 +163,7 @@ def by_rounds(
         yield candidates
         # A pattern that repeats may have been met a period off. Finer steps are taken around it.
         best = candidates.ranked[0]
-        guess = (
-            best.matrix if best.evidence > _CERTAIN * candidates.chance else np.eye(pair.ndim + 1)
-        )
+        guess = best.matrix if best.evidence > _CERTAIN * candidates.chance else identity
 
 
 def _box_on_box(pair: PyramidPair) -> list[Array]:

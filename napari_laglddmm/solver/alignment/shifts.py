@@ -50,10 +50,8 @@ class ShiftSearch:
         centred = affine_matrix(np.ones(ndim), box.mean(0) - (sides - 1) / 2)
         window = Grid(tuple(sides.tolist()), np.linalg.inv(to_whole) @ grid.to_world @ centred)
         # Shifts that leave over half of the part outside the whole wrap around.
-        shape = tuple(
-            scipy.fft.next_fast_len(max(n, m) + min(n, m) // 2, real=True)
-            for n, m in zip(grid.shape, window.shape, strict=True)
-        )
+        least_sides = np.maximum(grid.shape, sides) + np.minimum(grid.shape, sides) // 2
+        shape = tuple(scipy.fft.next_fast_len(n, real=True) for n in least_sides.tolist())
         if shape not in self._spectra:
             self._spectra[shape] = scipy.fft.rfftn(self._whole, shape)
         fields, _ = _fields(self._part, window)

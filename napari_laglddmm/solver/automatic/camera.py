@@ -54,7 +54,6 @@ def align_scene(
         [each.agreement(found.matrix, flow).score for each in both.overlays(found.matrix, scales)]
         for both in (pyramids.showing(pair.template, pair.reference), pyramids)
     )
-    is_spoilt = any(b - a > min(_LEAST_GAIN, 1 - b) for a, b in zip(marked, unmarked, strict=True))
-    return (
-        replace(found, is_of_clean_pair=True, notes=(*found.notes, _NOTE)) if is_spoilt else plain
-    )
+    if not any(b - a > min(_LEAST_GAIN, 1 - b) for a, b in zip(marked, unmarked, strict=True)):
+        return plain
+    return replace(found, is_of_clean_pair=True, notes=(*found.notes, _NOTE))

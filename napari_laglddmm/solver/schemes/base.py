@@ -1,5 +1,6 @@
-"""What a scheme decides: the grids, the particles, the damping and when to stop."""
+"""What a scheme decides: the grids, the particles, the damping, the bound, and when to stop."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,17 +10,17 @@ import numpy as np
 
 from napari_laglddmm.images.pyramids import halved
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.flow.jacobian import Determinants
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.image_model import ImageModel
 from napari_laglddmm.numerics.interpolation.splines import Outside
 from napari_laglddmm.numerics.objective import Evaluation, Objective
 from napari_laglddmm.numerics.optimizers.gauss_newton import NewtonSystem
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
-from napari_laglddmm.solver.schemes.bound import JacobianBound
 
 _COARSEST_SIDE = 20
-# On fewer cells within a mask, a fit matches by chance and slides away.
-_LEAST_CELLS = 48
+# The pre-alignment counts for at most this share of the bound, in logarithms.
+_MOST_USED_BY_PREALIGNMENT = 0.9
 Converged = Callable[[Evaluation, Evaluation], bool]
 """Tells, from the points before and after an iteration, whether the level is done."""
 
@@ -36,6 +37,24 @@ class Level:
     stiffness: float = 1.0
     """A factor on alpha."""
     removes_shading: bool = False
+
+
+@dataclass(frozen=True)
+class JacobianBound:
+    """The whole map's determinant, the flow's times `affine`, must lie in [1 / factor, factor]."""
+
+    factor: float
+    affine: float
+
+    def limits(self, share: float = 1.0) -> tuple[float, float]:
+        """Return the flow's least and greatest determinant at a logarithmic share of the bound."""
+        used = math.log(self.affine) / math.log(self.factor)
+        used = min(max(used, -_MOST_USED_BY_PREALIGNMENT), _MOST_USED_BY_PREALIGNMENT)
+        return self.factor ** (-share * (1 + used)), self.factor ** (share * (1 - used))
+
+    def holds(self, flow: Determinants) -> bool:
+        low, high = self.limits()
+        return not flow.folds and low <= flow.low and flow.high <= high
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,16 +81,13 @@ class Scheme(ABC):
 
     def levels(self, pair: PreparedPair, count: int | None) -> list[Level]:
         """Return `count` levels, or as many as suit the images, coarsest first."""
-        grids, weight = [self.finest_grid(pair)], pair.reference.weight
+        grids = [self.finest_grid(pair)]
         while len(grids) != count and (axes := self.axes_to_halve(grids[0])).any():
             # A tile must stay large enough to be matched, however large the other image is.
             shared = grids[0].cropped(grids[0].region_under(pair.template.grid))
             if count is None and max(shared.shape) <= _COARSEST_SIDE:
                 break
-            coarser = halved(grids[0], axes)
-            if count is None and weight is not None and weight.mean() * coarser.size < _LEAST_CELLS:
-                break
-            grids.insert(0, coarser)
+            grids.insert(0, halved(grids[0], axes))
         return [self.level(grid, grids[-1], self.velocity_shrink) for grid in grids]
 
     def level(self, grid: Grid, finest: Grid, velocity_shrink: int) -> Level:

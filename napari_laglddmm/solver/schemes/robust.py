@@ -16,8 +16,7 @@ from napari_laglddmm.numerics.regularizers.steepness import SteepnessPenalty
 from napari_laglddmm.numerics.regularizers.volume_change import VolumePenalty
 from napari_laglddmm.numerics.transport import MassTransport
 from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
-from napari_laglddmm.solver.schemes.base import Converged, Level, Scheme
-from napari_laglddmm.solver.schemes.bound import JacobianBound
+from napari_laglddmm.solver.schemes.base import Converged, JacobianBound, Level, Scheme
 
 # On levels this much coarser than the last, a window spans whole organs and their shading rules it.
 _SHADED = {2: 1, 3: 5}

@@ -9,8 +9,7 @@ from napari_laglddmm.numerics.flow.characteristics import integration_error
 from napari_laglddmm.numerics.grids import Grid, apply_affine
 from napari_laglddmm.numerics.objective import Evaluation
 from napari_laglddmm.solver.prepared import SAMPLE_POINTS
-from napari_laglddmm.solver.schemes.base import Level
-from napari_laglddmm.solver.schemes.bound import JacobianBound
+from napari_laglddmm.solver.schemes.base import JacobianBound, Level
 
 _PATIENCE, _STIFFEN = 3, 1.6
 _CHECK_EVERY = 4

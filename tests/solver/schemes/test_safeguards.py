@@ -9,7 +9,7 @@ from helpers import inner_points, removed, warped_pair
 from napari_laglddmm import iterate, register
 from napari_laglddmm.numerics.flow.jacobian import Determinants
 from napari_laglddmm.samples import SAMPLES
-from napari_laglddmm.solver.schemes.bound import JacobianBound
+from napari_laglddmm.solver.schemes.base import JacobianBound
 from napari_laglddmm.solver.schemes.safeguards import AutomaticAlpha
 
 
