@@ -20,8 +20,10 @@ _PROBE_SIDE = 256
 _RIPPLE, _LEAST_PERIODS = 6.0, 6
 # A row is averaged in this many pieces, and a slice in this many a side.
 _PIECES = {2: 32, 3: 16}
+# Below this share of the brightest, a piece shows no gain.
+_DARK = 0.03
 # Marks are worth a trial if they make this share of the differences between neighbours.
-_NOTABLE = 0.12
+_NOTABLE = 0.1
 
 
 def without_marks(images: Sequence[Array]) -> list[Array] | None:
@@ -34,7 +36,10 @@ def without_marks(images: Sequence[Array]) -> list[Array] | None:
         levellings = [max(_offsets(i, axis), _gains(i, axis), key=lambda f: f[0]) for i in cleaned]
         if max(share for share, _ in levellings) > _NOTABLE:
             cleaned = [levelled() for _, levelled in levellings]
-    if max(_energy(_ripples(each)) / _energy(each) for each in map(_probe, cleaned)) > 2 * _NOTABLE:
+    if (
+        max(_energy(_ripples(each)) / _energy(each) for each in map(_probe, cleaned))
+        > 2.5 * _NOTABLE
+    ):
         cleaned = [each - _ripples(each) for each in cleaned]
     if cleaned[0].shape == cleaned[1].shape and _share_of_grain(*map(_probe, cleaned)) > 0.5:
         cleaned = [ndimage.gaussian_filter(each, 2, axes=(-2, -1)) for each in cleaned]
@@ -102,11 +107,13 @@ def _profile(rows: Array, weights: Array, axis: int, ndim: int) -> tuple[float, 
     steps = np.diff(rows, axis=0)
     medians = np.quantile(steps, 0.5, 1, weights=weights, method="inverted_cdf", keepdims=True)
     profile = np.cumsum(np.append(0, medians))
-    # An object's edge is a step that all of a row takes too. But unlike a mark it does not return.
-    passing = np.diff(
-        profile - ndimage.median_filter(profile, len(profile) // 2 | 1, mode="nearest")
-    )
-    before, after = ((weights * np.abs(each)).sum() for each in (steps, steps - passing[:, None]))
+    # An edge is a step that all of a row takes too, but it does not return as a mark does.
+    trend = ndimage.median_filter(profile, len(profile) // 2 | 1, mode="nearest")
+    # An object on a dark field does return, but has only one peak.
+    peak = np.minimum(np.maximum.accumulate(profile), np.maximum.accumulate(profile[::-1])[::-1])
+    before = (weights * np.abs(steps)).sum()
+    left = (steps - np.diff(profile - scene)[:, None] for scene in (trend, peak))
+    after = max((weights * np.abs(each)).sum() for each in left)
     shape = [-1 if other == axis else 1 for other in range(ndim)]
     return (before - after) / (before + 1e-300), (profile - np.median(profile)).reshape(shape)
 
@@ -119,6 +126,7 @@ def _offsets(values: Array, axis: int) -> tuple[float, partial[Array]]:
 
 def _gains(values: Array, axis: int) -> tuple[float, partial[Array]]:
     rows = _pieces(values, axis)
-    rows = np.maximum(rows, 1e-3 * np.abs(rows).max() + 1e-300)
-    share, profile = _profile(np.log(rows), np.minimum(rows[1:], rows[:-1]), axis, values.ndim)
+    rows = np.maximum(rows, _DARK * np.abs(rows).max() + 1e-300)
+    weights = np.minimum(rows[1:], rows[:-1])
+    share, profile = _profile(np.log(rows), weights, axis, values.ndim)
     return share, partial(np.multiply, values, np.exp(-profile).astype(values.dtype))

@@ -36,7 +36,7 @@ _ALPHA_PER_ORDER = 8.0
 _ALPHA_PER_NOISE_VARIANCE = 0.5
 # A landmark that misses by one cell costs as much as this many cells stretched by their length.
 # In a local correction it overrules the images, which the start has matched already.
-_LANDMARK_STIFFNESS = (200.0, 6000.0)
+_LANDMARK_STIFFNESS = (200.0, 200_000.0)
 # Drawn outlines are jagged. At full weight they reach the bound, and alpha rises everywhere.
 _LABEL_SHARE = 0.1
 # What "incompressible" promises.

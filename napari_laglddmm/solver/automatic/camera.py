@@ -3,15 +3,18 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from napari_laglddmm.images.camera_marks import without_marks
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.agreement.measure import FINE_SCALES, PyramidPair
+from napari_laglddmm.solver.alignment import search
 from napari_laglddmm.solver.alignment.initial import InitialAlignment
 from napari_laglddmm.solver.alignment.shifts import SAME
 from napari_laglddmm.solver.automatic.distance_choice import choose_distances
 from napari_laglddmm.solver.automatic.trial import trial_flow
-from napari_laglddmm.solver.plan import align, scheme_of
+from napari_laglddmm.solver.plan import align, scheme_of, scope_of
 from napari_laglddmm.solver.preparation import normalised
 from napari_laglddmm.solver.prepared import ROLES, PreparedPair
 
@@ -38,22 +41,22 @@ def align_scene(
     pair: PreparedPair, clean: PreparedPair | None, settings: Settings, checkpoint: Checkpoint
 ) -> InitialAlignment:
     """Align the clean pair if the marks spoil its match, and otherwise the pair as it is."""
-    plain = align(pair, settings, checkpoint)
     if clean is None:
-        return plain
+        return align(pair, settings, checkpoint)
     found = align(clean, settings, checkpoint)
-    # Cleaning can itself leave marks, which then hold the template where it lies.
-    is_held = found.is_within(SAME / 10) and not plain.is_within(SAME)
-    if is_held and (plain.score or 0) > (found.score or 0):
-        return plain
     distances = choose_distances(found.masked(clean), settings, found, checkpoint)
     flow = trial_flow(found.masked(clean), found, distances, checkpoint)
     pyramids = PyramidPair.of(clean.template, clean.reference)
+    raw, given = pyramids.showing(pair.template, pair.reference), np.eye(pyramids.ndim + 1)
     scales = (*FINE_SCALES[pyramids.ndim][1:], math.inf)
     marked, unmarked = (
         [each.agreement(found.matrix, flow).score for each in both.overlays(found.matrix, scales)]
-        for both in (pyramids.showing(pair.template, pair.reference), pyramids)
+        for both in (raw, pyramids)
     )
-    if not any(b - a > min(_LEAST_GAIN, 1 - b) for a, b in zip(marked, unmarked, strict=True)):
-        return plain
-    return replace(found, is_of_clean_pair=True, notes=(*found.notes, _NOTE))
+    if any(b - a > min(_LEAST_GAIN, 1 - b) for a, b in zip(marked, unmarked, strict=True)):
+        poses = next(search.by_rounds(raw, given, scope_of(settings), checkpoint))
+        best = poses.ranked[0]
+        # Marks hold the template near where it lies, so a better match elsewhere is the scene's.
+        if poses.are_near(best.matrix, given, SAME) or best.score < max(unmarked):
+            return replace(found, is_of_clean_pair=True, notes=(*found.notes, _NOTE))
+    return align(pair, settings, checkpoint)

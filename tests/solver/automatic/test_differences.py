@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import radius, recovery_error, smooth_field, texture, tissue
+from helpers import gaussian, radius, recovery_error, smooth_field, texture, tissue
 from scipy import ndimage
 
 from napari_laglddmm import iterate, register
@@ -93,3 +93,13 @@ def test_a_growth_across_modalities_that_rests_on_little_is_checked():
     verdict = register(uptake, anatomy, **marked).verdict
     assert verdict.codes == ("volume-change",)
     assert remedies_of(verdict)[0].changes == {"regularizer": "incompressible"}
+
+
+@pytest.mark.parametrize("centres", [[(60, 70)], [(40, 84), (80, 84), (120, 84)]])
+def test_bright_objects_on_a_dark_field_are_no_gain_of_their_rows(centres):
+    template, reference = (sum(gaussian(SHAPE, width, c) for c in centres) for width in (7, 8))
+    result = register(template, np.roll(reference, 2, 0))
+    assert not any("do not move with the scene" in note for note in result.notes)
+    np.testing.assert_allclose(
+        result.transform.apply_points(centres), np.add(centres, [2, 0]), atol=0.3
+    )
