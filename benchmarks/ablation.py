@@ -140,14 +140,14 @@ def scores(rules: list[str], job: Job) -> list[float]:
         return fits[key]
 
     class KnownFit(RobustFit):
-        def __iter__(self) -> Iterator[Any]:
+        def states(self, warm: Any) -> Iterator[Any]:
             plan = self._plan
             chosen = plan.levels, plan.alignment.matrix, plan.alpha, str(type(plan.main.distance))
             key = tokenize(
                 self._pair.template, self._pair.reference, repr(chosen), repr(plan.scheme)
             )
             if key not in fits:
-                fits[key] = list(super().__iter__())[-1], self.ladder, self.notes
+                fits[key] = list(super().states(warm))[-1], self.ladder, self.notes
             last, self.ladder, self.notes = fits[key]
             yield last
 

@@ -225,6 +225,8 @@ class Settings(BaseModel):
     @field_validator("along", mode="before")
     @classmethod
     def _any_for_none(cls, axis: Any) -> Any:
+        if isinstance(axis, bool):
+            raise ValueError("along takes the number of an axis, not True or False.")
         return "any" if axis is None else axis
 
     @model_validator(mode="after")

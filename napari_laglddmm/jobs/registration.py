@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 
+import numpy as np
+
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image
 from napari_laglddmm.images.space import Space
@@ -41,6 +43,7 @@ from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map
 from napari_laglddmm.transforms.transform import Transform
 from napari_laglddmm.transforms.verdict import uniform_verdict
 
+_AT_REST = 1e-6
 _BEFORE_BLOCKS = 0.99
 _FLIPPED = "The template was flipped by hand at the start."
 _UNFINISHED = {
@@ -81,11 +84,11 @@ class Registration:
         if self.state is None and self._settings.motion == "deformable":
             alignment = tested_start(part, alignment, distances, self._checkpoint)
         self.alignment, plan = alignment, make_plan(part, self._settings, alignment, distances)
-        fit = RobustFit(part, plan, self._checkpoint, self.state.flow if self.state else None)
+        fit, warm = RobustFit(part, plan, self._checkpoint), self.state.flow if self.state else None
         chosen = {"distance": distances[0], "levels": len(plan.levels)}
         planned = self._settings.model_copy(update=chosen)
         history: History = ()
-        for state in fit if plan.bends else fit_matrix(pair, plan, self._checkpoint):
+        for state in fit.states(warm) if plan.bends else fit_matrix(pair, plan, self._checkpoint):
             if state.is_final and state.flow and start.is_bent and plan.adapts_alpha:
                 sound = partial(self._has_no_folds, start, pair, state.matrix)
                 if sound(None):  # Otherwise no smoothing could help.
@@ -99,7 +102,8 @@ class Registration:
         if self._settings.blockwise and exceeds_budget(result):
             yield _after(start, replace(result, progress=_BEFORE_BLOCKS))
             result = self._refined(result, start, pair, plan)
-        result = _after(start, replace(result, notes=result.notes + fit.notes))
+        notes = result.notes + fit.notes + _notes_on_region(pair, state)
+        result = _after(start, replace(result, notes=notes))
         result = _with_jacobian_of_all(result) if start.maps or pair.within else result
         result = result if plan.bends else _with_motion_in_words(result)
         state = replace(state, record=result.history[-1])
@@ -183,6 +187,18 @@ def _after(start: Start, result: Result) -> Result:
         transform=replace(result.transform, geometry=geometry),
         notes=result.notes + (_FLIPPED,) * is_flipped,
     )
+
+
+def _notes_on_region(pair: PreparedPair, state: SolverState) -> tuple[str, ...]:
+    """Say where `within` left no room for what was asked."""
+    region, points, notes = pair.within, pair.reference.landmarks, []
+    if region and state.flow and np.abs(state.flow.velocity).max() < _AT_REST:
+        notes.append("Nothing moved. Only what lies two voxels inside the within mask can.")
+    if region and points is not None:
+        is_inside = replace(region, weight=region.values).weight_in_world(points) > 0.5
+        if outside := [str(number) for number in np.flatnonzero(~is_inside) + 1]:
+            notes.append(f"Landmarks outside the within mask have no effect: {', '.join(outside)}.")
+    return tuple(notes)
 
 
 def _with_motion_in_words(result: Result) -> Result:

@@ -129,12 +129,12 @@ class Figures:
         folds = f"{self.folds:,} folded voxels" if self.folds else "no folds"
         change = self.mass_change if self.total_matters else None
         mass = "" if change is None else f" Total changed by {round(change, 4) + 0:+.2%}."
-        removed = self.mismatch_removed
+        removed, span = self.mismatch_removed, f"{self.jacobian_min:.3g} to {self.jacobian_max:.3g}"
+        may_stretch = self.motion in ("deformable", "affine")
         gain = f"Removed {abs(removed):.1%} of" if removed > -5e-4 else f"Added {-removed:.1%} to"
         return [
             f"{gain} the mismatch ({DISTANCES[self.distance][1]}) in {self.seconds:.1f} s.{mass}",
-            f"Jacobian {self.jacobian_min:.3g} to {self.jacobian_max:.3g} "
-            f"(above 1: template compressed), {folds}.",
+            *[f"Jacobian {span} (above 1: template compressed), {folds}."] * may_stretch,
             *(note for note in self.notes if note not in self.reasons),
         ]
 

@@ -84,12 +84,10 @@ def _match(
         box = Support(needed).region
         level = replace(level, image=level.image.cropped(box))
         target, weight, moved, needed = (a[box].copy() for a in (target, weight, moved, needed))
-    return ImageMatch(
-        model.transport(template, abs(float(np.linalg.det(matrix))), level, scheme, needed),
-        distance,
-        ImageLevel(target, weight, level.image.spacing, moved, (coarse[0].noise, coarse[1].noise)),
-        comparison.weight,
-    )
+    transport = model.transport(template, abs(float(np.linalg.det(matrix))), level, scheme, needed)
+    noise = coarse[0].noise, coarse[1].noise
+    images = ImageLevel(target, weight, level.image.spacing, moved, noise)
+    return ImageMatch(transport, distance, images, comparison.weight)
 
 
 def _at_start(

@@ -105,11 +105,9 @@ class MassModel(Model):
     def scaling(
         self, images: list[PreparedImage], ranges: list[Range], scheme: Scheme, normalize: bool
     ) -> tuple[list[IntensityScale], float, list[str]]:
-        template_total, reference_total = (
-            intensities.total_mass(image.counted_values, image.grid.cell_volume, role)
-            for role, image in zip(ROLES, images, strict=True)
-        )
-        gain = reference_total / template_total if scheme.balances_mass else 1.0
+        both = zip(ROLES, images, strict=True)
+        totals = [intensities.total_mass(i.counted_values, i.grid.cell_volume, r) for r, i in both]
+        gain = totals[1] / totals[0] if scheme.balances_mass else 1.0
         note = (
             f"The reference's total is {gain:.4g} times the template's. The template was "
             "scaled by that for the fit; the result keeps its own total."

@@ -131,8 +131,7 @@ def _read(
 
 
 def _in_solver_space(prepared: PreparedImage, factor: float, plane: Plane | None) -> PreparedImage:
-    matrix = affine_matrix(np.full(prepared.grid.ndim, factor))
-    grid = prepared.grid.moved(matrix)
+    grid = prepared.grid.moved(affine_matrix(np.full(prepared.grid.ndim, factor)))
     points = None if prepared.landmarks is None else prepared.landmarks * factor
     if plane is None:
         return replace(prepared, grid=grid, landmarks=points)

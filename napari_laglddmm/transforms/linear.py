@@ -32,16 +32,17 @@ def in_words(geometry: Geometry) -> str:
     factor, centre = unit_factor(source.unit, target.unit), source.grid.centre
     shift = apply_affine(matrix, centre) - factor * centre
     rotation, stretch = scipy.linalg.polar(matrix[:-1, :-1] / factor)
-    text = f"The template's centre moves by {_listed(shift)} {target.unit or 'px'}."
+    voxel, unit = target.grid.spacing.min(), target.unit or "px"
+    text = f"The template's centre moves by {_listed(shift, voxel)} {unit}."
     if np.linalg.det(rotation) < 0:
         text += " It is mirrored."
-    elif not np.allclose(rotation, np.eye(len(shift)), atol=1e-9):
+    elif any(angle for angle, _, _ in _angles(rotation)):
         angles = ", ".join(
             f"{angle:.2f}° from axis {i} toward {j}" for angle, i, j in _angles(rotation)
         )
         text += f" It rotates by {angles}."
-    if not np.allclose(stretch, np.eye(len(shift)), atol=1e-6):
-        text += f" Its axes stretch by {_listed(stretch.diagonal())}."
+    if not np.allclose(stretch, np.eye(len(shift)), atol=5e-4):
+        text += f" Its axes stretch by {_listed(stretch.diagonal(), 1)}."
     return text
 
 
@@ -54,7 +55,7 @@ def _angles(rotation: Array) -> list[tuple[float, int, int]]:
     return [(round(a, 2) + 0.0, *plane) for a, plane in zip(in_planes, planes, strict=False)]
 
 
-def _listed(values: Array) -> str:
-    """Give all as many decimals as the largest needs for four digits, and at least two."""
-    decimals = int(np.clip(3 - np.floor(np.log10(np.abs(values).max() + 1e-30)), 2, 6))
+def _listed(values: Array, unit: float) -> str:
+    """Give them to a thousandth of `unit`."""
+    decimals = max(3 - int(np.floor(np.log10(unit) + 1e-6)), 0)
     return f"({', '.join(f'{round(value, decimals) + 0.0:.{decimals}f}' for value in values)})"

@@ -179,6 +179,7 @@ MASK = radius((48, 56)) < 12
         ({"keep_rigid": MASK, "motion": "affine"}, "keep_rigid does not go with motion='affine'"),
         ({"along": 1, "motion": "rigid"}, "along does not go with motion='rigid'"),
         ({"blockwise": True, "keep_rigid": MASK}, "blockwise does not go with keep_rigid"),
+        ({"along": True}, "along"),
         ({"along": 2}, "along=2 is no axis"),
         ({"keep_rigid": 0 * MASK}, "keep_rigid mask is empty"),
         ({"within": 0 * MASK}, "within mask is empty"),
@@ -200,3 +201,11 @@ def test_every_remedy_changes_something_and_is_allowed(options):
         asked = {"prealign": "none", **options}
         assert remedy.tool or {**asked, **remedy.changes} != asked
         register(*pair, **{**asked, **remedy.changes}, max_iterations=1)
+
+
+def test_a_region_that_leaves_no_room_says_so():
+    line, points = np.indices((48, 56))[0] == 20, np.array([[20.0, 30], [5, 5]])
+    marks = {"template_landmarks": points + 1, "reference_landmarks": points}
+    notes = " ".join(register(*warped_pair()[:2], within=line, **marks).notes)
+    assert "Nothing moved" in notes
+    assert "have no effect: 2." in notes

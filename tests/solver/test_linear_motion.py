@@ -7,6 +7,7 @@ import pytest
 import SimpleITK as sitk
 from helpers import bent, inner_points, rotation, tissue
 from scipy import ndimage
+from skimage.data import camera
 
 from napari_laglddmm import Image, InputError, load_transform, register, write_image
 from napari_laglddmm.transforms.verdict import remedies_of
@@ -115,3 +116,19 @@ def test_a_shift_is_not_passed_off_as_a_rotation():
     verdict = register(template, reference, motion="translation").verdict
     assert verdict.codes == ("better-pose",)
     assert miss(register(template, reference, **remedies_of(verdict)[0].changes), matrix) < 0.1
+
+
+@pytest.mark.parametrize("scale", [1.15, 1.25])
+def test_a_rigid_fit_at_a_wrong_scale_is_not_good(scale):
+    scene = camera().reshape(128, 4, 128, 4).mean((1, 3))
+    linear = scale * rotation(5)[:2, :2]
+    template = ndimage.affine_transform(scene, linear, 63.5 - linear @ [63.5, 63.5], mode="nearest")
+    verdict = register(template, scene, motion="rigid").verdict
+    assert verdict.codes == ("stretch-needed",)
+    assert remedies_of(verdict)[0].changes == {"motion": "affine"}
+
+
+def test_a_prealignment_that_is_too_simple_is_named():
+    template, reference, _ = moved((80, 90), "rigid", 60)
+    verdict = register(template, reference, motion="rigid", prealign="translation").verdict
+    assert remedies_of(verdict)[0].changes == {"prealign": "auto"}

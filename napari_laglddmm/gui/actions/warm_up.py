@@ -4,6 +4,7 @@ import threading
 
 import dask.array as da
 import numpy as np
+from napari.layers import Image as ImageLayer
 from napari.layers import Vectors
 
 from napari_laglddmm.gui.actions.controller import Controller
@@ -23,6 +24,8 @@ _is_done = threading.Event()
 def warm_up(controller: Controller) -> None:
     """Register a tiny synthetic pair in 2D and in 3D. Any other task ends this one."""
     if not _is_done.is_set() and controller.runner.task is None:
+        # The first layer loads napari's registry of units, which two threads cannot do at once.
+        ImageLayer(np.zeros((2, 2)))
         first = controller.state.pair.ndim
         controller.runner.start(lambda task: _rehearse(task, first), WARMING_UP)
 

@@ -32,6 +32,8 @@ _LEAD = (1.1, STRONG_LEAD)
 CHECKS = (
     Check("stray-landmark", lambda m: m.stray_landmark, (0, inf), remedies.for_a_stray,
           "Landmark {m.stray_landmark} of {m.pair.reference.landmarks.shape[0]} is an outlier."),
+    Check("stretch-needed", lambda m: m.lead_of_stretch, (STRONG_LEAD, inf), remedies.for_stretch,
+          "The images match much better if the template is scaled or stretched."),
     Check("better-pose", lambda m: m.lead("elsewhere"), _LEAD, for_the_start,
           "The images match better at another rotation or position."),
     Check("mirror-image", lambda m: m.lead("mirrored"), _LEAD, remedies.for_a_mirror,

@@ -1,5 +1,6 @@
 """Applies the table of checks to a finished run."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -18,10 +19,8 @@ def graded(result: Result, run: Measurements, is_allowed: Callable[[Settings], b
         changed = (run.settings.replace(**r.changes) for r in advice.remedies if r.changes)
         return all(each != run.settings and is_allowed(each) for each in changed)
 
-    severity = {}
-    for check in (*CHECKS, FOLDS):
-        value = check.measurement(run)
-        severity[check.code] = sum(bool(value > limit) for limit in check.limits)
+    # A value counts 1 above the first limit, and 2 above the second.
+    severity = {c.code: bisect_left(c.limits, c.measurement(run)) for c in (*CHECKS, FOLDS)}
     # The user's own start is refuted only if it does not match, and another one does.
     is_trusted = run.is_guided and not (severity["no-match"] and severity["better-pose"])
     # Objects that move apart match only in the end, and a round one matches at any rotation.

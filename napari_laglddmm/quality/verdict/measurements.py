@@ -13,7 +13,7 @@ from napari_laglddmm.numerics.regularizers import INCOMPRESSIBLE
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.agreement import local
 from napari_laglddmm.solver.agreement.local import CLEAR_SCORE, CLOSE_MATCH, LocalAgreement
-from napari_laglddmm.solver.agreement.measure import PyramidPair, scale_of
+from napari_laglddmm.solver.agreement.measure import PyramidPair
 from napari_laglddmm.solver.alignment import search
 from napari_laglddmm.solver.alignment.initial import InitialAlignment, small_copies
 from napari_laglddmm.solver.alignment.landmark_fit import fit_landmarks, stray_pair
@@ -50,11 +50,20 @@ class Measurements:
     @cached_property
     def candidates(self) -> Candidates:
         """The search's list. Where the start was given, this is the first and only search."""
-        if self.alignment.candidates:
-            return self.alignment.candidates
-        pyramids = PyramidPair.of(*small_copies(self.pair))
-        scope = scope_of(self.settings)._replace(mirror=False)
-        return next(search.by_rounds(pyramids, self.state.matrix, scope, self.checkpoint))
+        return self.alignment.candidates or self._first_round(scope_of(self.settings).kind)
+
+    def _first_round(self, kind: str) -> Candidates:
+        pair = PyramidPair.of(*small_copies(self.pair))
+        return next(search.by_rounds(pair, self.state.matrix, search.Scope(kind), self.checkpoint))
+
+    @property
+    def lead_of_stretch(self) -> float:
+        """For a loose fit that cannot scale: the merit of the best one that does, over its own."""
+        if scope_of(self.settings).kind == "affine" or self.own.score > search.CLOSE_POSE:
+            return 0.0
+        free = self._first_round("affine")
+        merits = (each.merit for each in free.ranked if abs(_octaves(each.matrix)).max() > 2 * SAME)
+        return max(merits, default=0) / (free.nearest(self.state.matrix, 0).merit + 1e-6)
 
     @cached_property
     def local(self) -> LocalAgreement:
@@ -69,17 +78,16 @@ class Measurements:
 
         Only affine maps are set against each other: they cannot make unrelated images agree.
         """
-        return self.candidates.nearest(self._nearest("affine"), _REACH[self.bends])
+        return self.candidates.nearest(self._affine, _REACH[self.bends])
 
     @property
     def bends(self) -> bool:
-        """A matrix is judged as such: what only a flow could match does not count against it."""
         return self.state.flow is not None
 
-    def _nearest(self, motion: str) -> Array:
-        linear = fit_landmarks(self._points, self._moved(self.state.flow), "affine")
-        whole = self.state.matrix @ linear
-        return whole if motion == "affine" else nearest_rigid(whole, self._points.mean(0))
+    @cached_property
+    def _affine(self) -> Array:
+        moved = self._moved(self.state.flow)
+        return self.state.matrix @ fit_landmarks(self._points, moved, "affine")
 
     @cached_property
     def rivals(self) -> list[Candidate]:
@@ -170,11 +178,11 @@ class Measurements:
     @cached_property
     def doubtful_growth(self) -> float:
         """By what factor volumes change, if across modalities a rigid map has half the evidence."""
-        growth = np.exp(abs(np.log(abs(np.linalg.det(self._nearest("affine"))))))
+        growth = np.exp(abs(np.log(abs(np.linalg.det(self._affine)))))
         if growth < _NOTABLE_GROWTH or not self._is_usual or self.local.typical > CLOSE_MATCH:
             return 1.0
-        rigid = refine_locally(self.candidates.pair, self._nearest("rigid"), "rigid")
-        is_doubtful = 2 * rigid.evidence > self.own.evidence
+        pair, rigid = self.candidates.pair, nearest_rigid(self._affine, self._points.mean(0))
+        is_doubtful = 2 * refine_locally(pair, rigid, "rigid").evidence > self.own.evidence
         return float(growth) if is_doubtful and "ncc" not in self.automatic_distances[0] else 1.0
 
     @cached_property
@@ -246,5 +254,8 @@ def restrictions(settings: Settings) -> list[str]:
 
 def distortion(matrix: Array) -> float:
     """Return in octaves how much a map scales, or stretches one way more than another."""
-    stretches = np.log2(np.linalg.svd(matrix[:-1, :-1], compute_uv=False))
-    return float(max(np.ptp(stretches), abs(np.log2(scale_of(matrix))) - 0.2))
+    return float(max(np.ptp(_octaves(matrix)), abs(_octaves(matrix).mean()) - 0.2))
+
+
+def _octaves(matrix: Array) -> Array:
+    return np.log2(np.linalg.svd(matrix[:-1, :-1], compute_uv=False))

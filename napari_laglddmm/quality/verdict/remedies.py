@@ -44,6 +44,11 @@ for_overlap = _always("If more should, give three or four landmark pairs.", ADD_
 for_pieces = _always("Leave a few voxels between the pieces of keep_rigid, or join them.")
 
 
+def for_stretch(run: Measurements) -> list[Advice]:
+    text = 'Check the spacings, or set motion="affine".'
+    return [_change(text, "Allow a stretch", motion="affine"), *for_spacing(run)]
+
+
 def for_the_start(run: Measurements) -> Iterator[Advice]:
     """Advise on a template that lies in the wrong position."""
     if run.settings.motion == "translation" and run.lead("elsewhere") > 1:
@@ -58,7 +63,7 @@ def for_the_start(run: Measurements) -> Iterator[Advice]:
     yield _change(*_USUAL["along"], along="any")
     if run.settings.prealign != "auto":
         yield _change("Set the pre-alignment to affine.", "Pre-align", prealign="affine")
-    if run.settings.prealign == "none":
+    if run.settings.prealign in ("none", "translation"):
         yield _change("Leave the pre-alignment on auto.", "Pre-align", prealign="auto")
     if run.has_moved_far:
         text = "If the template lay about right, set the pre-alignment to none, or give landmarks."
@@ -78,6 +83,8 @@ def for_the_match(run: Measurements) -> Iterator[Advice]:
     for name in restrictions(run.settings):
         if name != "distance" or run.automatic_distances[0] != run.settings.distance:
             yield _change(*_USUAL[name], **{name: getattr(Settings(), name)})
+    if run.pair.within or run.pair.pieces:
+        yield Advice("Look whether keep_rigid, within or a landmark holds it back there.")
     text = "Where the doubt is high, mask what is in one image only, or add a landmark pair."
     yield Advice(text, (PAINT_MASK, ADD_LANDMARKS))
 

@@ -36,14 +36,10 @@ class FieldOfView:
     inside: Array
     grid: Grid
 
-    def share_inside(self, shape: tuple[int, ...]) -> Array:
-        """Return the same, from 0 to 1, on other cells of the same domain."""
-        resample = coarsen if np.prod(shape) < self.grid.size else interpolate
-        return resample(self.inside.astype(np.float32), shape)
-
     def masked(self, image: PreparedImage) -> PreparedImage:
         """Return the image with no weight outside the view, and no edge at its border."""
-        weight = image.full_weight * (self.share_inside(image.grid.shape) > 0.5)
+        resample = coarsen if image.grid.size < self.grid.size else interpolate
+        weight = image.full_weight * (resample(self.inside.astype("f4"), image.grid.shape) > 0.5)
         if not weight.any():
             return image
         return replace(image, values=fill_gaps(image.values, weight > 0), weight=weight)

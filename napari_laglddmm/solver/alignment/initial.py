@@ -107,10 +107,10 @@ def _simplest(
     """Climb from the start as given through `MOTIONS`, as far as the images bear them out."""
     scales = (*SCALES[pair.ndim], 2 * SCALES[pair.ndim][-1])
     overlays = pair.overlays(best, scales)
-    centre = overlays[0].grid.centre
 
     def projected(kind: str) -> Array:
-        return nearest_rigid(best, centre, given[:-1, :-1] if kind == "translation" else None)
+        linear = given[:-1, :-1] if kind == "translation" else None
+        return nearest_rigid(best, overlays[0].grid.centre, linear)
 
     best = best if motion == found_as else projected(motion)
     for overlay in overlays[:-1] if motion != found_as else ():

@@ -18,7 +18,7 @@ from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
 from napari_laglddmm.solver.agreement import measure
 from napari_laglddmm.solver.agreement.local import CLOSE_MATCH, local_agreements
-from napari_laglddmm.solver.agreement.measure import FINE_SCALES, STANDARD_ERRORS, PyramidPair
+from napari_laglddmm.solver.agreement.measure import FINE_SCALES, PyramidPair, significance
 from napari_laglddmm.solver.alignment.field_of_view import FieldOfView
 from napari_laglddmm.solver.automatic.ladder import TestedLadder, ladder_for
 from napari_laglddmm.solver.multilevel import solve
@@ -35,18 +35,16 @@ _MOST_UNTESTED = 0.2
 
 
 class RobustFit:
-    """Iterating yields each state. The attributes then describe the fit that was kept."""
+    """Once its states have been run through, the attributes describe the fit that was kept."""
 
-    def __init__(
-        self, pair: PreparedPair, plan: Plan, checkpoint: Checkpoint, warm: FlowMap | None
-    ) -> None:
-        self._pair, self._plan, self._checkpoint, self._warm = pair, plan, checkpoint, warm
+    def __init__(self, pair: PreparedPair, plan: Plan, checkpoint: Checkpoint) -> None:
+        self._pair, self._plan, self._checkpoint = pair, plan, checkpoint
         self.ladder = ladder_for(pair, plan, checkpoint)
         self.notes: tuple[str, ...] = ()
 
-    def __iter__(self) -> Iterator[SolverState]:
+    def states(self, warm: FlowMap | None) -> Iterator[SolverState]:
         plan, ends = self._plan, {}
-        for first in solve(plan, self.ladder, self._checkpoint, self._warm):
+        for first in solve(plan, self.ladder, self._checkpoint, warm):
             ends[first.record.level] = first
             if not first.is_final:
                 yield (shown := first)
@@ -57,7 +55,7 @@ class RobustFit:
             for second in solve(plan, ladder, self._checkpoint):
                 record = second.record
                 if record.stop_reason and record.level >= last - 1:
-                    least = STANDARD_ERRORS * second.is_final  # Before the end, only to save time.
+                    least = measure.STANDARD_ERRORS * second.is_final  # Earlier, just to save time.
                     if not (is_plain or _gain(shared, second, ends[record.level]) > least):
                         break
                 elif record.level == last:  # To those who watch, the last level goes on.
@@ -96,7 +94,7 @@ def _gain(pair: PreparedPair, new: SolverState, old: SolverState) -> float:
     pyramids = PyramidPair.of(pair.template, pair.reference)
     overlays = pyramids.overlays(old.matrix, FINE_SCALES[pyramids.ndim][1:])
     before, after = ([each.agreement(s.matrix, s.flow) for each in overlays] for s in (old, new))
-    return measure.significance(before, after)
+    return significance(before, after)
 
 
 def _only(image: PreparedImage, kept: Array, grid: Grid, maps: Sequence[Map] = ()) -> PreparedImage:

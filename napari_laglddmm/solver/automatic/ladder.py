@@ -54,10 +54,8 @@ class TestedLadder(PlainLadder):
         self._fitted, unseen = _alternate_columns(pair, 0), _alternate_columns(pair, 1)
         pairs = (unseen, *(channel.pair for channel in unseen.channels))
         pyramids = [PyramidPair.of(each.template, each.reference) for each in pairs]
-        self._overlays = [
-            [Overlay(each, plan.alignment.matrix, level.image.spacing.min()) for each in pyramids]
-            for level in plan.levels[1:]
-        ]
+        cells, matrix = [each.image.spacing.min() for each in plan.levels], plan.alignment.matrix
+        self._overlays = [[Overlay(each, matrix, cell) for each in pyramids] for cell in cells[1:]]
         self._held = self._measured(None)
         self._cell, self._caution = plan.levels[0].coarseness, 0
         # Few objects pull weakly against a regulariser that acts everywhere.
