@@ -1,7 +1,7 @@
 """Rigid registration of brains, within and across contrasts, beside SimpleITK and greedy.
 
 Each template is a real brain moved by a known, synthetic rigid motion, with noise of its own. The
-error is the mean over the head, in millimetres. All three read the same files and return a matrix.
+error is the mean over the head, in millimetres. Times are medians of three. All three read the same files and return a matrix.
 """
 
 import tempfile
@@ -94,7 +94,7 @@ def rows(folder: Path, is_across: bool) -> list[list[object]]:
         truth, points = make_pair(folder, motion, is_across)
         ours(folder, is_across)  # Loads the kernels.
         for name, tool in TOOLS.items():
-            found, seconds = timed(lambda tool=tool: tool(folder, is_across))
+            found, seconds = timed(lambda tool=tool: tool(folder, is_across), 3)
             misses = [np.subtract(found.TransformPoint(p), truth.TransformPoint(p)) for p in points]
             figures[name].append((np.linalg.norm(misses, axis=1).mean(), seconds))
     means = {name: np.mean(each, 0) for name, each in figures.items()}

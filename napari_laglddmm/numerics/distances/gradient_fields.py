@@ -21,13 +21,15 @@ class GradientFields(Distance):
     def __call__(self, warped: Array, level: ImageLevel) -> Mismatch:
         (scales, fixed, fixed_energy), weight = level.once(_reference_edges), level.weight
         edges = _gradient(warped, scales)
-        energy = (edges**2).sum(0) + EDGE**2
-        overlap = (edges * fixed).sum(0)
+        energy, overlap = _inner(edges, edges) + EDGE**2, _inner(edges, fixed)
         overlap += np.copysign(warped.dtype.type(EDGE**2), overlap)
         slope = overlap / (energy * fixed_energy)
 
         def gradient() -> Array:
-            return _transposed(weight * slope * (overlap / energy * edges - fixed), scales)
+            by_edges = overlap / energy * edges
+            by_edges -= fixed
+            by_edges *= weight * slope
+            return _transposed(by_edges, scales)
 
         def hessian(change: Array) -> Array:
             return _transposed(
@@ -40,7 +42,11 @@ class GradientFields(Distance):
 def _reference_edges(level: ImageLevel) -> tuple[list[float], Array, Array]:
     scales = [float(level.spacing.min() / (2 * h)) for h in level.spacing]
     edges = _gradient(level.reference, scales)
-    return scales, edges, (edges**2).sum(0) + EDGE**2
+    return scales, edges, _inner(edges, edges) + EDGE**2
+
+
+def _inner(first: Array, second: Array) -> Array:
+    return np.einsum("i...,i...->...", first, second)
 
 
 def _gradient(image: Array, scales: list[float]) -> Array:
@@ -48,7 +54,8 @@ def _gradient(image: Array, scales: list[float]) -> Array:
     out = np.zeros((image.ndim, *image.shape), image.dtype)
     for axis, scale in enumerate(scales):
         along = np.moveaxis(image, axis, 0)
-        np.moveaxis(out[axis], axis, 0)[1:-1] = (along[2:] - along[:-2]) * scale
+        np.subtract(along[2:], along[:-2], np.moveaxis(out[axis], axis, 0)[1:-1])
+        out[axis] *= scale
     return out
 
 

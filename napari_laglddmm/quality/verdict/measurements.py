@@ -59,11 +59,11 @@ class Measurements:
     @property
     def lead_of_stretch(self) -> float:
         """For a loose fit that cannot scale: the merit of the best one that does, over its own."""
-        if scope_of(self.settings).kind == "affine" or self.own.score > search.CLOSE_POSE:
+        if scope_of(self.settings).kind == "affine" or self.local.typical > search.CLOSE_POSE:
             return 0.0
         free = self._first_round("affine")
-        merits = (each.merit for each in free.ranked if abs(_octaves(each.matrix)).max() > 2 * SAME)
-        return max(merits, default=0) / (free.nearest(self.state.matrix, 0).merit + 1e-6)
+        best, own = free.ranked[0], free.nearest(self.state.matrix, 0)
+        return best.merit / (own.merit + 1e-6) * bool(abs(_octaves(best.matrix)).max() > 2 * SAME)
 
     @cached_property
     def local(self) -> LocalAgreement:

@@ -16,7 +16,6 @@ from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
-from napari_laglddmm.solver.agreement import measure
 from napari_laglddmm.solver.agreement.local import CLOSE_MATCH, local_agreements
 from napari_laglddmm.solver.agreement.measure import FINE_SCALES, PyramidPair, significance
 from napari_laglddmm.solver.alignment.field_of_view import FieldOfView
@@ -53,10 +52,11 @@ class RobustFit:
             (shared, is_plain), last = found, len(plan.levels)
             ladder = ladder_for(shared, plan, self._checkpoint)
             for second in solve(plan, ladder, self._checkpoint):
-                record = second.record
-                if record.stop_reason and record.level >= last - 1:
-                    least = measure.STANDARD_ERRORS * second.is_final  # Earlier, just to save time.
-                    if not (is_plain or _gain(shared, second, ends[record.level]) > least):
+                if (record := second.record).stop_reason and record.level >= last - 1:
+                    old = ends[record.level]
+                    # In the end, the rest must gain more than the whole loses.
+                    lost = max(-_gain(self._pair, second, old), 0) if second.is_final else 0
+                    if not (is_plain or _gain(shared, second, old) > lost):
                         break
                 elif record.level == last:  # To those who watch, the last level goes on.
                     record = replace(record, iteration=(count := count + 1))
