@@ -1,7 +1,8 @@
 """Rigid registration of brains, within and across contrasts, beside SimpleITK and greedy.
 
 Each template is a real brain moved by a known, synthetic rigid motion, with noise of its own. The
-error is the mean over the head, in millimetres. Times are medians of three. All three read the same files and return a matrix.
+error is the mean over the head, in millimetres. All three read the same files and return a matrix.
+Each time is the median of three.
 """
 
 import tempfile
