@@ -1,20 +1,20 @@
-"""What a camera may have added: specks, a fixed grain, ripples, or a level for each row or slice.
+"""Filters for what a camera may have added. Each acts on every plane of two images.
 
-These functions cannot know that it did. A real bead or layer looks the same in one image.
+No filter can know that it removes a mark: a real bead or layer looks the same in one image. So each
+only offers its result, with the share of the steps between neighbouring cells that it would remove.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 from scipy import ndimage
 
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.interpolation.resampling import coarsen, gaussian
+from napari_laglddmm.numerics.interpolation.resampling import coarsen
 
-# A speck differs from the median around it by this many times as much as its neighbours do.
-_SPECK, _NEIGHBOURS = 8.0, 3.0
 _PROBE_SIDE = 256
 # A ripple has this many times the amplitude of waves like it, and this many periods across.
 _RIPPLE, _LEAST_PERIODS = 6.0, 6
@@ -22,29 +22,26 @@ _RIPPLE, _LEAST_PERIODS = 6.0, 6
 _PIECES = {2: 32, 3: 16}
 # Below this share of the brightest, a piece shows no gain.
 _DARK = 0.03
-# Marks are worth a trial if they make this share of the differences between neighbours.
-_NOTABLE = 0.1
 
 
-def without_marks(images: Sequence[Array]) -> list[Array] | None:
-    """Return two images less each kind of mark that is notable in either, or None if no kind is."""
-    cleaned = list(images)
-    if max(_share_of_specks(_probe(each)) for each in cleaned) > _NOTABLE:
-        for _ in range(2):  # A bright speck hides a faint one beside it.
-            cleaned = [each - _specks(each) for each in cleaned]
-    for axis in range(cleaned[0].ndim):
-        levellings = [max(_offsets(i, axis), _gains(i, axis), key=lambda f: f[0]) for i in cleaned]
-        if max(share for share, _ in levellings) > _NOTABLE:
-            cleaned = [levelled() for _, levelled in levellings]
-    if (
-        max(_energy(_ripples(each)) / _energy(each) for each in map(_probe, cleaned))
-        > 2.5 * _NOTABLE
-    ):
-        cleaned = [each - _ripples(each) for each in cleaned]
-    if cleaned[0].shape == cleaned[1].shape and _share_of_grain(*map(_probe, cleaned)) > 0.5:
-        cleaned = [ndimage.gaussian_filter(each, 2, axes=(-2, -1)) for each in cleaned]
-    is_changed = cleaned[0] is not images[0]
-    return cleaned if is_changed and all(np.ptp(each) > 0 for each in cleaned) else None
+class Offer(NamedTuple):
+    share: float
+    filtered: Callable[[], Array]
+
+
+Filter = Callable[[Sequence[Array]], list[Offer]]
+
+
+def filters(ndim: int) -> list[Filter]:
+    """Return the filters in the order to apply them: a speck would disturb all the others."""
+    rows = [partial(_levelled, axis) for axis in range(ndim)]
+    return [partial(_probed, _without_specks), *rows, partial(_probed, _without_ripples), _blurred]
+
+
+def _probed(remove: Callable[[Array], Array], images: Sequence[Array]) -> list[Offer]:
+    """The share is taken on a small part, so that an offer costs little."""
+    shares = (1 - _energy(remove(plane)) / _energy(plane) for plane in map(_probe, images))
+    return [Offer(s, partial(remove, image)) for s, image in zip(shares, images, strict=True)]
 
 
 def _probe(values: Array) -> Array:
@@ -57,26 +54,18 @@ def _energy(plane: Array) -> float:
     return sum(float((np.diff(plane, axis=axis) ** 2).sum()) for axis in (0, 1)) + 1e-300
 
 
-def _specks(values: Array) -> Array:
-    """Return how far the outliers lie from the median of their plane's 3 by 3 cells, or else 0."""
-    residual = values - ndimage.median_filter(values, 3, mode="mirror", axes=(-2, -1))
-    # A mean of roots, so that one speck does not hide the next.
-    roots = np.sqrt(np.abs(residual))
-    usual = gaussian(roots, np.full(2, _NEIGHBOURS))
-    return residual * (roots**2 > _SPECK * usual**2)
-
-
-def _share_of_specks(plane: Array) -> float:
-    """Count the cells that stand clear of a ring around them, as no line or edge does."""
+def _without_specks(values: Array) -> Array:
+    """Clip the cells that stand clear of a ring around them, as no line or edge does."""
     ring = np.pad(np.zeros((3, 3), bool), 1, constant_values=True)
-    extremes = ndimage.minimum_filter, ndimage.maximum_filter
-    low, high = (each(plane, footprint=ring, mode="mirror") for each in extremes)
-    beyond = plane - plane.clip(low, high)
-    return _energy(beyond * (np.abs(beyond) > _NEIGHBOURS * (high - low))) / _energy(plane)
+    ranked = partial(ndimage.rank_filter, footprint=ring, mode="mirror", axes=(-2, -1))
+    # The ring's own extremes may be specks too.
+    low, high = ranked(values, 1), ranked(values, -2)
+    is_speck = np.abs(values - values.clip(low, high)) > 2 * (high - low)
+    return np.where(is_speck, (low + high) / 2, values)
 
 
-def _ripples(values: Array) -> Array:
-    """Return each plane's periodic stripes, of any direction: they are specks of its spectrum."""
+def _without_ripples(values: Array) -> Array:
+    """Periodic stripes, of any direction, are specks of the spectrum."""
     spectrum, sides = scipy.fft.fft2(values), values.shape[-2:]
     amplitude = np.log(np.abs(spectrum) + 1e-30)
     # Along its axes a spectrum is high anyway, since the image's borders do not join.
@@ -85,14 +74,24 @@ def _ripples(values: Array) -> Array:
     periods = np.hypot(*np.ix_(*(scipy.fft.fftfreq(n, 1 / n) for n in sides)))
     is_peak = (amplitude > usual + np.log(_RIPPLE)) & (periods > _LEAST_PERIODS)
     is_peak = ndimage.maximum_filter(is_peak, 5, mode="wrap", axes=(-2, -1))
-    return np.ascontiguousarray(scipy.fft.ifft2(spectrum * is_peak).real)
+    return values - scipy.fft.ifft2(spectrum * is_peak).real
 
 
-def _share_of_grain(first: Array, second: Array) -> float:
-    """Return the share of white noise that lies on the same cells of both planes."""
-    fine = [np.diff(np.diff(each, 2, axis=0), 2, axis=1) for each in (first, second)]
-    # White noise has 9 times as much energy in these differences as in the steps.
-    return 2 * float((fine[0] * fine[1]).sum()) / (9 * (_energy(first) + _energy(second)))
+def _blurred(images: Sequence[Array]) -> list[Offer]:
+    """A blur takes all fine detail. Its share is what lies on the same cells, less the rest."""
+    share = 0.0
+    if images[0].shape == images[1].shape:
+        planes = [_probe(image) for image in images]
+        first, second = (np.diff(np.diff(each, 2, axis=0), 2, axis=1) for each in planes)
+        # White noise has 9 times as much energy in these differences as in the steps.
+        fixed = 2 * float((first * second).sum()) / (9 * sum(map(_energy, planes)))
+        share = fixed - (1 - fixed)
+    return [Offer(share, partial(ndimage.gaussian_filter, i, 2, axes=(-2, -1))) for i in images]
+
+
+def _levelled(axis: int, images: Sequence[Array]) -> list[Offer]:
+    """Remove an offset or a gain, whichever explains more, from each row or slice."""
+    return [max(_offsets(i, axis), _gains(i, axis), key=lambda o: o.share) for i in images]
 
 
 def _pieces(values: Array, axis: int) -> Array:
@@ -118,15 +117,15 @@ def _profile(rows: Array, weights: Array, axis: int, ndim: int) -> tuple[float, 
     return (before - after) / (before + 1e-300), (profile - np.median(profile)).reshape(shape)
 
 
-def _offsets(values: Array, axis: int) -> tuple[float, partial[Array]]:
+def _offsets(values: Array, axis: int) -> Offer:
     rows = _pieces(values, axis)
     share, profile = _profile(rows, np.ones_like(rows[1:]), axis, values.ndim)
-    return share, partial(np.subtract, values, profile.astype(values.dtype))
+    return Offer(share, partial(np.subtract, values, profile.astype(values.dtype)))
 
 
-def _gains(values: Array, axis: int) -> tuple[float, partial[Array]]:
+def _gains(values: Array, axis: int) -> Offer:
     rows = _pieces(values, axis)
     rows = np.maximum(rows, _DARK * np.abs(rows).max() + 1e-300)
     weights = np.minimum(rows[1:], rows[:-1])
     share, profile = _profile(np.log(rows), weights, axis, values.ndim)
-    return share, partial(np.multiply, values, np.exp(-profile).astype(values.dtype))
+    return Offer(share, partial(np.multiply, values, np.exp(-profile).astype(values.dtype)))

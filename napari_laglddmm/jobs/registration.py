@@ -76,7 +76,8 @@ class Registration:
     def __iter__(self) -> Iterator[Result]:
         began, start = time.perf_counter(), start_of(self._given, self._settings)
         pair = prepare(start.inputs, self._settings, self._checkpoint)
-        clean = cleaned(pair, self._settings)
+        is_raw = self.alignment is not None and not self.alignment.is_of_clean_pair
+        clean = None if is_raw else cleaned(pair, self._settings)
         alignment = self.alignment or align_scene(pair, clean, self._settings, self._checkpoint)
         pair, clean = alignment.masked((alignment.is_of_clean_pair and clean) or pair), None
         part = pair.around_region()
@@ -141,11 +142,14 @@ class Registration:
         transform = Transform(geometry, planned.model_copy(update=chosen), history)
         verdict = uniform_verdict("check", _UNFINISHED, geometry.target)
         images = self._template, self._reference
-        grid = geometry.target.grid
-        is_reduced = grid_within_budget(grid, self._settings).shape != grid.shape
         return Result(
-            transform, *images, pair.notes, state.progress, verdict, self._masks, is_reduced
+            transform, *images, pair.notes, state.progress, verdict, self._masks, self._is_reduced
         )
+
+    @cached_property
+    def _is_reduced(self) -> bool:
+        grid = Space.of(self._reference).grid
+        return grid_within_budget(grid, self._settings).shape != grid.shape
 
     @cached_property
     def _masks(self) -> tuple[Image | None, ...]:

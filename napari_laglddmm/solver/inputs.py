@@ -91,9 +91,8 @@ def placed_mask(mask: Any, image: Image, role: str, name: str = "") -> Image:
     """Return the mask as true and false, in the image's world space."""
     grid = grid_of(image)
     placed = with_axes_of(mask if isinstance(mask, Image) else Image(mask, rgb=False), grid)
-    own = grid_of(placed)
+    own, name = grid_of(placed), name or role
     if own.ndim != grid.ndim or (not isinstance(mask, Image) and own.shape != grid.shape):
-        name = name or role
         raise InputError(f"The {name} mask has shape {own.shape}, but the {role} has {grid.shape}.")
     affine = in_unit(placed, image.unit).affine if isinstance(mask, Image) else image.affine
     return with_data(placed, [abs(level) > 0 for level in placed.pyramid], affine=affine)

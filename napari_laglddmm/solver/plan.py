@@ -113,8 +113,7 @@ def scheme_of(settings: Settings) -> Scheme:
 
 def align(pair: PreparedPair, settings: Settings, checkpoint: Checkpoint) -> InitialAlignment:
     """Find the pre-alignment that the settings ask for, and the edges of the views."""
-    model, asked = model_of(settings), settings.prealign
-    motion = _prealignment(pair, settings)
+    model, asked, motion = model_of(settings), settings.prealign, _prealignment(pair, settings)
     find_views = scheme_of(settings).adapts_to_images and model.outside_value is None
     found = initial_alignment(pair, motion, scope_of(settings), find_views, checkpoint)
     if pair.along is not None and (asked == "auto" or settings.motion != "deformable"):

@@ -105,6 +105,23 @@ def test_rigid_pieces_keep_their_shape_and_the_rest_bends(shape):
     assert recovery_error(held.transform, field) < 0.4
 
 
+@pytest.mark.parametrize("shape", [(128, 136), (64, 68, 66)])
+def test_a_piece_of_fifty_voxels_keeps_its_shape(shape):
+    piece = radius(shape) < 26
+    result = register(*under(smooth_field(shape, 4)), keep_rigid=piece)
+    points = np.argwhere(piece)[:: piece.sum() // 400]
+    assert np.abs(pdist(result.transform.apply_points(points)) - pdist(points)).max() < 0.05
+    assert result.folds == 0
+
+
+@pytest.mark.parametrize(("gap", "codes"), [(1, ("piece-bent",)), (5, ())])
+def test_pieces_too_close_to_slide_past_each_other_are_named(gap, codes):
+    y, x = np.indices((96, 100))
+    pieces = (abs(y - 48) < 25) & (abs(x - 50) < 25) & ~((x >= 50) & (x < 50 + gap))
+    sliding = np.array([3 * np.tanh((x - 49.5) / 3), 0 * x])
+    assert register(*under(sliding), keep_rigid=pieces).verdict.codes == codes
+
+
 def test_a_start_that_has_bent_a_piece_is_refused():
     template, reference = under(smooth_field((96, 100), 5))
     start, piece = register(template, reference).transform, radius((96, 100)) < 25

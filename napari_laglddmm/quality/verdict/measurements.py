@@ -28,12 +28,10 @@ from napari_laglddmm.solver.prepared import SAMPLE_POINTS, SMALL_CELLS, Prepared
 from napari_laglddmm.solver.state import SolverState
 from napari_laglddmm.transforms.maps import FlowMap
 
-# A pose with this multiple of another's evidence is the right one.
-STRONG_LEAD = 1.6
+STRONG_LEAD = 1.6  # A pose with this multiple of another's evidence is the right one.
 SMALL_PART = 0.015  # Of the structure.
-_NOTABLE_GROWTH = 1.15
-# In units of the smaller image: how far apart two poses count as one, with a flow and without.
-_REACH = {True: 0.25, False: SAME}
+_NOTABLE_GROWTH, _UNLIKE = 1.15, ("mi", "ngf")
+_FLOW_REACH = 0.25  # Of the smaller image: under a flow, poses this far apart count as one.
 
 
 @dataclass(frozen=True)
@@ -78,7 +76,7 @@ class Measurements:
 
         Only affine maps are set against each other: they cannot make unrelated images agree.
         """
-        return self.candidates.nearest(self._affine, _REACH[self.bends])
+        return self.candidates.nearest(self._affine, _FLOW_REACH if self.bends else SAME)
 
     @property
     def bends(self) -> bool:
@@ -93,7 +91,7 @@ class Measurements:
     def rivals(self) -> list[Candidate]:
         """The poses elsewhere that are well above chance. A binary shape has many equal ones."""
         least = np.inf if self.pair.is_binary else LIKELY * self.candidates.chance
-        others = self.candidates.rivals(self.own.matrix, _REACH[self.bends])
+        others = self.candidates.rivals(self.own.matrix, _FLOW_REACH if self.bends else SAME)
         return [each for each in others if each.evidence > least]
 
     def lead(self, kind: str) -> float:
@@ -130,7 +128,7 @@ class Measurements:
     def has_moved_far(self) -> bool:
         found, matrix = self.candidates, self.state.matrix
         starts = found.given.matrix, np.eye(len(matrix))
-        return not any(found.are_near(matrix, start, _REACH[True]) for start in starts)
+        return not any(found.are_near(matrix, start, _FLOW_REACH) for start in starts)
 
     @property
     def ambiguity(self) -> float:
@@ -183,7 +181,7 @@ class Measurements:
             return 1.0
         pair, rigid = self.candidates.pair, nearest_rigid(self._affine, self._points.mean(0))
         is_doubtful = 2 * refine_locally(pair, rigid, "rigid").evidence > self.own.evidence
-        return float(growth) if is_doubtful and "ncc" not in self.automatic_distances[0] else 1.0
+        return float(growth) if is_doubtful and self.automatic_distances[0] in _UNLIKE else 1.0
 
     @cached_property
     def bend_of_pieces(self) -> float:
@@ -200,8 +198,8 @@ class Measurements:
 
         Images that differ anyway do so everywhere: what the best parts lack excuses twice as much.
         """
-        share, has_bent = self.local.largest_mismatch[0], self.ladder.has_bent
-        is_close = self.local.closeness(has_bent) > CLOSE_MATCH
+        share = self.local.largest_mismatch[0]
+        is_close = self.local.closeness(self.ladder.has_bent) > CLOSE_MATCH
         stands_out = is_close or share > 2 * (1 - self.local.best)
         return share * (stands_out and self.bends and not self.pair.is_binary)
 

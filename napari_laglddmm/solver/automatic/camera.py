@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_laglddmm.images.camera_marks import without_marks
+from napari_laglddmm.images.camera_marks import filters
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.agreement.measure import FINE_SCALES, PyramidPair
@@ -19,8 +19,8 @@ from napari_laglddmm.solver.preparation import normalised
 from napari_laglddmm.solver.prepared import ROLES, PreparedPair
 
 _NOTE = "Specks or stripes that do not move with the scene were left out of the match."
-# Any filter changes the score a little. Marks cost it this much, or half of what it lacks.
-_LEAST_GAIN = 0.1
+# Marks make this share of the steps between neighbours, and cost this much of the score.
+_NOTABLE = 0.1
 
 
 def cleaned(pair: PreparedPair, settings: Settings) -> PreparedPair | None:
@@ -29,8 +29,12 @@ def cleaned(pair: PreparedPair, settings: Settings) -> PreparedPair | None:
     if not (is_free and scheme_of(settings).adapts_to_images):
         return None
     images = [pair.template, pair.reference]
-    raw = [s.zero + s.unit * i.values for i, s in zip(images, pair.scales, strict=True)]
-    if (values := without_marks(raw)) is None:
+    values = raw = [s.zero + s.unit * i.values for i, s in zip(images, pair.scales, strict=True)]
+    for offers_for in filters(pair.reference.grid.ndim):
+        offers = offers_for(values)
+        if max(offer.share for offer in offers) > _NOTABLE:
+            values = [offer.filtered() for offer in offers]
+    if values is raw or min(map(np.ptp, values)) == 0:
         return None
     images = [replace(image, values=own) for image, own in zip(images, values, strict=True)]
     new = normalised(images, settings, ROLES)
@@ -53,10 +57,11 @@ def align_scene(
         [each.agreement(found.matrix, flow).score for each in both.overlays(found.matrix, scales)]
         for both in (raw, pyramids)
     )
-    if any(b - a > min(_LEAST_GAIN, 1 - b) for a, b in zip(marked, unmarked, strict=True)):
+    if any(b - a > min(_NOTABLE, 1 - b) for a, b in zip(marked, unmarked, strict=True)):
         poses = next(search.by_rounds(raw, given, scope_of(settings), checkpoint))
-        best = poses.ranked[0]
         # Marks hold the template near where it lies, so a better match elsewhere is the scene's.
-        if poses.are_near(best.matrix, given, SAME) or best.score < max(unmarked):
+        if poses.are_near((best := poses.ranked[0]).matrix, given, SAME) or best.score < max(
+            unmarked
+        ):
             return replace(found, is_of_clean_pair=True, notes=(*found.notes, _NOTE))
     return align(pair, settings, checkpoint)

@@ -32,8 +32,7 @@ class PlainLadder:
 
     supported: FlowMap | None = None
     """The finest flow that was borne out."""
-    has_bent = True
-    """Whether the flow was free enough to force a match."""
+    has_bent = True  # Whether the flow was free enough to force a match.
 
     def __init__(self, pair: PreparedPair, plan: Plan, checkpoint: Checkpoint) -> None:
         self._pair, self._plan, self._checkpoint = pair, plan, checkpoint
