@@ -55,13 +55,14 @@ def _energy(plane: Array) -> float:
 
 
 def _without_specks(values: Array) -> Array:
-    """Clip the cells that stand clear of a ring around them, as no line or edge does."""
+    """Level the cells that stand clear of most of a ring around them, as no edge does."""
     ring = np.pad(np.zeros((3, 3), bool), 1, constant_values=True)
     ranked = partial(ndimage.rank_filter, footprint=ring, mode="mirror", axes=(-2, -1))
-    # The ring's own extremes may be specks too.
-    low, high = ranked(values, 1), ranked(values, -2)
-    is_speck = np.abs(values - values.clip(low, high)) > 2 * (high - low)
-    return np.where(is_speck, (low + high) / 2, values)
+    # Another speck may lie on three cells of the ring.
+    low, high = ranked(values, 3), ranked(values, -4)
+    return np.where(
+        np.abs(values - values.clip(low, high)) > 4 * (high - low), (low + high) / 2, values
+    )
 
 
 def _without_ripples(values: Array) -> Array:
