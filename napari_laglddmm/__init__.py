@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from napari_laglddmm.io.images import read_image
     from napari_laglddmm.io.incoming import write_image
     from napari_laglddmm.io.settings_file import load_settings, save_settings
+    from napari_laglddmm.jobs.series.result import load_series
     from napari_laglddmm.settings import Settings
     from napari_laglddmm.solver.result import Result
     from napari_laglddmm.transforms.transform import Transform, load_transform
@@ -26,6 +27,7 @@ __all__ = [
     "Transform",
     "core",
     "iterate",
+    "load_series",
     "load_settings",
     "load_transform",
     "read_image",
@@ -43,6 +45,7 @@ _HOMES = {
     "Settings": "settings",
     "Transform": "transforms.transform",
     "load_transform": "transforms.transform",
+    "load_series": "jobs.series.result",
     "load_settings": "io.settings_file",
     "save_settings": "io.settings_file",
     "read_image": "io.images",

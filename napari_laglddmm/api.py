@@ -19,13 +19,16 @@ from napari_laglddmm.io.incoming import taken_in, taken_in_as_stack
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.registration import Registration
 from napari_laglddmm.jobs.resume import Job, claim, named_settings
-from napari_laglddmm.jobs.series.registering import register_frames, series_settings
+from napari_laglddmm.jobs.series.registering import series_job, series_settings
+from napari_laglddmm.jobs.series.request import checked_request
 from napari_laglddmm.jobs.series.result import SeriesResult
 from napari_laglddmm.settings import Settings, chosen_settings, own_parts
 from napari_laglddmm.solver.inputs import ExtraPair, Inputs
 from napari_laglddmm.solver.result import Result
 from napari_laglddmm.transforms.transform import Transform, as_transform
 from napari_laglddmm.transforms.transform_file import transform_digest
+
+_MOST_NAMED = 20
 
 
 def iterate(
@@ -145,8 +148,9 @@ def register_series(
     settings: Settings | None = None,
     *,
     reference: int | Literal["mean"] = 0,
-    mode: Literal["fixed", "chain"] = "fixed",
+    mode: Literal["fixed", "chain", "movie"] = "fixed",
     channel: int | None = None,
+    reference_mask: Any = None,
     preset: str | None = None,
     work_dir: PathLike | None = None,
     **overrides: Any,
@@ -164,11 +168,15 @@ def register_series(
         As for `register`. Any setting given as a keyword overrides either.
     reference
         A frame, or "mean": the series' own mean, refined in rounds, with the mean motion removed.
+        A movie is always matched to its mean, and this only says where the result lies.
     mode
         "fixed" registers each frame to the reference. "chain" registers neighbours and composes
-        the maps, for series in which only nearby frames are alike.
+        the maps, for series in which only nearby frames are alike. "movie" removes shake and
+        smooth bending from many frames of one scene, about a hundred times as fast.
     channel
         The index along the second axis to register on. The other channels are carried along.
+    reference_mask
+        Where it is not zero, the reference counts. An array of one frame's shape, or an `Image`.
     work_dir
         A folder for the finished frames, so that the call can resume.
 
@@ -176,7 +184,9 @@ def register_series(
     -------
     series
         It has `transforms` and `verdicts`, one for each frame, and `notes`. `warped` is an `Image`
-        of the stack's shape, and `sum` and `mean` have that of one frame.
+        of the stack's shape, and `sum` and `mean` have that of one frame. `apply`,
+        `apply_labels` and `apply_points` carry other data frame by frame, `inverse` carries them
+        back, and `save` writes it for `load_series`.
 
     Examples
     --------
@@ -191,10 +201,13 @@ def register_series(
     image = taken_in_as_stack(stack)
     chosen = series_settings(image, settings, preset, overrides)
     ndim = _checked_parts(chosen, partial(as_stack, image))
-    context = _resumable(work_dir, chosen, ndim, image, reference, mode, channel)
-    series = register_frames(image, reference, mode, channel, chosen, context)
+    mask = taken_in(reference_mask, as_labels=True)
+    job = series_job(checked_request(image, reference, mode, channel, mask, chosen))
+    given = image, reference, mode, channel, *[mask] * (mask is not None)
+    series = job(_resumable(work_dir, chosen, ndim, *given))
     if failed := [i for i, verdict in enumerate(series.verdicts) if verdict.grade == "failed"]:
-        _warn(f"The registration failed for frames {failed}.", *series.verdicts[failed[0]].reasons)
+        named = f"{failed[:_MOST_NAMED]}" + " and more" * (len(failed) > _MOST_NAMED)
+        _warn(f"The registration failed for frames {named}.", *series.verdicts[failed[0]].reasons)
     return series
 
 

@@ -3,19 +3,20 @@
 import sys
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from napari_laglddmm.errors import Cancelled
+from napari_laglddmm.errors import Cancelled, InputError
 from napari_laglddmm.numerics.compiled.threads import in_task, single_threaded, thread_count
 
 T = TypeVar("T")
 Checkpoint = Callable[[], None]
 _POLL_SECONDS = 0.2
+_KEPT = "A job that resumes keeps its finished parts: run it again."
 
 
 def _carry_on(*_: Any) -> None:
@@ -79,21 +80,33 @@ class JobContext:
     def _on_cluster(
         self, jobs: Sequence[Callable[[Checkpoint], T]], client: Any, keep: Callable[[int, T], None]
     ) -> list[T]:
-        from distributed import wait
+        from distributed import KilledWorker, wait
 
-        futures = [client.submit(partial(_alone, job, _carry_on), pure=False) for job in jobs]
-        waiting = set(futures)
+        futures: dict[Any, int] = {}
         try:
+            for index, job in enumerate(jobs):
+                futures[client.submit(partial(_alone, job, _carry_on), pure=False)] = index
+            waiting = set(futures)
             while waiting:
                 self.checkpoint()
                 with suppress(TimeoutError):
                     done, waiting = wait(waiting, _POLL_SECONDS, "FIRST_COMPLETED")
                     for future in done:
-                        keep(futures.index(future), future.result())
+                        keep(futures[future], future.result())
                     self.progress(len(jobs) - len(waiting), len(jobs))
-            return list(client.gather(futures))
+            return list(client.gather(list(futures)))
+        except KilledWorker:
+            raise InputError(
+                f"A task ended each worker that took it, perhaps for lack of memory. {_KEPT}"
+            ) from None
+        except Exception as error:
+            if client.status == "running" and not isinstance(error, CancelledError):
+                raise
+            raise InputError(f"The connection to the dask cluster was lost. {_KEPT}") from None
         finally:
-            client.cancel(futures)
+            if client.status == "running":
+                with suppress(OSError):
+                    client.cancel(list(futures))
 
 
 def _alone(job: Callable[[Checkpoint], T], checkpoint: Checkpoint) -> T:

@@ -1,4 +1,4 @@
-"""The commands that use a transform or a chain of them. Each returns what to print."""
+"""The commands that use a transform, a chain of them or a series. Each returns what to print."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -9,6 +9,7 @@ from napari_laglddmm.images.image import Image, as_stack, grid_of
 from napari_laglddmm.images.planes import with_axes_of
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.io.images import (
+    check_writable,
     extension,
     members,
     read_image,
@@ -16,14 +17,21 @@ from napari_laglddmm.io.images import (
     save_image,
     writable_extension,
 )
+from napari_laglddmm.io.lazy import frame_by_frame
 from napari_laglddmm.io.outputs import check_outputs
 from napari_laglddmm.io.points import is_points_file, read_points, write_points
+from napari_laglddmm.io.tracks import move_tracks
 from napari_laglddmm.job_context import JobContext
+from napari_laglddmm.jobs.series.result import as_lazy, load_series
+from napari_laglddmm.jobs.series.summary import one_for_all
 from napari_laglddmm.transforms.chains import between
 from napari_laglddmm.transforms.transform import Transform, load_transform
+from napari_laglddmm.transforms.transform_file import holds_series
 
 
 def apply_transform(arguments: Namespace, context: JobContext) -> str:
+    if holds_series(arguments.transform):
+        return _apply_series(arguments, context)
     transform = _transform(arguments, arguments.input)
     if arguments.time != 1:
         transform = transform.at(arguments.time)
@@ -43,6 +51,37 @@ def apply_transform(arguments: Namespace, context: JobContext) -> str:
             model=arguments.model,
             dtype=dtype,
         )
+    save_image(moved, arguments.output, context, labels=arguments.labels)
+    return "\n".join(filter(None, [one_for_all(image), f"Written to {arguments.output}"]))
+
+
+def _apply_series(arguments: Namespace, context: JobContext) -> str:
+    others = {"--then": arguments.then, "--like": arguments.like, "--time": arguments.time != 1}
+    if refused := [flag for flag, is_given in others.items() if is_given]:
+        raise InputError(f"{refused[0]} goes with one transform, and this file holds a series.")
+    check_outputs(
+        [arguments.output], [arguments.transform, *members(arguments.input)], arguments.force
+    )
+    series = load_series(arguments.transform)
+    series = series.inverse if arguments.inverse else series
+    if is_points_file(arguments.input):
+        space = series.transforms[0].geometry.source
+        note = move_tracks(
+            arguments.input, arguments.output, space, arguments.point_space, series.apply_points
+        )
+        return f"{note}\nWritten to {arguments.output}, with the same columns"
+    known = writable_extension(arguments.output)
+    with frame_by_frame():
+        stack = (read_labels if arguments.labels else read_image)(arguments.input)
+    stack = as_lazy(_fitted(stack, series.transforms[0]))
+    if arguments.labels:
+        moved = series.apply_labels(stack)
+    else:
+        dtype = stack.data.dtype if arguments.keep_dtype else None
+        moved = series.apply(
+            stack, interpolation=arguments.interpolation, model=arguments.model, dtype=dtype
+        )
+    check_writable(moved, known)
     save_image(moved, arguments.output, context, labels=arguments.labels)
     return f"Written to {arguments.output}"
 

@@ -14,15 +14,14 @@ from tqdm import tqdm
 
 from napari_laglddmm.cli.applying import apply_transform, export_transform
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import as_stack
-from napari_laglddmm.io.images import read_image, writable_extension
+from napari_laglddmm.io.images import read_stack, writable_extension
 from napari_laglddmm.io.settings_file import load_settings
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.batch import SUMMARY, register_batch
 from napari_laglddmm.jobs.pair_files import PairFiles, register_files
-from napari_laglddmm.jobs.series.files import register_stack_file
+from napari_laglddmm.jobs.series.files import StackFiles, register_stack_file
 from napari_laglddmm.jobs.series.registering import series_settings
-from napari_laglddmm.jobs.series.result import activity_summary, series_summary
+from napari_laglddmm.jobs.series.summary import activity_summary, series_summary
 from napari_laglddmm.settings import Settings, chosen_settings
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.result import Result, stage_name
@@ -93,6 +92,9 @@ def _scheduler(address: str | None) -> Iterator[None]:
         from distributed import Client
     except ImportError:
         raise InputError("--scheduler needs dask.distributed: pip install distributed") from None
+    # They log a lost connection at length, and the error says it in one line.
+    for library in ("distributed", "distributed.client", "asyncio", "tornado"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
@@ -159,19 +161,18 @@ def _register(arguments: Namespace, progress: _Progress) -> _Outcome:
 
 
 def _series(arguments: Namespace, progress: _Progress) -> _Outcome:
-    stack = as_stack(read_image(arguments.stack))
+    stack = read_stack(arguments.stack)
     settings = series_settings(stack, *_choice(arguments))
-    series = register_stack_file(
-        arguments.stack,
+    series, total = register_stack_file(
+        StackFiles(**{field.name: getattr(arguments, field.name) for field in fields(StackFiles)}),
         stack,
-        (arguments.reference, arguments.mode, arguments.channel),
         arguments.output,
         settings,
         progress.context,
         force=arguments.force,
         image_extension=_extension(arguments),
     )
-    activity = [activity_summary(series)] if model_of(settings).keeps_total else []
+    activity = [activity_summary(stack, total)] if model_of(settings).keeps_total else []
     lines = [series_summary(series), *activity, f"Written to {arguments.output}"]
     return _Outcome("\n".join(lines), [verdict.grade for verdict in series.verdicts])
 

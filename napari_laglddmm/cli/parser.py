@@ -119,7 +119,8 @@ def build_parser() -> argparse.ArgumentParser:
         added.add_argument(
             "transform",
             type=Path,
-            help="a .laglddmm file, or ITK's .mat, .tfm, .h5 or displacement field",
+            help=f"a .laglddmm file{' of a pair or a series' * (added is apply)}, or ITK's .mat, "
+            ".tfm, .h5 or displacement field",
         )
         for flag, link, text in (
             ("--then", lambda name: (Path(name), False), "go on through this transform"),
@@ -153,9 +154,6 @@ def build_parser() -> argparse.ArgumentParser:
         "--model", choices=["intensity", "mass"], help="what to keep; default: as registered"
     )
     apply.add_argument("--time", type=float, default=1.0, help="go only this far, from 0 to 1")
-    apply.add_argument(
-        "--keep-dtype", action="store_true", help="round to the input's type, not float32"
-    )
 
     series = command(
         "series",
@@ -172,12 +170,17 @@ def build_parser() -> argparse.ArgumentParser:
     )
     series.add_argument(
         "--mode",
-        choices=["fixed", "chain"],
+        choices=["fixed", "chain", "movie"],
         default="fixed",
-        help="fixed: each frame to the reference. chain: to its neighbour, composed",
+        help="fixed: each frame to the reference. chain: to its neighbour, composed. movie: shake "
+        "and smooth bending in many frames of one scene, fast",
     )
     series.add_argument(
         "--channel", type=int, help="the channel to register on; the others are carried along"
+    )
+
+    series.add_argument(
+        "--reference-mask", type=Path, metavar="FILE", help="match only where this is not zero"
     )
 
     batch = command(
@@ -193,6 +196,10 @@ def build_parser() -> argparse.ArgumentParser:
             choices=["world", "voxel", "lps", "ras"],
             help="what the points' numbers are; default: world for columns x, y and z, voxel for "
             "napari's axis-0 and so on, and for Slicer's files what they state",
+        )
+    for added in (apply, series):
+        added.add_argument(
+            "--keep-dtype", action="store_true", help="round to the input's type, not float32"
         )
     for added in (register, series):
         added.add_argument(

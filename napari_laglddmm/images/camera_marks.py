@@ -34,8 +34,8 @@ Filter = Callable[[Sequence[Array]], list[Offer]]
 
 def filters(ndim: int) -> list[Filter]:
     """Return the filters in the order to apply them: a speck would disturb all the others."""
-    rows = [partial(_levelled, axis) for axis in range(ndim)]
-    return [partial(_probed, _without_specks), *rows, partial(_probed, _without_ripples), _blurred]
+    rows = [partial(levelled, axis) for axis in range(ndim)]
+    return [partial(_probed, without_specks), *rows, partial(_probed, _without_ripples), _blurred]
 
 
 def _probed(remove: Callable[[Array], Array], images: Sequence[Array]) -> list[Offer]:
@@ -54,12 +54,12 @@ def _energy(plane: Array) -> float:
     return sum(float((np.diff(plane, axis=axis) ** 2).sum()) for axis in (0, 1)) + 1e-300
 
 
-def _without_specks(values: Array) -> Array:
+def without_specks(values: Array, radius: int = 2) -> Array:
     """Level the cells that stand clear of most of a ring around them, as no edge does."""
-    ring = np.pad(np.zeros((3, 3), bool), 1, constant_values=True)
+    ring = np.pad(np.zeros((2 * radius - 1,) * 2, bool), 1, constant_values=True)
     ranked = partial(ndimage.rank_filter, footprint=ring, mode="mirror", axes=(-2, -1))
-    # Another speck may lie on three cells of the ring.
-    low, high = ranked(values, 3), ranked(values, -4)
+    # Another speck may lie on the ring.
+    low, high = ranked(values, 2 * radius - 1), ranked(values, -2 * radius)
     return np.where(
         np.abs(values - values.clip(low, high)) > 4 * (high - low), (low + high) / 2, values
     )
@@ -90,7 +90,7 @@ def _blurred(images: Sequence[Array]) -> list[Offer]:
     return [Offer(share, partial(ndimage.gaussian_filter, i, 2, axes=(-2, -1))) for i in images]
 
 
-def _levelled(axis: int, images: Sequence[Array]) -> list[Offer]:
+def levelled(axis: int, images: Sequence[Array]) -> list[Offer]:
     """Remove an offset or a gain, whichever explains more, from each row or slice."""
     return [max(_offsets(i, axis), _gains(i, axis), key=lambda o: o.share) for i in images]
 

@@ -1,8 +1,10 @@
 """What a file says about an image beside its geometry, kept so that it is written again."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
+from urllib.parse import quote, unquote
 
 import numpy as np
 
@@ -59,6 +61,16 @@ class Header:
     """Such as "Bq/ml"."""
     is_gated_activity: bool = False
     """Whether the frames are gates of PET or SPECT, between which the activity only moves."""
+    channel_names: tuple[str, ...] | None = None
+
+
+def names_as_text(names: Sequence[str]) -> str:
+    """Return one line of plain letters, for a format whose notes hold no more than that."""
+    return ",".join(quote(name, safe="") for name in names)
+
+
+def names_in(text: str | None) -> tuple[str, ...] | None:
+    return tuple(map(unquote, text.split(","))) if text else None
 
 
 def as_matrix(array: Array) -> Matrix | None:

@@ -37,6 +37,8 @@ class Image:
         covers it.
     stack_axes
         What the leading axes are, a letter each: "t" for time and "c" for channels, as in "tc".
+    channel_names
+        A name for each channel. With these, a single leading axis is taken for channels.
 
     Examples
     --------
@@ -58,6 +60,7 @@ class Image:
         unit: str | None = None,
         rgb: bool | None = None,
         stack_axes: Sequence[str] | None = None,
+        channel_names: Sequence[str] | None = None,
     ) -> None:
         is_pyramid = (
             isinstance(data, Sequence) and len(data) > 0 and len(getattr(data[0], "shape", ())) > 1
@@ -81,7 +84,8 @@ class Image:
         if rgb and shape[-1] not in (3, 4):
             raise InputError(f"A colour image needs a last axis of 3 or 4, not shape {shape}.")
         self.rgb = bool(rgb)
-        ndim = min(len(shape) - self.rgb, 3) if ndim is None else ndim
+        is_named = channel_names is not None
+        ndim = min(len(shape) - self.rgb - is_named, 3) if ndim is None else ndim
         if ndim not in (2, 3) or ndim > len(shape) - self.rgb or 0 in shape:
             raise InputError(
                 f"An image needs 2 or 3 spatial axes, none empty: got shape {shape} with "
@@ -90,9 +94,23 @@ class Image:
         self.affine = _checked_affine(ndim, spacing, origin, affine)
         self.unit = standard_unit(unit)
         leading = len(shape) - self.rgb - ndim
-        usual = "tc"[:leading].rjust(leading, "t")
+        usual = "c" if is_named and leading == 1 else "tc"[:leading].rjust(leading, "t")
         letters = _axis_letters(stack_axes)
         self.stack_axes = letters if len(letters) == leading else usual
+        if channel_names is not None:
+            names = (channel_names,) if isinstance(channel_names, str) else channel_names
+            self._header = Header(channel_names=tuple(map(str, names)))
+            if self.channel_names is None:
+                raise InputError(
+                    f"There are {len(names)} channel names, but the leading axes "
+                    f"{self.stack_axes!r} have the lengths {shape[:leading]}."
+                )
+
+    @property
+    def channel_names(self) -> tuple[str, ...] | None:
+        """The name of each channel, if they have names."""
+        names, axis = self._header.channel_names, self.stack_axes.find("c")
+        return names if names and axis >= 0 and len(names) == self.data.shape[axis] else None
 
     @property
     def data(self) -> Any:
@@ -145,6 +163,8 @@ def with_data(image: Image, data: Any, **changes: Any) -> Image:
     kept = {name: getattr(image, name) for name in ("affine", "unit", "rgb", "stack_axes")}
     made = Image(data, **{**kept, **changes})
     made._header = header
+    if header.channel_names and not made.channel_names:
+        made._header = replace(header, channel_names=None)
     return made
 
 

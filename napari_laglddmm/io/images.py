@@ -1,16 +1,23 @@
 """Image files, by their extension."""
 
+import tempfile
 import warnings
+from collections.abc import Iterable
 from importlib import import_module
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, is_lazy
+from napari_laglddmm.images.image import Image, as_stack, is_lazy, with_data
 from napari_laglddmm.io.files import PathLike, files_under, reading
+from napari_laglddmm.io.lazy import frame_by_frame
 from napari_laglddmm.io.outputs import atomic, finish_moves
+from napari_laglddmm.io.slabs import LARGEST_WHOLE_FRAME, joined, slabs_of
 from napari_laglddmm.job_context import JobContext
+from napari_laglddmm.numerics.compiled.kernels import Array
 
 # Extension: the module in `formats` that reads and writes it. Each is imported on first use.
 WRITABLE = {
@@ -74,6 +81,12 @@ def read_labels(path: PathLike) -> Image:
     return _read(Path(path), "read_labels")
 
 
+def read_stack(path: PathLike, as_labels: bool = False) -> Image:
+    """Read an image whose first axis holds frames. It stays on disk unless it is small."""
+    with frame_by_frame():
+        return as_stack((read_labels if as_labels else read_image)(path))
+
+
 def _read(path: Path, method: str) -> Image:
     if not path.exists():
         finish_moves(path.parent)
@@ -133,20 +146,71 @@ def writable_extension(path: PathLike) -> str:
     return known
 
 
-def save_image(image: Image, path: PathLike, context: JobContext, labels: bool = False) -> None:
-    """Write an image whole or not at all. The pyramid of `labels` holds no new ids."""
+def save_image(
+    image: Image,
+    path: PathLike,
+    context: JobContext,
+    labels: bool = False,
+    slabs: Iterable[Array] | None = None,
+) -> None:
+    """Write an image whole or not at all. The pyramid of `labels` holds no new ids.
+
+    `slabs` are its values, cut along the first axis, where the caller has a use for them too.
+    """
     known = writable_extension(path)
     module = _format(WRITABLE[known])
-    streams = hasattr(module, "streams") and module.streams(image, known)
-    if not streams and is_lazy(image.data) and image.data.nbytes > _LARGEST_WHOLE_BYTES:
-        raise InputError(
-            f"{image.data.nbytes / 1e9:.0f} GB is too much to write as {known}. Use .ome.zarr."
-        )
+    check_size(image, known)
+    # A store's chunks can be written where they are made, so it needs no slabs of its own.
+    is_wanted = slabs is not None or (is_lazy(image.data) and not _streams(image, known))
     with atomic(path) as scratch:
-        if streams:
+        if is_wanted and _takes_slabs(image, known):
+            slabs = slabs_of(image.data, context) if slabs is None else slabs
+            module.write_slabs(image, slabs, scratch, context, labels)
+            return
+        image = image if slabs is None else with_data(image, joined(slabs, image.data))
+        if _streams(image, known):
             module.write_pyramid(image, scratch, context, labels)
         else:
             module.write(image, scratch)
+
+
+def check_size(image: Image, known: str) -> None:
+    """Refuse a lazy image that would have to be made in memory, and is too large for that."""
+    is_whole = not (_streams(image, known) or _takes_slabs(image, known))
+    if is_whole and is_lazy(image.data) and image.data.nbytes > _LARGEST_WHOLE_BYTES:
+        raise InputError(
+            f"{image.data.nbytes / 1e9:.0f} GB is too much to write as {known}. Use .ome.zarr."
+        )
+
+
+def check_writable(image: Image, known: str) -> None:
+    """Raise now what writing an image of this kind and size would. A corner of it is tried."""
+    check_size(image, known)
+    spatial = image.data.ndim - image.rgb
+    shape = (*np.minimum(image.data.shape[:spatial], 2).tolist(), *image.data.shape[spatial:])
+    with tempfile.TemporaryDirectory() as folder:
+        corner = with_data(image, np.ones(shape, image.data.dtype))
+        try:
+            save_image(corner, Path(folder, f"corner{known}"), JobContext())
+        except InputError as error:
+            raise InputError(str(error).replace(str(shape), str(image.data.shape))) from None
+
+
+def _streams(image: Image, known: str) -> bool:
+    module = _format(WRITABLE[known])
+    return hasattr(module, "streams") and bool(module.streams(image, known))
+
+
+def _takes_slabs(image: Image, known: str) -> bool:
+    """A slide goes into a TIFF as a pyramid, and a huge frame into any format in chunks."""
+    is_pyramid = WRITABLE[known] == "tiff" and _streams(image, known)
+    is_stack = image.stack_axes[:1] == "t" and image.data[0].size <= LARGEST_WHOLE_FRAME
+    return is_stack and hasattr(_format(WRITABLE[known]), "write_slabs") and not is_pyramid
+
+
+def image_number(path: Path) -> int:
+    """Return which of its file's images `path` names."""
+    return _numbered(path)[1] or 0
 
 
 def _numbered(path: Path) -> tuple[Path, int | None]:

@@ -2,7 +2,9 @@
 
 import os
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain, islice
@@ -17,8 +19,28 @@ from napari_laglddmm.errors import InputError
 from napari_laglddmm.io.files import files_under, reading, stamp
 from napari_laglddmm.numerics.compiled.kernels import Array
 
-LARGEST_EAGER_BYTES = 2**30
+_LARGEST_EAGER_BYTES, _LARGEST_EAGER_STACK = 2**30, 2**26
+_by_frame = ContextVar("by_frame", default=False)
 _MOST_FILES_TO_STAMP = 100_000
+
+
+def largest_eager_bytes() -> int:
+    """Return the size above which a reader leaves an image on disk."""
+    return _LARGEST_EAGER_STACK if is_read_by_frame() else _LARGEST_EAGER_BYTES
+
+
+def is_read_by_frame() -> bool:
+    return _by_frame.get()
+
+
+@contextmanager
+def frame_by_frame() -> Iterator[None]:
+    """Leave smaller images on disk too: they are stacks, whose frames are used one at a time."""
+    token = _by_frame.set(True)
+    try:
+        yield
+    finally:
+        _by_frame.reset(token)
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +39,9 @@ class Table:
     columns: list[str]
     rows: dict[int, dict[str, str]]
     delimiter: str
+    headings: Sequence[str] = ()
+    cells: Mapping[int, Sequence[str]] = field(default_factory=dict)
+    """The header and the rows as they were written, with any columns that have no name."""
 
 
 def read_table(
@@ -80,7 +83,9 @@ def _table(path: Path, text: str, headers: Sequence[set[str]]) -> Table | None:
         for start, (_, cells) in enumerate(lines):
             columns = [re.sub(r"[\s_]+", "_", cell.lower()) for cell in cells]
             if any(wanted <= set(columns) for wanted in headers):
-                return Table(path, columns, _rows(path, columns, lines[start + 1 :]), delimiter)
+                body = lines[start + 1 :]
+                whole = {line: (row + [""] * len(cells))[: len(cells)] for line, row in body}
+                return Table(path, columns, _rows(path, columns, body), delimiter, cells, whole)
     return None
 
 
@@ -137,9 +142,10 @@ def write_table(columns: Iterable[str], rows: Iterable[Iterable[object]], path: 
     """Write CSV or TSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
     with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, delimiter="\t" if scratch.suffix.lower() == ".tsv" else ",")
-        writer.writerow(columns)
+        writer.writerow(map(_as_text, columns))
         writer.writerows([_as_text(cell) for cell in row] for row in rows)
 
 
 def _as_text(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell
+    is_text = isinstance(cell, str) and not _NUMBER.fullmatch(cell)
+    return f"'{cell}" if is_text and str(cell).lstrip().startswith(tuple("=+-@")) else cell

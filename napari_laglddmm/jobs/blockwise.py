@@ -25,6 +25,7 @@ from napari_laglddmm.images.intensities import IntensityScale
 from napari_laglddmm.images.pyramids import grey
 from napari_laglddmm.job_context import Checkpoint, JobContext
 from napari_laglddmm.jobs.blended_velocity import BlendedVelocity, Scratch, Tiling
+from napari_laglddmm.jobs.resume import read_record, saved_part
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
@@ -81,8 +82,15 @@ class _Refinement:
         """Return the file that is written last, and so marks a block as finished."""
         return self.velocity.path(block).with_suffix(".json")
 
+    def is_finished(self, block: tuple[int, ...]) -> bool:
+        """A block whose files are damaged is made again."""
+        values = saved_part(self.velocity.path(block), partial(np.load, mmap_mode="r"))
+        return values is not None and bool(read_record(self.figures_path(block)))
+
     def register(self, block: tuple[int, ...], checkpoint: Checkpoint) -> None:
         """Register one block, and store its weighted velocity and its figures."""
+        if self.is_finished(block):  # When a worker dies, its cluster asks for its blocks again.
+            return
         tiling = self.velocity.tiling
         cells = self.cells.cropped(tiling.support(block))
         values = np.zeros(self.velocity.shape[:2] + cells.shape, np.float32)
@@ -165,7 +173,7 @@ def refine_in_blocks(
         )
         for b in blocks
     )
-    unfinished = [block for block in blocks if not refinement.figures_path(block).exists()]
+    unfinished = [block for block in blocks if not refinement.is_finished(block)]
     context.run(
         [partial(refinement.register, block) for block in unfinished],
         max(int(settings.memory_gb / size), 1),

@@ -3,27 +3,31 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import dask
 import numpy as np
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, as_image, is_lazy
-from napari_laglddmm.io.files import digest
-from napari_laglddmm.io.images import members
+from napari_laglddmm.io.files import digest, reading
+from napari_laglddmm.io.images import image_number, members
 from napari_laglddmm.io.outputs import SCRATCH_PREFIX, atomic, finish_moves, written_in
+from napari_laglddmm.job_context import Checkpoint
+from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.own_parts.probes import fingerprint
 from napari_laglddmm.settings import Settings, own_parts, stored_settings
 
+T = TypeVar("T")
 RECORD = "outputs.json"
 _MARKER = "job.txt"
 _BY_CONTENTS = "contents-"
 _PARTS = re.compile(
-    r"(step|detour|mean\d)_\d+\.(laglddmm|verdict\.npz)|block_[\d_]+\.(npy|json|\d+\.partial)"
+    r"(step|detour|mean\d|others\d|tie\d)_\d+\.(laglddmm|verdict\.npz)|movie_\d+\.npz"
+    r"|block_[\d_]+\.(npy|json|\d+\.partial)"
 )
 
 
@@ -38,7 +42,7 @@ class Job:
     @classmethod
     def of_files(cls, *parts: Any) -> Self:
         """`parts` are JSON values and paths."""
-        name = _digest_of(parts, lambda path: digest(members(path)))
+        name = _digest_of(parts, _contents)
         return cls(_BY_CONTENTS + name, _digest_of(parts, _sizes_and_times))
 
     @classmethod
@@ -61,6 +65,12 @@ def named_settings(settings: Settings, ndim: int = 2) -> dict[str, Any]:
 
 def _digest_of(parts: Any, describe: Any) -> str:
     return hashlib.sha256(json.dumps(parts, default=describe, sort_keys=True).encode()).hexdigest()
+
+
+def _contents(path: Path) -> str:
+    """One file may hold several images, as in "wells.tif/1"."""
+    number = image_number(path)
+    return digest(members(path)) + (f"/{number}" if number else "")
 
 
 def _sizes_and_times(path: Path) -> list[Any]:
@@ -109,6 +119,35 @@ def read_record(path: Path) -> dict[str, Any]:
     return document if isinstance(document, dict) else {}
 
 
+def saved_part(path: Path | None, load: Callable[[Path], T]) -> T | None:
+    """Return a finished part, or None if it is to be made: also where its file is damaged."""
+    if path is None or not path.exists():
+        return None
+    try:
+        with reading(path, "a finished part"):
+            return load(path)
+    except InputError:
+        return None
+
+
+def kept_arrays(
+    path: Path | None, make: Callable[[Checkpoint], dict[str, Array]], checkpoint: Checkpoint
+) -> dict[str, Array]:
+    """Return the arrays at `path`, or make them and keep them there."""
+    if arrays := saved_part(path, _arrays_in):
+        return arrays
+    arrays = make(checkpoint)
+    if path:
+        with atomic(path) as scratch:
+            np.savez(scratch, **arrays)  # type: ignore[arg-type]
+    return arrays
+
+
+def _arrays_in(path: Path) -> dict[str, Array]:
+    with path.open("rb") as file, np.load(file) as stored:
+        return dict(stored)
+
+
 def claimed_by(folder: Path) -> str | None:
     """Return the name of the job whose parts the folder holds."""
     marker = folder / _MARKER
@@ -122,7 +161,9 @@ def claim(folder: Path, job: Job, force: bool = False) -> Path:
     earlier = claimed_by(folder)
     if earlier == job.name:
         return folder
-    if any(not entry.name.startswith(SCRATCH_PREFIX) for entry in folder.glob("*")):
+    held = {entry.name for entry in folder.glob("*") if not entry.name.startswith(SCRATCH_PREFIX)}
+    # A job that finished no part has nothing to lose.
+    if held and not (earlier and held == {_MARKER}):
         # Version 0.1 did not name a job by its contents, so its parts may be stale.
         if earlier is None or (earlier.startswith(_BY_CONTENTS) and not force):
             raise InputError(

@@ -25,7 +25,7 @@ _TITLES = (
     "Jacobian, reference to template",
     "Doubt",
 )
-_COLOURS = {"good": "#1a7f37", "check": "#9a6700", "failed": "#cf222e"}
+GRADE_COLOURS = {"good": "#1a7f37", "check": "#9a6700", "failed": "#cf222e"}
 # In inches. The layout is fixed, as matplotlib's own takes longer than the drawing.
 _WIDTH, _MARGIN, _ROW, _BARS, _PLOT = 15.0, 0.3, 2.9, 0.8, 2.7
 
@@ -47,7 +47,7 @@ def write_page(result: Result, pictures: Comparison, figures: Figures, path: Pat
         box = left / _WIDTH, 1 - (down + tall) / height, wide / _WIDTH, tall / height
         return page.add_axes(box)
 
-    left, colour = _MARGIN / _WIDTH, _COLOURS[figures.grade]
+    left, colour = _MARGIN / _WIDTH, GRADE_COLOURS[figures.grade]
     page.text(left, 1 - 0.35 / height, headline, color=colour, size=16, weight="bold")
     page.text(left, 1 - 0.5 / height, text, va="top", size=10, parse_math=False)
     for row, axis in enumerate(axes):

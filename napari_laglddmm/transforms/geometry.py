@@ -1,8 +1,10 @@
 """A chain of maps between two spaces, and carrying an `Image` from one to the other."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -17,6 +19,7 @@ from napari_laglddmm.transforms.maps import Map
 from napari_laglddmm.transforms.warping import Resampling, Warp
 
 _MOST_CHUNKS_TO_FOLLOW = 512
+_RUN_VALUES = 2**20
 
 
 @dataclass(frozen=True)
@@ -67,10 +70,24 @@ def warp_image(
         fill=fill,
     )
     lazy = bool(chunks) or (is_lazy(image.data) if lazy is None else lazy)
-    data = warp.field.lazy(chunks or _chunks_like(placed)) if lazy else warp.field.whole()
+    data = (
+        _in_runs(warp, chunks or _chunks_like(placed), bool(placed.stack_axes))
+        if lazy
+        else warp.field.whole()
+    )
     data = np.moveaxis(data, 0, -1) if image.rgb else data
     moved = with_data(image, data, affine=onto.to_world, unit=geometry.target.unit)
     return with_header(moved, world=geometry.target.world)
+
+
+def _in_runs(warp: Warp, chunks: tuple[int, ...] | None, has_frames: bool) -> Any:
+    """Warp lazily. A chunk holds a few frames, which share the tracing of their points."""
+    cells = math.prod(np.minimum(chunks or CHUNK_SIDE[warp.target.ndim], warp.target.shape))
+    step = max(_RUN_VALUES // (cells * math.prod(warp.data.shape[1 : -warp.source.ndim])), 1)
+    if not has_frames or step >= len(warp.data):
+        return warp.field.lazy(chunks)
+    runs = (warp.data[start : start + step] for start in range(0, len(warp.data), step))
+    return da.concatenate([replace(warp, data=run).field.lazy(chunks) for run in runs])
 
 
 def _chunks_like(image: Image) -> tuple[int, ...] | None:

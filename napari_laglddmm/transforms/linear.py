@@ -48,11 +48,17 @@ def in_words(geometry: Geometry) -> str:
 
 def _angles(rotation: Array) -> list[tuple[float, int, int]]:
     """Return the parts of the rotation vector, each with the plane that it acts in."""
-    whole = np.eye(3)
-    whole[: len(rotation), : len(rotation)] = rotation
-    in_planes = Rotation.from_matrix(whole).as_rotvec(degrees=True)[::-1] * [1, -1, 1]
     planes = combinations(range(len(rotation)), 2)
-    return [(round(a, 2) + 0.0, *plane) for a, plane in zip(in_planes, planes, strict=False)]
+    angles = plane_angles(rotation[None])[0]
+    return [(round(a, 2) + 0.0, *plane) for a, plane in zip(angles, planes, strict=True)]
+
+
+def plane_angles(rotations: Array) -> Array:
+    """Return the degrees of (n, d, d) rotations from axis 0 toward 1, 0 to 2, and 1 to 2."""
+    ndim, whole = rotations.shape[1], np.tile(np.eye(3), (len(rotations), 1, 1))
+    whole[:, :ndim, :ndim] = rotations
+    vectors = Rotation.from_matrix(whole).as_rotvec(degrees=True)
+    return np.asarray(vectors[:, ::-1] * [1, -1, 1])[:, : 2 * ndim - 3]
 
 
 def _listed(values: Array, unit: float) -> str:

@@ -70,6 +70,11 @@ def remedies_of(verdict: Verdict) -> tuple[Remedy, ...]:
     return tuple({remedy.title: remedy for remedy in verdict._remedies}.values())
 
 
+def doubt_cells(verdict: Verdict) -> tuple[Array, Array]:
+    """Return the doubt as it is kept: coarse cells, and the matrix from the world to them."""
+    return verdict._coarse_doubt, verdict._to_cells
+
+
 def doubt_field(verdict: Verdict, grid: Grid) -> Field:
     """Return the doubt on any grid in the reference's world."""
     return Field(_DoubtOn(verdict._coarse_doubt, verdict._to_cells, grid), grid, (), np.dtype("f4"))
@@ -99,6 +104,17 @@ def chained(own: Verdict, earlier: Verdict, reason: str) -> Verdict:
     return replace(worst, reasons=(*own.reasons, reason), codes=(*own.codes, "chained"))
 
 
+def with_finding(verdict: Verdict, grade: str, code: str, reason: str) -> Verdict:
+    """Return the verdict with one more reason, and at best that grade. Its doubt rises too."""
+    return replace(
+        verdict,
+        grade=max(grade, verdict.grade, key=GRADES.index),
+        reasons=(*verdict.reasons, reason),
+        codes=(*verdict.codes, code),
+        _coarse_doubt=(1 + verdict._coarse_doubt) / 2,
+    )
+
+
 def on_space(verdict: Verdict, space: Space) -> Verdict:
     """Return the verdict with its doubt on another grid of the same world."""
     return replace(verdict, _space=space)
@@ -120,7 +136,7 @@ def save_verdict(verdict: Verdict, path: Path) -> None:
 
 
 def load_verdict(path: Path, space: Space) -> Verdict:
-    with np.load(path) as stored:
+    with path.open("rb") as file, np.load(file) as stored:
         words, doubt, to_cells, *codes = stored.values()
     grade, *reasons = words.tolist()
     # Release 0.2.0 saved no codes.

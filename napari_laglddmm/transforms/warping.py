@@ -51,34 +51,16 @@ class Warp:
 
     @cached_property
     def _background(self) -> Array:
-        """Each channel's value outside the image: the middle one of its corners.
-
-        Where those are all missing, it is that of the rim of the part that is known.
-        """
         if self.fill is not None:
             return np.full(self._leading, self.fill)
-        ends = [(slice(0, 1), slice(n - 1, n)) for n in self.source.shape]
-        corners = [
-            read_region(self.data, corner).reshape(self._leading) for corner in product(*ends)
-        ]
-        middle = np.ma.median(np.ma.masked_invalid(np.array(corners, float)), axis=0)
-        background = np.array(np.ma.filled(middle, np.nan))
-        for channel in np.ndindex(self._leading):
-            if np.isnan(background[channel]):
-                background[channel] = _rim_median(self.data[channel])
-        return background
+        return background_of(self.data, self.source.ndim)
 
     def _compute(self, region: Region) -> Array:
         part = self.target.cropped(region)
         warp = {"nearest": self._nearest, "mass": self._conserving}.get(
             self.method, self._interpolated
         )
-        values = warp(part).reshape(self._leading + part.shape)
-        if self.dtype.kind in "iu" and values.dtype.kind == "f":
-            limits = np.iinfo(self.dtype)
-            exact = np.float64 if limits.bits > 16 else None
-            values = np.clip(np.rint(values), limits.min, limits.max, dtype=exact)
-        return values.astype(self.dtype, copy=False)
+        return converted(warp(part).reshape(self._leading + part.shape), self.dtype)
 
     def _places(self, part: Grid) -> tuple[Array, Array]:
         """Return where the cells of `part` fall in the source, and which fall outside it."""
@@ -145,6 +127,33 @@ class Warp:
             remap(block[channel], corners, part.shape) for channel in np.ndindex(self._leading)
         ]
         return np.array(masses) * (self.source.cell_volume / part.cell_volume)
+
+
+def background_of(data: Any, ndim: int) -> Array:
+    """Return each channel's value outside the image: the middle one of its corners.
+
+    Where those are all missing, it is that of the rim of the part that is known.
+    """
+    leading = data.shape[:-ndim]
+    ends = [(slice(0, 1), slice(n - 1, n)) for n in data.shape[-ndim:]]
+    corners = np.array([read_region(data, each).reshape(leading) for each in product(*ends)], float)
+    if np.isfinite(corners).all():
+        return np.asarray(np.median(corners, axis=0))
+    middle = np.ma.median(np.ma.masked_invalid(corners), axis=0)
+    background = np.array(np.ma.filled(middle, np.nan))
+    for channel in np.ndindex(leading):
+        if np.isnan(background[channel]):
+            background[channel] = _rim_median(data[channel])
+    return background
+
+
+def converted(values: Array, dtype: np.dtype[Any]) -> Array:
+    """Return the values in another type. For integers they are rounded and clipped."""
+    if dtype.kind in "iu" and values.dtype.kind == "f":
+        limits = np.iinfo(dtype)
+        exact = np.float64 if limits.bits > 16 else None
+        values = np.clip(np.rint(values), limits.min, limits.max, dtype=exact)
+    return values.astype(dtype, copy=False)
 
 
 def _nearest_cells(places: Array, window: Region) -> Array:

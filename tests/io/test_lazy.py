@@ -24,8 +24,7 @@ WRITERS = {
 @pytest.fixture(autouse=True)
 def all_lazy(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for module in ("npy", "tiff.reading"):
-        monkeypatch.setattr(f"napari_laglddmm.io.formats.{module}.LARGEST_EAGER_BYTES", 0)
+    monkeypatch.setattr("napari_laglddmm.io.lazy._LARGEST_EAGER_BYTES", 0)
 
 
 @pytest.mark.parametrize("name", WRITERS)

@@ -24,7 +24,8 @@ from napari_laglddmm import (
 from napari_laglddmm.cli import main
 from napari_laglddmm.errors import Cancelled
 from napari_laglddmm.job_context import JobContext
-from napari_laglddmm.jobs.series.registering import register_frames
+from napari_laglddmm.jobs.series.registering import series_job
+from napari_laglddmm.jobs.series.request import checked_request
 from napari_laglddmm.jobs.series.result import finished_frames
 
 INNER = (..., slice(10, -10), slice(10, -10))
@@ -163,7 +164,8 @@ def test_a_stopped_series_keeps_the_frames_that_are_finished(mode):
 
     context = JobContext(checkpoint, lambda done, _: finished.append(done))
     stack = Image(frames, stack_axes="t")
-    series = register_frames(stack, 0, mode, None, Settings(), context, keep_if_stopped=True)
+    request = checked_request(stack, 0, mode, None, None, Settings())
+    series = series_job(request, keep_if_stopped=True)(context)
     kept = finished_frames(series)
     assert kept[:2] == [0, 1]
     assert len(kept) < 8

@@ -15,7 +15,8 @@ from napari_laglddmm.cli import main
 from napari_laglddmm.errors import Cancelled
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.registration import Registration
-from napari_laglddmm.jobs.series.registering import register_frames
+from napari_laglddmm.jobs.series.registering import series_job
+from napari_laglddmm.jobs.series.request import checked_request
 from napari_laglddmm.solver.memory import gigabytes_needed
 
 SHAPE = (48, 48)
@@ -99,9 +100,8 @@ def test_a_stopped_mean_keeps_its_last_whole_round():
 
     context = JobContext(checkpoint, lambda done, total: share.append(done / total))
     with dask.config.set(num_workers=1):
-        series = register_frames(
-            Image(frames, (1, 1)), "mean", "fixed", None, Settings(), context, True
-        )
+        request = checked_request(Image(frames, (1, 1)), "mean", "fixed", None, None, Settings())
+        series = series_job(request, keep_if_stopped=True)(context)
     assert [verdict.grade for verdict in series.verdicts] == ["check"] * 2
     assert "Stopped after round 1" in series.notes[0]
     assert misses(series, expected) < np.linalg.norm(POINTS - expected, axis=-1).mean()

@@ -21,6 +21,8 @@ from napari_laglddmm.gui.layers.placement import (
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.images.labels import looks_like_labels
 from napari_laglddmm.images.space import Space
+from napari_laglddmm.jobs.series.result import SeriesResult
+from napari_laglddmm.jobs.series.summary import ONE_FOR_ALL, one_for_all
 from napari_laglddmm.transforms.chains import between, for_image
 from napari_laglddmm.transforms.transform import Transform
 
@@ -34,7 +36,7 @@ def seems_to_hold_labels(layer: Any) -> bool:
 
 def apply_to_layer(
     controller: Controller,
-    transform: Transform,
+    given: Transform | SeriesResult,
     layer: Any,
     like: Any,
     interpolation: str,
@@ -42,7 +44,9 @@ def apply_to_layer(
     as_labels: bool,
 ) -> None:
     """`like` is the layer whose grid the copy takes, if one is chosen."""
-    viewer, geometry = controller.viewer, transform.geometry
+    series = given if isinstance(given, SeriesResult) else None
+    transform = given.transforms[0] if isinstance(given, SeriesResult) else given
+    viewer, geometry, warning = controller.viewer, transform.geometry, ""
     ndim = geometry.source.grid.ndim
     for each in (layer, like):
         if each is not None and each.ndim < ndim:
@@ -54,16 +58,19 @@ def apply_to_layer(
     onto = None if like is None else image_of(like, Placement.of(like, ndim))
     space = None if onto is None else Space.of(onto)
     if isinstance(layer, ImageLayer | Labels):
-        own = Space.of(image_of(layer, Placement.of(layer, ndim, drawn_on=source)))
-        geometry = for_image(geometry, own, space)
+        image = image_of(layer, Placement.of(layer, ndim, drawn_on=source))
+        geometry, warning = for_image(geometry, Space.of(image), space), one_for_all(image)
     else:
+        spans = np.ptp(layer.extent.data, axis=0)[:-ndim]
+        warning = ONE_FOR_ALL.format("its") * bool(len(spans) and spans[0] >= 1)
         geometry = between(geometry, None, space)
     target = _placement(viewer, geometry.target) if geometry.target.has_grid else source
-    ways = interpolation, model, as_labels, onto
+    ways = interpolation, model, as_labels, onto, series
     move = LayerMover(replace(transform, geometry=geometry), source, target, *ways).plan(layer)
 
     def add(moved: LayerData) -> None:
-        controller.say(f"Added {add_kept(viewer, moved, {}).name}.")
+        added = f"Added {add_kept(viewer, moved, {}).name}."
+        controller.say(f"{added} {warning}" if warning and not series else added)
 
     def run(task: BackgroundTask) -> None:
         task.status = "Moving the layer"

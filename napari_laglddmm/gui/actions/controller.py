@@ -59,12 +59,15 @@ class Controller:
         """Files are read and written by `chores`, so that a run goes on meanwhile."""
         self.run_numbers = count(1)
         self.warm_start: Any = None
+        self.on_slider: Callable[[], None] | None = None
+        """Called when another slice or frame comes into view."""
         self._due: dict[Callable[[], object], None] = {}
         self.runner.ended.connect(self._on_solver_ended)
         self.chores.ended.connect(self._report)
         viewer.layers.events.inserted.connect(self._on_inserted)
         viewer.layers.events.removed.connect(self._on_removed)
         viewer.layers.events.renamed.connect(self._on_renamed)
+        viewer.dims.events.point.connect(self._on_point)
         self.choose(from_present(list(viewer.layers)), look=False)
 
     @property
@@ -243,13 +246,17 @@ class Controller:
             self.runner.abandon(wait=False)
         if OUTPUT not in layer.metadata:
             if state.last_series and state.last_series.layer is layer:
-                state.last_series = None
+                state.last_series = self.on_slider = None
             self.choose(state.pair.without(layer))
             state.all_runs = [
                 run
                 for run in state.all_runs
                 if run is state.run or all(c.image is not layer for c in run.request.pair.choices)
             ]
+
+    def _on_point(self) -> None:
+        if self.on_slider:
+            self.later(self.on_slider)
 
     def _on_renamed(self) -> None:
         self.changed.emit()

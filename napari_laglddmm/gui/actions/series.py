@@ -1,6 +1,6 @@
 """Registering every frame of a layer."""
 
-from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,58 +17,77 @@ from napari_laglddmm.gui.layers.placement import (
     Placement,
     image_of,
     layer_data,
+    leading_axes_of,
     look_of,
+    on_leading_axes,
 )
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.default_pair import is_input_image
 from napari_laglddmm.gui.state.store import Message, PastSeries
-from napari_laglddmm.images.image import computed, grid_of, with_data
+from napari_laglddmm.images.image import Image, computed, grid_of, with_data
 from napari_laglddmm.images.intensities import robust_range
+from napari_laglddmm.io.images import save_image
 from napari_laglddmm.job_context import JobContext
-from napari_laglddmm.jobs.series.registering import Reference, register_frames
-from napari_laglddmm.jobs.series.result import SeriesResult, activity_summary, finished_frames
-from napari_laglddmm.jobs.series.to_frame import Mode
+from napari_laglddmm.jobs.series.registering import series_job
+from napari_laglddmm.jobs.series.request import Mode, Reference, checked_request, matched_frame
+from napari_laglddmm.jobs.series.result import (
+    SeriesResult,
+    as_lazy,
+    facts_of,
+    finished_frames,
+    with_stack,
+)
+from napari_laglddmm.jobs.series.summary import activity_summary, sampled_means
+from napari_laglddmm.quality.series_motion import Motion
 from napari_laglddmm.solver.models import model_of
 
 
-def register_series(controller: Controller, reference: Reference, mode: Mode, carry: bool) -> None:
-    """Register the template layer's frames. With `carry`, layers of its shape move along."""
+def register_series(
+    controller: Controller, reference: Reference, mode: Mode, carry: bool, mask: Any
+) -> None:
+    """Register the template layer's frames. With `carry`, layers of its shape move along.
+
+    `mask` is a layer or None.
+    """
     state, pair = controller.state, controller.state.pair
     layer, settings = pair.template.image, state.settings.checked()
     if layer is None or layer.ndim < 3:
         raise InputError("Choose a layer with frames as the template.")
-    placement = Placement.of(layer, min(pair.ndim, layer.ndim - 1))
+    ndim = min(pair.ndim, layer.ndim - 1)
+    placement, leading = Placement.of(layer, ndim), leading_axes_of(layer, ndim)
     others = [each for each in controller.viewer.layers if carry and _is_alike(each, layer)]
     sources = [(each.name, image_of(each, placement), look_of(each)) for each in (layer, *others)]
     stack = sources[0][1]
     channel = pair.template.frames[1] if len(stack.stack_axes) > 1 else None
+    target = Target(placement, grid_of(stack), f"{layer.name}, this frame warped")
+    marked = None if mask is None else _marked(mask, placement, ndim)
 
     def add(made: LayerData, look: dict[str, Any]) -> None:
         added = add_kept(controller.viewer, made, look)
         if SAMPLE in layer.metadata:  # So that it goes with its demo.
             added.metadata[SAMPLE] = layer.metadata[SAMPLE]
 
-    def finish(series: SeriesResult, tiles: tuple[Tile, ...], activity: str) -> None:
-        state.last_series = PastSeries(layer, settings, series, activity)
+    def finish(past: PastSeries, tiles: tuple[Tile, ...]) -> None:
+        state.last_series = past
         if state.pair.template.image is layer:
             controller.stage.put_away()
             controller.stage.begin(state.pair, OPAQUE)
-            controller.stage.draw(
-                target=Target(placement, grid_of(stack), "") if tiles else None, tiles=tiles
-            )
+            controller.stage.draw(target=target if tiles else None, tiles=tiles)
             controller.update(run=None, timeline=[], curve=())
 
     def run(task: BackgroundTask) -> None:
-        context = JobContext(task.pausing_checkpoint, task.context.progress)
-        registered = register_frames(stack, reference, mode, channel, settings, context, True)
+        task.status = "Reading the frames"
+        request = checked_request(stack, reference, mode, channel, marked, settings)
+        job = series_job(request, task.pausing_checkpoint, keep_if_stopped=True)
+        registered = job(JobContext(task.pausing_checkpoint, task.context.progress))
         task.status = "Warping the frames"
         is_whole = len(finished_frames(registered)) == len(registered.transforms)
         has_sum, tiles = is_whole and model_of(settings).keeps_total, tuple[Tile, ...]()
         activity = ""
         for name, image, look in sources:
-            series = replace(registered, stack=image)
+            series = with_stack(registered, image)
             moved = layer_data(series.warped, f"{name} registered", placement)
-            task.deliver(add, moved, look)
+            task.deliver(add, on_leading_axes(moved, leading), look)
             if is_whole and reference == "mean":
                 task.deliver(add, layer_data(series.mean, f"{name} mean", placement), look)
             if has_sum:
@@ -76,11 +95,32 @@ def register_series(controller: Controller, reference: Reference, mode: Mode, ca
                 look = {key: value for key, value in look.items() if key != "contrast_limits"}
                 task.deliver(add, summed, look)
                 tiles = tiles or _what_is_gained(series, 0 if reference == "mean" else reference)
-                activity = activity or activity_summary(series)
-        task.deliver(finish, registered, tiles, activity)
+                activity = activity or activity_summary(image, series.sum)
+        fixed, motion = _matched_to(registered, channel), Motion.of(registered.transforms)
+        past = PastSeries(layer, settings, registered, activity, channel, target, fixed, motion)
+        task.deliver(finish, past, tiles)
 
     state.message, state.tool = Message(), None
     controller.solve(run, SERIES)
+
+
+def save_warped(series: SeriesResult, path: Path, context: JobContext) -> None:
+    """Write the warped frames as they are made, so that they are not held a second time."""
+    save_image(series.apply(as_lazy(series.stack)), path, context)
+
+
+def _marked(mask: Any, placement: Placement, ndim: int) -> Image:
+    """A new Labels layer has every frame. What is painted in any of them counts for all."""
+    if mask.ndim < ndim:
+        raise InputError(f"The layer {mask.name!r} is {mask.ndim}D, but a frame is {ndim}D.")
+    image = image_of(mask, Placement.of(mask, ndim, drawn_on=placement))
+    return with_data(image, image.data.any(tuple(range(len(image.stack_axes)))), stack_axes="")
+
+
+def _matched_to(series: SeriesResult, channel: int | None) -> Image:
+    if (frame := facts_of(series).reference) is None:
+        return [*sampled_means(series, channel).values()][-1]
+    return matched_frame(series.stack, frame, channel)
 
 
 def _is_alike(other: Any, layer: Any) -> bool:

@@ -9,12 +9,16 @@ from napari.layers import Image as ImageLayer
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.canvas.frames import PreviewImages
 from napari_laglddmm.gui.canvas.scene import THE_MATCH, Shown, Tile
+from napari_laglddmm.gui.layers.outputs import OPAQUE
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.pair import Initial, Pair
 from napari_laglddmm.gui.state.request import read_images, require_images, target_of
+from napari_laglddmm.jobs.series.request import matched_frame
 from napari_laglddmm.jobs.start import start_geometry
 from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.solver.models import model_of
+from napari_laglddmm.solver.result import Result
 
 
 def show(controller: Controller, shown: Shown) -> None:
@@ -27,12 +31,50 @@ def show(controller: Controller, shown: Shown) -> None:
     if is_other_picture and state.tool != "landmarks":
         state.tool = None
         changes.update(tiles=(), flow=())
-    if state.run or controller.is_solving:
+    if state.shown_series and not (controller.is_solving or state.tool):
+        _show_frame(controller, shown)
+    elif state.run or controller.is_solving:
         state.is_view_chosen = True
         controller.stage.begin(None)
         controller.stage.draw(**changes)
     else:
         show_start(controller, shown, changes.get("tiles", scene.tiles))
+
+
+def _show_frame(controller: Controller, shown: Shown) -> None:
+    """Compare the series' frame under the slider with its reference, and follow the slider."""
+    state, past = controller.state, controller.state.shown_series
+    controller.on_slider = None
+    if past is None or not (shown.picture or shown.marks):
+        controller.stage.put_away()
+        return
+    series, index = past.result, _frame_in_view(controller.viewer, past.layer)
+    controller.stage.begin(state.pair, OPAQUE)
+    controller.stage.canvas.aim(past.target)
+
+    def compare(task: BackgroundTask) -> None:
+        task.status = f"Comparing frame {index}"
+        template = matched_frame(series.stack, index, past.channel)
+        result = Result(
+            series.transforms[index], template, past.reference, (), 1.0, series.verdicts[index]
+        )
+        frame = PreviewImages(Inputs(template, past.reference)).final(result)
+        scene = {"target": past.target, "shown": shown, "tiles": (), "flow": (), "paths": None}
+        controller.stage.send(task, frame=frame, **scene)
+
+    def follow() -> None:
+        is_shown = state.shown_series is past and state.scene.target is past.target
+        is_free = is_shown and not (controller.is_solving or state.tool)
+        if is_free and _frame_in_view(controller.viewer, past.layer) != index:
+            _show_frame(controller, state.scene.shown)
+
+    controller.on_slider = follow
+    controller.runner.start(compare)
+
+
+def _frame_in_view(viewer: Any, layer: Any) -> int:
+    index = layer.world_to_data(viewer.dims.point)[0]
+    return int(np.clip(round(index), 0, layer.level_shapes[0][0] - 1))
 
 
 def show_start(controller: Controller, shown: Shown, tiles: tuple[Tile, ...] = ()) -> None:

@@ -1,7 +1,8 @@
-"""The convergence plot and the alpha sweep's plot."""
+"""The plots of convergence, of a series' motion and of the alpha sweep."""
 
+import html
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from qtpy.QtCore import Qt, Signal  # Before pyqtgraph, which then takes the sam
 import pyqtgraph
 
 from napari_laglddmm.gui.controls.basics import RED, explain
+from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.quality.figures import Figures
 
 # These read on a dark theme and on a light one.
 _INK, _LINE = "#8a8f98", "#2f9bff"
+_AXES = (_LINE, "#e08a00", "#2ca05a")
 
 
 class _Plot(pyqtgraph.PlotWidget):
@@ -59,6 +62,27 @@ class ConvergencePlot(_Plot):
             )
             self.setYRange(0, top, padding=0.12)
         self._shown = curve
+
+
+class MotionPlot(_Plot):
+    """A series' shifts or angles, frame by frame, with a mark under each frame that is not good."""
+
+    def __init__(self, tip: str) -> None:
+        super().__init__(110, f"{tip} A red mark is a frame that is not graded good.")
+        self.addLegend(offset=(1, 1), labelTextColor=_INK, colCount=3)
+        self.setLabel("bottom", "frame")
+
+    def show_curves(self, curves: Mapping[str, Array], label: str, doubtful: Sequence[int]) -> None:
+        """It is hidden if nothing moves."""
+        self.getPlotItem().clear()
+        values = np.array([*curves.values()])
+        self.setVisible(bool(values.size and np.abs(values).max() > 1e-6))
+        self.setLabel("left", html.escape(label))
+        for (name, curve), colour in zip(curves.items(), _AXES, strict=False):
+            self.plot(curve, pen=colour, name=name.rpartition("_")[2] if len(curves) > 1 else None)
+        if values.size and doubtful:
+            floor = np.full(len(doubtful), values.min())
+            self.plot(doubtful, floor, pen=None, symbol="t1", symbolPen=None, symbolBrush=RED)
 
 
 class SweepPlot(_Plot):

@@ -10,9 +10,18 @@ from napari.layers import Image as ImageLayer
 from napari.layers import Labels, Points, Shapes, Surface, Tracks, Vectors
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.gui.layers.placement import LayerData, Placement, image_of, layer_data, look_of
+from napari_laglddmm.gui.layers.placement import (
+    LayerData,
+    Placement,
+    image_of,
+    layer_data,
+    leading_axes_of,
+    look_of,
+    on_leading_axes,
+)
 from napari_laglddmm.images.labels import with_ids
 from napari_laglddmm.images.units import unit_factor
+from napari_laglddmm.jobs.series.result import SeriesResult
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import apply_affine
 from napari_laglddmm.transforms.transform import Transform
@@ -40,25 +49,30 @@ class LayerMover:
     as_labels: bool = False
     """Whether an Image layer's values are ids."""
     like: Any = None
+    series: SeriesResult | None = None
+    """If there is one, it moves each frame, and `transform` only tells the two worlds."""
 
     def plan(self, layer: Any) -> Callable[[], LayerData]:
         """Read the layer now, and return the slow part, which is safe on another thread."""
         ndim = self.transform.geometry.source.grid.ndim
+        move, leading = self._plan(layer, ndim), leading_axes_of(layer, ndim)
+        return lambda: on_leading_axes(move(), leading)
+
+    def _plan(self, layer: Any, ndim: int) -> Callable[[], LayerData]:
         own, name = Placement.of(layer, ndim, drawn_on=self.source), f"{layer.name} warped"
+        mover: Any = self.series or self.transform
+        grid = {} if self.series else {"like": self.like}
         if isinstance(layer, Labels) or (self.as_labels and isinstance(layer, ImageLayer)):
             labels = image_of(layer, own)
             return lambda: layer_data(
-                with_ids(self.transform.apply_labels(labels, like=self.like)),
-                name,
-                self.target,
-                "labels",
+                with_ids(mover.apply_labels(labels, **grid)), name, self.target, "labels"
             )
         if isinstance(layer, ImageLayer):
             image, look = image_of(layer, own), look_of(layer)
 
             def warp() -> LayerData:
-                moved = self.transform.apply(
-                    image, like=self.like, interpolation=self.interpolation, model=self.model
+                moved = mover.apply(
+                    image, interpolation=self.interpolation, model=self.model, **grid
                 )
                 data, attributes, kind = layer_data(moved, name, self.target)
                 return data, {**attributes, **look}, kind
@@ -84,12 +98,18 @@ class LayerMover:
             attributes[key] = np.multiply(state[key], cells).tolist()
         if not len(data[0] if kind == "surface" else data):
             raise InputError(f"{layer.name!r} is empty.")
+        if self.series and layer.ndim == ndim:
+            raise InputError(f"{layer.name!r} has no axis of frames, so a series cannot move it.")
+        frame_column = -layer.ndim
 
         def move(points: Array) -> Array:
             moved = np.array(points, float)
-            world = self.transform.apply_points(
-                apply_affine(own.affine, moved[:, -ndim:]) * to_source
-            )
+            world = apply_affine(own.affine, moved[:, -ndim:]) * to_source
+            if self.series:
+                frames = moved[:, frame_column].round()
+                world = self.series.apply_points(np.column_stack([frames, world]))[:, 1:]
+            else:
+                world = self.transform.apply_points(world)
             moved[:, -ndim:] = target.to_data(world)
             return moved
 

@@ -168,6 +168,18 @@ def look_of(layer: Any) -> dict[str, Any]:
     return {name: getattr(layer, name) for name in names}
 
 
+def leading_axes_of(layer: Any, ndim: int) -> dict[str, list[Any]]:
+    """Return where a layer's axes before the last `ndim` lie, such as its frame interval."""
+    return {name: list(getattr(layer, name))[:-ndim] for name in ("scale", "translate", "units")}
+
+
+def on_leading_axes(made: LayerData, leading: dict[str, list[Any]]) -> LayerData:
+    """Give a copy of a layer the `leading_axes_of` that layer, so that their frames coincide."""
+    data, attributes, kind = made
+    own = {name: [*values, *attributes[name][len(values) :]] for name, values in leading.items()}
+    return data, {**attributes, **own}, kind
+
+
 def grey_scale_of(layer: Any) -> dict[str, Any]:
     return {"contrast_limits": tuple(layer.contrast_limits), "gamma": layer.gamma}
 

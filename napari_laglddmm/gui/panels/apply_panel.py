@@ -16,13 +16,15 @@ from napari_laglddmm.gui.controls.basics import choices, explain, form, row, sta
 from napari_laglddmm.gui.controls.layer_choice import LayerChoice
 from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.gui.layers.moving import KINDS
+from napari_laglddmm.jobs.series.result import SeriesResult, load_series
 from napari_laglddmm.transforms.transform import Transform, load_transform
+from napari_laglddmm.transforms.transform_file import holds_series
 
 
 class ApplyPanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        self._files: list[Transform] = []
+        self._files: list[Transform | SeriesResult] = []
         self.source = choices("The result that is shown, or a file.", [("The result", None)])
         self.then = choices(
             "A second transform, after the first. The layer is resampled only once.",
@@ -54,7 +56,7 @@ class ApplyPanel(Panel):
         self.time.setValue(1)
         self.apply_button = self.action("Apply", "Add the moved layer.", self._apply)
         self.open_button = self.action("Open…", "Open an image, labels or a mask.", self._open)
-        tip = "Load a transform file of ours, ITK's or ANTs'."
+        tip = "Load a transform or a series of ours, or a transform of ITK's or ANTs'."
         first, second = (
             self.action("Open…", tip, partial(self._browse, each))
             for each in (self.source, self.then)
@@ -79,7 +81,7 @@ class ApplyPanel(Panel):
 
     def load(self, path: Path, choice: QComboBox | None = None) -> None:
         """Add a saved transform to the choices, and choose it."""
-        self._files.append(load_transform(path))
+        self._files.append((load_series if holds_series(path) else load_transform)(path))
         for each in (self.source, self.then):
             each.addItem(path.name, len(self._files) - 1)
         choice = self.source if choice is None else choice
@@ -101,23 +103,30 @@ class ApplyPanel(Panel):
         self.as_labels.setChecked(seems_to_hold_labels(layer))
         self.refresh()
 
-    def _chosen(self, choice: QComboBox) -> Transform:
+    def _chosen(self, choice: QComboBox) -> Transform | SeriesResult:
         if choice.currentData() is not None:
             return self._files[int(choice.currentData())]
+        if past := self.state.shown_series:
+            return past.result
         if self.state.run is None:
             raise InputError(
-                "There is no result yet. Register two images, or open a transform file."
+                "There is no result yet. Register two images or a series, or open a file."
             )
         return self.state.run.result.transform
 
     def _apply(self) -> None:
-        transform = self._chosen(self.source)
-        if self.then.currentIndex():
-            transform = transform.then(self._chosen(self.then))
+        transform, time = self._chosen(self.source), self.time.value()
+        later = self._chosen(self.then) if self.then.currentIndex() else None
+        if isinstance(transform, Transform) and not isinstance(later, SeriesResult):
+            transform = transform.then(later) if later else transform
+            transform = transform.inverse if self.inverse.isChecked() else transform
+            transform = transform.at(time) if time < 1 else transform
+        elif later or time < 1 or self.like.layer is not None:
+            raise InputError('A series is applied alone. Reset "Then", "Grid of" and "Time".')
+        elif self.inverse.isChecked():
+            transform = transform.inverse
         if self.layer.layer is None:
             raise InputError("Choose a layer to move.")
-        transform = transform.inverse if self.inverse.isChecked() else transform
-        transform = transform.at(self.time.value()) if self.time.value() < 1 else transform
         ways = (
             self.interpolation.currentData(),
             self.model.currentData(),

@@ -8,6 +8,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_laglddmm.gui.actions import files
 from napari_laglddmm.gui.actions.controller import Controller
+from napari_laglddmm.gui.actions.series import save_warped
 from napari_laglddmm.gui.controls import dialogs
 from napari_laglddmm.gui.controls.basics import column, row, stack_in
 from napari_laglddmm.gui.controls.panel import Panel
@@ -28,8 +29,8 @@ class ExportPanel(Panel):
         tip = "Write a .laglddmm file, which can be applied to other data later."
         transform = self.action("Save transform…", tip, self._save_transform)
         tip = "Write a displacement field, or a matrix if nothing bends, for ITK, ANTs and Slicer."
-        field = self.action("Export for ITK…", tip, self._export)
-        self._of_result = column(image, row(transform, field))
+        self._for_itk = self.action("Export for ITK…", tip, self._export)
+        self._of_result = column(image, row(transform, self._for_itk))
         of_settings = row(
             self.action("Save settings…", "Write the settings as JSON.", self._save_settings),
             self.action("Load settings…", "Read settings from JSON.", self._load_settings),
@@ -39,7 +40,9 @@ class ExportPanel(Panel):
         stack_in(self, self._of_result, of_settings, copy, spacing=4)
 
     def refresh(self) -> None:
-        self._of_result.setEnabled(self.state.run is not None and not self.controller.is_solving)
+        has_result = bool(self.state.run or self.state.shown_series)
+        self._of_result.setEnabled(has_result and not self.controller.is_solving)
+        self._for_itk.setEnabled(self.state.run is not None)
 
     def _write(
         self,
@@ -53,6 +56,12 @@ class ExportPanel(Panel):
             files.save(self.controller, path, partial(write, without_pictures(run.result), path))
 
     def _save_transform(self) -> None:
+        if past := self.state.shown_series:
+            if path := dialogs.ask_to_save(
+                self, "Save the series", "series.laglddmm", [".laglddmm"]
+            ):
+                files.save(self.controller, path, lambda _: past.result.save(path))
+            return
         self._write(
             "Save the transform",
             "transform.laglddmm",
@@ -71,6 +80,12 @@ class ExportPanel(Panel):
         )
 
     def _save_image(self) -> None:
+        if past := self.state.shown_series:
+            if path := dialogs.ask_to_save(
+                self, "Save the warped frames", "warped.ome.tif", WRITABLE
+            ):
+                files.save(self.controller, path, partial(save_warped, past.result, path))
+            return
         assert self.state.run is not None
         result = self.state.run.result
         is_volume = result.transform.geometry.target.grid.ndim == 3 and not result.template.rgb

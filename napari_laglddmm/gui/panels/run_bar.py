@@ -58,14 +58,16 @@ class ViewBar(Panel):
         state, scene = self.state, self.state.scene
         shown = Shown() if state.tool == "mask" else scene.shown
         picture, marks = shown.picture, shown.marks
-        has_map = bool(state.run or (self.controller.is_solving and scene.target))
+        has_map = bool(
+            state.run or state.shown_series or (self.controller.is_solving and scene.target)
+        )
         for name, each in self.buttons.items():
             each.setChecked(name == picture or name in marks)
             needs_map = name in (*MARKS, BLINK, ALL_FOUR)
             has_room = state.tool != "landmarks" or name not in (SIDE_BY_SIDE, ALL_FOUR)
             each.setEnabled(has_room and (has_map or (state.pair.is_complete and not needs_map)))
         is_examined = state.run is not None and is_finished(state.run.result)
-        self.buttons["Doubt"].setEnabled(is_examined)
+        self.buttons["Doubt"].setEnabled(is_examined or state.shown_series is not None)
         self.jacobian_bar.setVisible("Jacobian" in marks)
         self.doubt_bar.setVisible("Doubt" in marks)
         phase = "Before registration" if scene.is_before else "After registration"

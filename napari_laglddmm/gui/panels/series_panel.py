@@ -1,14 +1,20 @@
 """Registering every frame of a layer."""
 
+from napari.layers import Labels
 from qtpy.QtWidgets import QCheckBox, QSpinBox
 
 from napari_laglddmm.gui.actions import files
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.actions.series import register_series
 from napari_laglddmm.gui.controls import dialogs
-from napari_laglddmm.gui.controls.basics import choices, explain, form, row, stack_in
+from napari_laglddmm.gui.controls.basics import choices, column, explain, form, row, stack_in
+from napari_laglddmm.gui.controls.layer_choice import LayerChoice
 from napari_laglddmm.gui.controls.panel import Panel
-from napari_laglddmm.jobs.series.result import save_transforms
+from napari_laglddmm.gui.controls.plots import MotionPlot
+from napari_laglddmm.gui.state.store import PastSeries
+from napari_laglddmm.jobs.series.result import facts_of, save_transforms
+from napari_laglddmm.jobs.series.summary import write_report
+from napari_laglddmm.quality.series_motion import write_motion_table
 
 _MEAN = -1
 
@@ -22,10 +28,18 @@ class SeriesPanel(Panel):
         )
         self.reference.setMinimum(_MEAN)
         self.reference.setSpecialValueText("mean")
-        self.reference.valueChanged.connect(lambda _: self.refresh())
         self.mode = choices(
-            "Frame to frame suits a series in which only nearby frames are alike.",
-            [("each to the reference", "fixed"), ("frame to frame", "chain")],
+            "Frame to frame suits a series in which only nearby frames are alike. Movie is for "
+            "many frames of one scene that shakes and bends a little. To remove only drift, set "
+            'the motion under "What may move" too.',
+            [
+                ("each to the reference", "fixed"),
+                ("frame to frame", "chain"),
+                ("movie, fast", "movie"),
+            ],
+        )
+        self.matched = LayerChoice(
+            (Labels,), "Match only what is painted here, in whichever frame.", is_optional=True
         )
         self.carry = explain(
             QCheckBox("Carry layers of the same shape"), "Move the other channels in the same way."
@@ -35,25 +49,66 @@ class SeriesPanel(Panel):
             "Register all the frames of the template layer, along its first axis.",
             self._start,
         )
-        self.save_button = self.action(
-            "Save transforms…", "Write a .laglddmm file for each frame into a folder.", self._save
+        self.shifts = MotionPlot("How far the scene has moved in each frame.")
+        self.angles = MotionPlot("How far the scene has rotated in each frame.")
+        saves = (
+            self.action(
+                "Save table…", "Write each frame's shift, angle and grade.", self._save_table
+            ),
+            self.action(
+                "Save report…", "Draw the mean before and after, and the motion.", self._save_report
+            ),
+            self.action(
+                "Save transforms…",
+                "Write a .laglddmm file for each frame into a folder.",
+                self._save,
+            ),
         )
-        fields = form(("Reference frame", self.reference), ("Mode", self.mode))
-        stack_in(self, row(self.start_button, self.save_button), fields, self.carry, spacing=4)
+        self._of_result = column(self.shifts, self.angles, row(*saves))
+        self._plotted: PastSeries | None = None
+        fields = form(
+            ("Reference frame", self.reference), ("Mode", self.mode), ("Mask", self.matched)
+        )
+        stack_in(self, fields, self.carry, self.start_button, self._of_result, spacing=4)
+
+    @property
+    def _past(self) -> PastSeries | None:
+        return self.state.last_series if self.state.series else None
 
     def refresh(self) -> None:
-        layer = self.state.pair.template.image
+        layer, past = self.state.pair.template.image, self._past
         self.reference.setMaximum(int(layer.level_shapes[0][0]) - 1 if layer else 0)
-        self.mode.setEnabled(self.reference.value() != _MEAN)
+        self.matched.offer(self.controller.viewer, self.matched.layer)
         self.start_button.setEnabled(not self.controller.is_solving)
-        self.save_button.setEnabled(self.state.series is not None)
+        self._of_result.setVisible(past is not None)
+        if past and past is not self._plotted:
+            doubtful = [i for i, each in enumerate(past.result.verdicts) if each.grade != "good"]
+            self.shifts.show_curves(past.motion.shifts, f"shift ({past.motion.unit})", doubtful)
+            self.angles.show_curves(past.motion.angles, "angle (°)", doubtful)
+        self._plotted = past
 
     def _start(self) -> None:
-        frame, carry = self.reference.value(), self.carry.isChecked()
-        if frame == _MEAN:
-            register_series(self.controller, "mean", "fixed", carry)
-        else:
-            register_series(self.controller, frame, self.mode.currentData(), carry)
+        frame, others = self.reference.value(), (self.carry.isChecked(), self.matched.layer)
+        register_series(
+            self.controller, "mean" if frame == _MEAN else frame, self.mode.currentData(), *others
+        )
+
+    def _save_table(self) -> None:
+        if (past := self._past) and (
+            path := dialogs.ask_to_save(self, "Save the table", "motion.csv", [".csv", ".tsv"])
+        ):
+            parts = past.motion, past.result.verdicts, facts_of(past.result)
+            files.save(self.controller, path, lambda _: write_motion_table(*parts, path))
+
+    def _save_report(self) -> None:
+        if (past := self._past) and (
+            path := dialogs.ask_to_save(self, "Save the report", "report.png", [".png"])
+        ):
+            files.save(
+                self.controller,
+                path,
+                lambda _: write_report(past.result, past.channel, past.motion, path),
+            )
 
     def _save(self) -> None:
         series = self.state.series

@@ -8,9 +8,8 @@ from napari_laglddmm.gui.actions.live_run import register
 from napari_laglddmm.gui.controls.basics import column, plain_label, set_text, stack_in
 from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.gui.controls.plots import ConvergencePlot
-from napari_laglddmm.jobs.series.result import series_summary
 from napari_laglddmm.quality.figures import HEADLINES
-from napari_laglddmm.transforms.verdict import GRADES, Remedy, remedies_of
+from napari_laglddmm.transforms.verdict import Remedy, remedies_of
 
 _STYLES = {
     grade: f"background: {back}; color: {ink}; font-weight: bold; padding: 4px; border-radius: 3px;"
@@ -67,7 +66,7 @@ class VerdictPanel(Panel):
         self.plot.show_curve(state.curve)
 
     def _texts(self) -> tuple[str, list[str], list[str]]:
-        run, series = self.state.run, self.state.series
+        run, past = self.state.run, self.state.shown_series
         if run:
             figures = run.figures
             chosen = f"{figures.choices()}; ended: {figures.stop_reason}."
@@ -76,10 +75,9 @@ class VerdictPanel(Panel):
                 list(figures.reasons),
                 [*figures.details(), chosen, *[_WARM] * run.is_warm],
             )
-        if series and self.state.last_series:
-            count, *notes = series_summary(series).splitlines()
-            grade = max((each.grade for each in series.verdicts), key=GRADES.index)
-            return grade, notes, [count, *filter(None, [self.state.last_series.activity])]
+        if past:
+            count, *notes = past.summary.splitlines()
+            return past.grade, notes, [count, *filter(None, [past.activity])]
         return "", [], []
 
     def _remedies(self) -> tuple[Remedy, ...]:

@@ -2,19 +2,24 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 from weakref import WeakKeyDictionary
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.gui.canvas.scene import Scene
+from napari_laglddmm.gui.canvas.scene import Scene, Target
 from napari_laglddmm.gui.state.lessons import Lesson
 from napari_laglddmm.gui.state.pair import ROLES, Pair
 from napari_laglddmm.gui.state.past_runs import PastRun
 from napari_laglddmm.gui.state.request import landmark_pairs
 from napari_laglddmm.gui.state.settings_choice import SettingsChoice
+from napari_laglddmm.images.image import Image
 from napari_laglddmm.jobs.series.result import SeriesResult
+from napari_laglddmm.jobs.series.summary import series_summary
+from napari_laglddmm.quality.series_motion import Motion
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.result import Result
+from napari_laglddmm.transforms.verdict import GRADES
 
 
 class Message(NamedTuple):
@@ -22,12 +27,26 @@ class Message(NamedTuple):
     is_error: bool = False
 
 
-class PastSeries(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class PastSeries:
     layer: Any
     settings: Settings
     result: SeriesResult
     activity: str
     """What the corrected sum holds, where there is one."""
+    channel: int | None
+    target: Target
+    reference: Image
+    """What the frames were matched to: one of them, or the mean of some."""
+    motion: Motion
+
+    @cached_property
+    def summary(self) -> str:
+        return series_summary(self.result)
+
+    @cached_property
+    def grade(self) -> str:
+        return max({each.grade for each in self.result.verdicts}, key=GRADES.index)
 
 
 @dataclass(eq=False)
@@ -83,6 +102,11 @@ class WidgetState:
         """The last series, for as long as its layer is the template."""
         last = self.last_series
         return last.result if last and last.layer is self.pair.template.image else None
+
+    @property
+    def shown_series(self) -> PastSeries | None:
+        """The series that the verdict, Save, Apply and the views speak of, if no pair is."""
+        return self.last_series if self.series and not self.run else None
 
     @property
     def fingerprint(self) -> object:

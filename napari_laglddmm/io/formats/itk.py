@@ -13,7 +13,7 @@ import numpy as np
 import SimpleITK
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.header import Timing
+from napari_laglddmm.images.header import Timing, names_as_text, names_in
 from napari_laglddmm.images.image import Image, grid_of, header_of, with_header
 from napari_laglddmm.io.files import Damaged, one_line
 from napari_laglddmm.io.formats.orientation import reversed_axes, storable
@@ -22,6 +22,7 @@ from napari_laglddmm.numerics.grids import Grid, affine_matrix
 
 sitk: Any = SimpleITK
 _KEYS = (
+    "ChannelNames",
     "Unit",
     "UnitSpacing",
     "Components",
@@ -113,7 +114,7 @@ def from_itk(file: Any, usual_unit: str | None = None) -> Image:
         unit = usual_unit
     timing = Timing.stated(interval, notes.get("TimeUnit"), notes.get("TimeOffset"))
     image = Image(data, affine=affine, unit=unit, rgb=rgb, stack_axes=axes)
-    return with_header(image, timing=timing)
+    return with_header(image, timing=timing, channel_names=names_in(notes.get("ChannelNames")))
 
 
 def from_ants(image: Any) -> Image:
@@ -176,6 +177,8 @@ def write(image: Image, path: Path) -> None:
             notes.update(FrameInterval=repr(timing.interval), TimeOffset=repr(timing.offset))
     if timing and timing.unit:
         notes["TimeUnit"] = timing.unit
+    if image.channel_names:
+        notes["ChannelNames"] = names_as_text(image.channel_names)
     for key, value in notes.items():
         file.SetMetaData(key, value)
     write_itk(file, path, ".mha")

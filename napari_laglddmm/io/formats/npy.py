@@ -1,19 +1,24 @@
 """NumPy's own format, which holds no geometry."""
 
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from napari_laglddmm.images.image import Image
-from napari_laglddmm.io.lazy import LARGEST_EAGER_BYTES, lazy_array
+from napari_laglddmm.io.lazy import is_read_by_frame, largest_eager_bytes, lazy_array
+from napari_laglddmm.io.slabs import LARGEST_WHOLE_FRAME
 from napari_laglddmm.numerics.compiled.kernels import Array
 
 
 def read(path: Path) -> Image:
     mapped, path = _mapped(path), path.resolve()
-    if mapped.nbytes <= LARGEST_EAGER_BYTES:
+    if mapped.nbytes <= largest_eager_bytes():
         return Image(np.array(mapped))
-    chunks = 128 if sum(n >= 128 for n in mapped.shape) > 2 else 1024
+    chunks: Any = 128 if sum(n >= 128 for n in mapped.shape) > 2 else 1024
+    if is_read_by_frame() and mapped.ndim > 2 and mapped[0].size <= LARGEST_WHOLE_FRAME:
+        chunks = 1, *mapped.shape[1:]
     return Image(lazy_array(_mapped, (path,), mapped, chunks, [path], stays_open=False))
 
 
@@ -24,3 +29,13 @@ def _mapped(path: Path) -> Array:
 def write(image: Image, path: Path) -> None:
     with path.open("wb") as file:
         np.save(file, np.asarray(image.data))
+
+
+def write_slabs(image: Image, slabs: Iterable[Array], path: Path, *_: Any) -> None:
+    fields = {"descr": np.lib.format.dtype_to_descr(image.data.dtype), "fortran_order": False}
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {**fields, "shape": tuple(map(int, image.data.shape))}
+        )
+        for slab in slabs:
+            file.write(np.ascontiguousarray(slab, image.data.dtype).data)

@@ -6,7 +6,7 @@ from typing import Any
 import nrrd
 import numpy as np
 
-from napari_laglddmm.images.header import Timing
+from napari_laglddmm.images.header import Timing, names_as_text, names_in
 from napari_laglddmm.images.image import Image, grid_of, header_of, with_header
 from napari_laglddmm.io.formats.orientation import reversed_axes, storable
 from napari_laglddmm.numerics.compiled.kernels import Array
@@ -14,6 +14,7 @@ from napari_laglddmm.numerics.grids import affine_matrix
 
 _SPACE_KINDS = ("domain", "space", "???", "none")
 _TIME_FIELDS = ("spacings", "units", "axis mins")
+_CHANNEL_NAMES = "channel_names"
 _COLOUR_KINDS = {3: "RGB-color", 4: "RGBA-color"}
 # The signs that take each anatomical space to LPS.
 _TO_LPS = {
@@ -52,6 +53,7 @@ def read(path: Path) -> Image:
     image = Image(
         values, affine=affine, unit=unit, rgb=bool(colour), stack_axes="".join(letters) or None
     )
+    image = with_header(image, channel_names=names_in(header.get(_CHANNEL_NAMES)))
     if "t" not in image.stack_axes:
         return image
     return with_header(image, timing=_timing(header, leading[image.stack_axes.index("t")]))
@@ -120,5 +122,7 @@ def write(image: Image, path: Path) -> None:
         values = (timing.interval, timing.unit or "", timing.offset)
         for key, value, blank in zip(_TIME_FIELDS, values, (np.nan, "", np.nan), strict=True):
             header[key] = [value if each == "t" else blank for each in letters]
+    if image.channel_names:
+        header[_CHANNEL_NAMES] = names_as_text(image.channel_names)
     with path.open("wb") as file:
         nrrd.write(file, data, header, compression_level=1, index_order="C")

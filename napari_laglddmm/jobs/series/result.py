@@ -1,113 +1,229 @@
-"""A registered series, and what is said about it."""
+"""A registered series."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from napari_laglddmm.images.image import Image, grid_of, header_of, is_lazy, with_data, with_header
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.image import Image, header_of, is_lazy, with_data, with_header
 from napari_laglddmm.images.space import Space
+from napari_laglddmm.io.files import PathLike
+from napari_laglddmm.io.incoming import taken_in, taken_in_as_stack
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.transforms.series.facts import Facts
+from napari_laglddmm.transforms.series.frames import Move, as_frames, moved_frames, moved_points
+from napari_laglddmm.transforms.series.modes import ModalTransforms
+from napari_laglddmm.transforms.series.series_file import (
+    Contents,
+    read_series_file,
+    write_series_file,
+)
 from napari_laglddmm.transforms.transform import Transform
-from napari_laglddmm.transforms.verdict import Verdict, tally, uniform_verdict
+from napari_laglddmm.transforms.verdict import Verdict, uniform_verdict
 
+_MOST_VALUES_IN_MEMORY = 2**29
 NOT_REACHED = {"not-reached": "Stopped before this frame was registered, so it is left as it was."}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class SeriesResult:
-    """A registered series. `transforms[i]` carries frame `i` onto the reference."""
+    """A registered series, from `register_series` or `load_series`.
 
-    transforms: tuple[Transform, ...]
-    stack: Image
-    verdicts: tuple[Verdict, ...] = ()
-    notes: tuple[str, ...] = ()
-    """Each frame that was blank, or whose grade is not good, with the reasons."""
-    _left_out: frozenset[int] = frozenset()
+    Attributes
+    ----------
+    transforms, verdicts
+        One for each frame. `transforms[i]` carries frame `i` onto the reference.
+    notes
+        Each frame that was blank, or whose grade is not good, with the reasons.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from napari_laglddmm import register_series
+    >>> y, x = np.mgrid[-24:24, -24:24]
+    >>> stack = np.array([np.hypot(y, x - shift) < 10 for shift in (0, 2, 4)])
+    >>> series = register_series(stack, motion="translation")
+    >>> series.apply_points([[1, 24, 26], [2, 24, 28]]).round()
+    array([[ 1., 24., 24.],
+           [ 2., 24., 24.]])
+    >>> series.inverse.apply_labels(stack[0]).shape
+    (3, 48, 48)
+    """
+
+    transforms: Sequence[Transform]
+    _stack: Image | None
+    verdicts: tuple[Verdict, ...]
+    notes: tuple[str, ...]
+    _facts: Facts = field(repr=False)
+
+    @property
+    def stack(self) -> Image:
+        """The frames that were registered. A series from a file, or an inverse, has none."""
+        if self._stack is None:
+            raise InputError("This series holds no images. Warp a stack with its apply(stack).")
+        return self._stack
 
     @cached_property
     def warped(self) -> Image:
-        """All frames and channels on the reference. Lazy if the stack is."""
-        frames = [t.apply(self.stack.frame(i)).data for i, t in enumerate(self.transforms)]
-        return with_data(
-            self.stack, da.stack(frames) if is_lazy(self.stack.data) else np.stack(frames)
-        )
+        """All frames and channels on the reference. Lazy if the stack is, or is a long movie."""
+        is_long = self._facts.choice and self.stack.data.size > _MOST_VALUES_IN_MEMORY
+        moved: Image = self.apply(as_lazy(self.stack) if is_long else self.stack)
+        return moved
 
     @cached_property
     def sum(self) -> Image:
         """The motion-corrected sum. In the mass model it holds the activity of all the frames."""
-        total = self.warped.data.sum(0, dtype=np.float64).astype(np.float32)
-        summed = with_data(self.stack, total, stack_axes=self.stack.stack_axes[1:])
-        return with_header(summed, timing=None, is_gated_activity=False)
+        return like_a_frame(self.stack, self.warped.data.sum(0, dtype=np.float64))
 
     @cached_property
     def mean(self) -> Image:
         """The mean of the warped frames that are neither blank nor failed, where each reaches."""
-        failed = {i for i, verdict in enumerate(self.verdicts) if verdict.grade == "failed"}
-        frames = set(range(len(self.transforms))) - self._left_out
-        warped = (
-            covered(self.transforms[i], self.stack.frame(i)).data
-            for i in sorted(frames - failed or frames)
+        moved = self.apply(as_lazy(self.stack), fill=np.nan, dtype=np.float32).data
+        is_known = da.isfinite(moved) & counted_frames(self).reshape(-1, *[1] * (moved.ndim - 1))
+        total, count = da.where(is_known, moved, 0).sum(0, dtype=np.float64), is_known.sum(0)
+        mean = total / da.where(count > 0, count, np.nan)
+        return like_a_frame(self.stack, mean if is_lazy(self.stack.data) else mean.compute())
+
+    @property
+    def inverse(self) -> "SeriesResult":
+        """The series that carries things from the reference back into each frame."""
+        own, is_inverse = self.transforms, not self._facts.is_inverse
+        back: Sequence[Transform] = (
+            replace(own, is_inverse=is_inverse)
+            if isinstance(own, ModalTransforms)
+            else tuple(each.inverse for each in own)
         )
-        mean = FrameSum.of(warped).mean()
-        return with_header(
-            with_data(self.stack.frame(0), mean), timing=None, is_gated_activity=False
-        )
+        facts = replace(self._facts, is_inverse=is_inverse)
+        return SeriesResult(back, None, self.verdicts, self.notes, facts)
+
+    def apply(
+        self,
+        stack: Any,
+        *,
+        interpolation: Literal["linear", "cubic"] = "linear",
+        model: Literal["intensity", "mass"] | None = None,
+        fill: float | None = None,
+        dtype: DTypeLike | None = None,
+    ) -> Any:
+        """Warp each frame by its own transform. The options are those of `Transform.apply`.
+
+        The frames lie along the first axis, and any channels along the second. An array gives an
+        array, a dask array a lazy one, and anything with a geometry an `Image`. An `inverse` also
+        takes one image on the reference, and carries it into every frame.
+        """
+        options = {"interpolation": interpolation, "model": model, "fill": fill, "dtype": dtype}
+        return self._moved(_taken_in(stack, False), partial(Transform.apply, **options))  # type: ignore[arg-type]
+
+    def apply_labels(self, stack: Any) -> Any:
+        """Warp labels as `apply` does images. Ids and dtype stay as they are, and outside is 0."""
+        return self._moved(_taken_in(stack, True), Transform.apply_labels)
+
+    def apply_points(self, points: ArrayLike) -> Array:
+        """Move points of shape (n, 1 + d): the frame, and then a world position.
+
+        Tracks, which have their id before that as in napari, are moved too.
+        """
+        return moved_points(points, self.transforms)
+
+    def save(self, path: PathLike) -> None:
+        """Write one file for `load_series`, with all transforms and verdicts but no images."""
+        write_series_file(Contents(self.transforms, self.verdicts, self.notes, self._facts), path)
+
+    def __repr__(self) -> str:
+        shape = self.transforms[0].geometry.source.grid.shape
+        return f"{type(self).__name__}({len(self.transforms)} frames of {shape})"
+
+    def _moved(self, given: Any, move: Move) -> Any:
+        stack = as_frames(given, self.transforms, repeats=self._facts.is_inverse)
+        moved = moved_frames(stack, self.transforms, move)
+        if isinstance(moved, Image) and header_of(moved).timing is None:
+            return with_header(moved, timing=self._facts.timing)
+        return moved
 
 
-class FrameSum(NamedTuple):
-    """A sum of images, and how many of them have a value at each voxel."""
+def load_series(path: PathLike) -> SeriesResult:
+    """Read a file that a series' `save`, or the command `series`, has written.
 
-    total: Any
-    count: Any
+    Loading never runs code. The file holds no images, so warp a stack with `apply`.
 
-    @classmethod
-    def of(cls, frames: Iterable[Any]) -> "FrameSum":
-        total: Any = np.float64(0)
-        count: Any = np.int32(0)
-        for values in frames:
-            known = np.isfinite(values)
-            total, count = total + np.where(known, values, 0), count + known
-        return cls(total, count)
-
-    def without(self, values: Any) -> "FrameSum":
-        own = self.of([values])
-        return FrameSum(self.total - own.total, self.count - own.count)
-
-    def mean(self) -> Any:
-        """Return the mean, which is missing where no image has a value."""
-        return (self.total / np.where(self.count > 0, self.count, np.nan)).astype(np.float32)
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from napari_laglddmm import register_series
+    >>> y, x = np.mgrid[-24:24, -24:24]
+    >>> stack = np.array([np.hypot(y, x - shift) < 10 for shift in (0, 2, 4)])
+    >>> register_series(stack, motion="translation").save("drift.laglddmm")
+    >>> load_series("drift.laglddmm").apply(stack).shape
+    (3, 48, 48)
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of a series file, not a {type(path).__name__}.")
+    transforms, verdicts, notes, facts = read_series_file(path)
+    return SeriesResult(transforms, None, verdicts, notes, facts)
 
 
-def covered(transform: Transform, frame: Image, like: Image | None = None) -> Image:
-    """Warp a frame. Its value is missing where it does not reach, unless it is a density."""
-    moved: Image = transform.apply(frame, like=like, fill=np.nan, dtype=np.float32)
-    return moved
+def _taken_in(given: Any, as_labels: bool) -> Any:
+    if not isinstance(given, list | tuple):
+        return taken_in(given, as_labels)
+    frames = [taken_in(each, as_labels) for each in given]
+    return (
+        taken_in_as_stack(frames) if any(isinstance(f, Image) for f in frames) else np.stack(frames)
+    )
+
+
+def facts_of(series: SeriesResult) -> Facts:
+    return series._facts
+
+
+def with_stack(series: SeriesResult, stack: Image) -> SeriesResult:
+    """Return the same series of other frames, such as another channel."""
+    return replace(series, _stack=stack)
+
+
+def as_lazy(stack: Image) -> Image:
+    """Return the stack as a dask array, so that what is made from it takes no memory."""
+    chunks = (1, *stack.data.shape[1:]) if stack.stack_axes else -1
+    return (
+        stack
+        if is_lazy(stack.data)
+        else with_data(stack, da.from_array(stack.data, chunks, name=False))
+    )
+
+
+def like_a_frame(stack: Image, values: Any) -> Image:
+    frame = with_data(stack, values.astype(np.float32), stack_axes=stack.stack_axes[1:])
+    return with_header(frame, timing=None, is_gated_activity=False)
+
+
+def counted_frames(series: SeriesResult) -> Array:
+    """Tell which frames belong in the mean: none that is blank, nor has failed unless all have."""
+    is_lit = ~np.isin(np.arange(len(series.verdicts)), list(facts_of(series).blank))
+    is_sound = is_lit & [verdict.grade != "failed" for verdict in series.verdicts]
+    return np.asarray(is_sound if is_sound.any() else is_lit)
 
 
 def with_notes(
     stack: Image,
-    transforms: Mapping[int, Transform],
-    verdicts: Mapping[int, Verdict],
-    blank: set[int],
+    transforms: Sequence[Transform],
+    verdicts: Sequence[Verdict],
+    facts: Facts,
+    notes: Sequence[str] = (),
 ) -> SeriesResult:
     """Return the result, with a note on each frame that is not good."""
-    frames = range(len(transforms))
-    notes = tuple(
-        f"Frame {i} ({verdicts[i].grade}): {' '.join(verdicts[i].reasons)}"
-        for i in frames
-        if verdicts[i].grade != "good" and was_reached(verdicts[i])
+    of_frames = (
+        f"Frame {i} ({verdict.grade}): {' '.join(verdict.reasons)}"
+        for i, verdict in enumerate(verdicts)
+        if verdict.grade != "good" and was_reached(verdict)
     )
-    return SeriesResult(
-        tuple(transforms[i] for i in frames),
-        stack,
-        tuple(verdicts[i] for i in frames),
-        notes,
-        frozenset(blank),
-    )
+    facts = replace(facts, timing=header_of(stack).timing)
+    return SeriesResult(transforms, stack, tuple(verdicts), (*notes, *of_frames), facts)
 
 
 def blank_verdict(stand_in: int, space: Space) -> Verdict:
@@ -127,18 +243,6 @@ def finished_frames(series: SeriesResult) -> list[int]:
     return [i for i, verdict in enumerate(series.verdicts) if was_reached(verdict)]
 
 
-def series_summary(series: SeriesResult) -> str:
-    """Count the grades, and list the frames that are not good."""
-    folds = sum(each.history[-1].folds for each in series.transforms if each.history)
-    finished, count = finished_frames(series), len(series.transforms)
-    grades = tally([series.verdicts[i].grade for i in finished])
-    lines = [f"{grades}. Registered {len(finished)} frames, with {folds or 'no'} folds."]
-    if len(finished) < count:
-        left = sorted(set(range(count)) - set(finished))
-        lines.append(f"Stopped early. Left as they were: frames {', '.join(map(str, left))}.")
-    return "\n".join([*lines, *series.notes])
-
-
 def save_transforms(series: SeriesResult, folder: Path) -> None:
     """Write a file for each finished frame."""
     for index in finished_frames(series):
@@ -147,17 +251,3 @@ def save_transforms(series: SeriesResult, folder: Path) -> None:
 
 def transform_name(frame: int) -> str:
     return f"frame_{frame:04}.laglddmm"
-
-
-def activity_summary(series: SeriesResult) -> str:
-    """Say how much of the frames' activity the corrected sum holds."""
-    stack, unit = series.stack, header_of(series.stack).value_unit
-    before, after = (float(np.nansum(each.data, dtype=np.float64)) for each in (stack, series.sum))
-    share = f"{after / (before or 1):.1%} of the frames' activity"
-    if unit != "Bq/ml" or stack.unit != "mm" or grid_of(stack).ndim != 3:
-        return f"The corrected sum holds {share}: {after:.6g} {unit or 'in all'}."
-    megabecquerels, count = after * grid_of(stack).cell_volume / 1e9, len(series.transforms)
-    return (
-        f"The corrected sum holds {share}: {megabecquerels:.4g} MBq, or "
-        f"{megabecquerels / count:.4g} MBq for each of its {count} frames."
-    )

@@ -8,6 +8,7 @@ from pathlib import Path
 from napari_laglddmm.errors import Cancelled, InputError
 from napari_laglddmm.job_context import Checkpoint, JobContext
 from napari_laglddmm.jobs.registration import Registration
+from napari_laglddmm.jobs.resume import saved_part
 from napari_laglddmm.jobs.shared_budget import within_budget
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.inputs import Inputs
@@ -28,7 +29,7 @@ def run_steps(
     """Register each frame's pair. With `keep_if_stopped`, cancelling gives those that are done."""
     folder = context.folder and context.folder.resolve()
     paths = {i: folder and folder / f"{name}_{i:04}.laglddmm" for i in pairs}
-    done = {i: _load(path) for i, path in paths.items() if path and _is_saved(path)}
+    done = {i: step for i, path in paths.items() if (step := saved_part(path, _load))}
     left = [i for i in pairs if i not in done]
     jobs = [partial(_register, i, pairs[i], settings, paths[i]) for i in left]
     with suppress(*[Cancelled] * keep_if_stopped):
@@ -43,6 +44,9 @@ def _register(
     path: Path | None,
     checkpoint: Checkpoint,
 ) -> Step:
+    # When a worker dies, its cluster asks again for all that it had finished.
+    if step := saved_part(path, _load):
+        return step
     try:
         with within_budget(lambda: (pair(), None), settings, checkpoint) as (inputs, _):
             result = Registration(inputs, settings, JobContext(checkpoint)).finish()
@@ -53,10 +57,6 @@ def _register(
     save_verdict(result.verdict, path.with_suffix(_VERDICT))
     result.transform.save(path)
     return _load(path)
-
-
-def _is_saved(path: Path) -> bool:
-    return path.exists() and path.with_suffix(_VERDICT).exists()
 
 
 def _load(path: Path) -> Step:

@@ -13,16 +13,10 @@ from napari_laglddmm.images.image import Image, grid_of, single_frame, with_data
 from napari_laglddmm.images.pyramids import read_grey
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.job_context import Checkpoint, JobContext
-from napari_laglddmm.jobs.series.mean_motion import centring
-from napari_laglddmm.jobs.series.result import (
-    NOT_REACHED,
-    FrameSum,
-    SeriesResult,
-    blank_verdict,
-    covered,
-    with_notes,
-)
-from napari_laglddmm.jobs.series.steps import run_steps
+from napari_laglddmm.jobs.series.request import SeriesRequest
+from napari_laglddmm.jobs.series.result import NOT_REACHED, SeriesResult, blank_verdict, with_notes
+from napari_laglddmm.jobs.series.steps import Step, run_steps
+from napari_laglddmm.jobs.series.totals import FrameSum, covered
 from napari_laglddmm.jobs.shared_budget import within_budget
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.settings import Settings
@@ -32,8 +26,10 @@ from napari_laglddmm.solver.plan import align
 from napari_laglddmm.solver.preparation import prepare
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.maps import AffineMap, Map
+from napari_laglddmm.transforms.series.facts import Facts
+from napari_laglddmm.transforms.series.mean_motion import centring
 from napari_laglddmm.transforms.transform import Transform
-from napari_laglddmm.transforms.verdict import on_space, uniform_verdict
+from napari_laglddmm.transforms.verdict import GRADES, Verdict, on_space, uniform_verdict
 
 _ROUNDS = 3
 # A frame would cling to its own noise in the mean. With fewer frames than this it stays in all the
@@ -44,44 +40,58 @@ Chains = dict[int, tuple[Map, ...]]
 
 
 def register_to_mean(
-    stack: Image,
-    frames: list[Image],
-    blank: set[int],
-    settings: Settings,
-    context: JobContext,
-    keep_if_stopped: bool,
+    request: SeriesRequest, blank: set[int], context: JobContext, keep_if_stopped: bool
 ) -> SeriesResult:
     """Register the frames to their mean, take their mean motion out, and average them again."""
+    stack, frames, settings = request.stack, request.frames, request.settings
     lit, space = [i for i in range(len(frames)) if i not in blank], Space.of(stack)
-    if len(lit) < 2:
-        raise InputError("A mean needs two frames that are not constant or only noise.")
-    if settings.blockwise:
-        raise InputError("A mean is found within the memory budget. Leave out blockwise.")
 
     def in_place(maps: tuple[Map, ...], found: Transform | None = None) -> Transform:
         geometry = Geometry(space, space, maps, stack.unit)
         return replace(found, geometry=geometry) if found else Transform(geometry, settings)
 
+    def to_mean(name: str, part: int, leaves_out: bool) -> dict[int, Step]:
+        pairs = _pairs(request, current, counted, leaves_out, context.checkpoint)
+        return run_steps(pairs, name, settings, _part(context, part), False)
+
+    def matched(steps: dict[int, Step]) -> list[int]:
+        kept = [i for i in lit if steps[i][1].grade != "failed"]
+        return kept if 2 * len(kept) > len(lit) else lit
+
     transforms = {i: in_place(()) for i in lit}
     verdicts = dict.fromkeys(lit, uniform_verdict("check", NOT_REACHED, space))
     with suppress(*[Cancelled] * keep_if_stopped):
-        placed = _centred(_rough_places(frames, lit, settings, _part(context, 0)), lit)
+        placed = _centred(_rough_places(request, lit, _part(context, 0)), lit)
         current, counted = {i: in_place(maps) for i, maps in placed.items()}, lit
         for number in range(1, _ROUNDS + 1):
-            pairs = _pairs(frames, current, counted, settings, context.checkpoint)
-            steps = run_steps(pairs, f"mean{number}", settings, _part(context, number), False)
-            matched = [i for i in lit if steps[i][1].grade != "failed"]
-            counted = matched if 2 * len(matched) > len(lit) else lit
+            is_many = len(counted) >= _FEWEST_TO_LEAVE_OUT
+            # Any frame matches a mean of few that it is part of, so it is judged by the others.
+            is_judged_apart = not is_many and number in (1, _ROUNDS)
+            if is_judged_apart:
+                judged = to_mean(f"others{number}", number, True)
+                counted = matched(judged)
+            steps = to_mean(f"mean{number}", number, is_many)
+            if is_many:
+                judged, counted = steps, matched(steps)
             chains = _centred({i: step[0].geometry.maps for i, step in steps.items()}, counted)
             transforms = current = {i: in_place(chains[i], steps[i][0]) for i in lit}
             early = uniform_verdict(
                 "check", {"unfinished": _STOPPED.format(number, _ROUNDS)}, space
             )
-            verdicts = {i: early if number < _ROUNDS else on_space(steps[i][1], space) for i in lit}
+            verdicts = {
+                i: early if number < _ROUNDS else _worse(steps[i], judged[i], space) for i in lit
+            }
     for i in blank:
         stand_in = min(lit, key=lambda other: abs(other - i))
         transforms[i], verdicts[i] = transforms[stand_in], blank_verdict(stand_in, space)
-    return with_notes(stack, transforms, verdicts, blank)
+    in_order, facts = range(len(frames)), Facts(None, frozenset(blank))
+    return with_notes(
+        stack, tuple(transforms[i] for i in in_order), [verdicts[i] for i in in_order], facts
+    )
+
+
+def _worse(first: Step, second: Step, space: Space) -> Verdict:
+    return on_space(max(first[1], second[1], key=lambda each: GRADES.index(each.grade)), space)
 
 
 def _part(context: JobContext, number: int) -> JobContext:
@@ -98,12 +108,11 @@ def _centred(chains: Chains, counted: list[int]) -> Chains:
     return {i: first + maps for i, maps in chains.items()}
 
 
-def _rough_places(
-    frames: list[Image], lit: list[int], settings: Settings, context: JobContext
-) -> Chains:
+def _rough_places(request: SeriesRequest, lit: list[int], context: JobContext) -> Chains:
     """Lay the frames on the middle one: a plain mean of frames that lie far apart is a smear."""
-    middle = frames[lit[len(lit) // 2]]
-    places = context.run([partial(_place, i, Inputs(frames[i], middle), settings) for i in lit])
+    middle = request.frames[lit[len(lit) // 2]]
+    pairs = {i: Inputs(request.frames[i], middle, reference_mask=request.mask) for i in lit}
+    places = context.run([partial(_place, *each, request.settings) for each in pairs.items()])
     return {i: (AffineMap(matrix),) for i, matrix in zip(lit, places, strict=True)}
 
 
@@ -120,31 +129,38 @@ def _place(index: int, inputs: Inputs, settings: Settings, checkpoint: Checkpoin
 
 
 def _pairs(
-    frames: list[Image],
+    request: SeriesRequest,
     transforms: Mapping[int, Transform],
     counted: list[int],
-    settings: Settings,
+    leaves_out: bool,
     checkpoint: Checkpoint,
 ) -> dict[int, Any]:
     """Return, for each frame, what makes its pair with the mean of the counted frames."""
+    frames, settings = request.frames, request.settings
 
     def warped() -> Any:
         for i in counted:
             checkpoint()
             yield _warped(frames[i], transforms[i], settings).data
 
-    total, is_many = FrameSum.of(warped()), len(counted) >= _FEWEST_TO_LEAVE_OUT
+    total, own = FrameSum.of(warped()), set(counted) if leaves_out else set()
     return {
-        i: partial(_pair, frames[i], transform, total, is_many and i in counted, settings)
+        i: partial(_pair, frames[i], transform, total, i in own, request.mask, settings)
         for i, transform in transforms.items()
     }
 
 
 def _pair(
-    frame: Image, transform: Transform, total: FrameSum, leaves_out: bool, settings: Settings
+    frame: Image,
+    transform: Transform,
+    total: FrameSum,
+    leaves_out: bool,
+    mask: Image | None,
+    settings: Settings,
 ) -> Inputs:
     own = _warped(frame, transform, settings)
-    return Inputs(frame, with_data(own, (total.without(own.data) if leaves_out else total).mean()))
+    mean = (total.without(own.data) if leaves_out else total).mean()
+    return Inputs(frame, with_data(own, mean), reference_mask=mask)
 
 
 def _warped(frame: Image, transform: Transform, settings: Settings) -> Image:

@@ -27,8 +27,12 @@ def interpolate(values: Array, shape: tuple[int, ...]) -> Array:
 
 
 def blur(values: Array, side_weight: ArrayLike) -> Array:
-    """Convolve each axis with `(w, 1 - 2 w, w)`, repeating the edge. `w` may differ by axis."""
-    for axis, w in enumerate(np.broadcast_to(side_weight, values.ndim)):
+    """Convolve each axis with `(w, 1 - 2 w, w)`, repeating the edge.
+
+    With several `w`, those are for the last axes.
+    """
+    weights = np.broadcast_to(side_weight, np.shape(side_weight) or values.ndim)
+    for axis, w in enumerate(weights, values.ndim - len(weights)):
         values = _convolved(values, axis, [1 - 2 * w, w], repeats_edge=True)
     return values
 

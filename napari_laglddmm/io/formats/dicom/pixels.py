@@ -15,7 +15,7 @@ from pydicom.pixels.decoders.base import Decoder
 
 from napari_laglddmm.io.files import Damaged
 from napari_laglddmm.io.formats.dicom.frames import Frame, tolerant
-from napari_laglddmm.io.lazy import LARGEST_EAGER_BYTES, lazy_array
+from napari_laglddmm.io.lazy import largest_eager_bytes, lazy_array
 from napari_laglddmm.numerics.compiled.kernels import Array
 
 # With `is_available` and `decode_frame`, this makes the module a decoding plugin for pydicom.
@@ -65,7 +65,7 @@ def values_of(table: Array) -> Any:
     frames = tuple(table.flat)
     arguments = frames, table.shape + frames[0].shape, _dtype(frames)
     stack = _Stack(*arguments)
-    if np.prod(stack.shape) * stack.dtype.itemsize <= LARGEST_EAGER_BYTES:
+    if np.prod(stack.shape) * stack.dtype.itemsize <= largest_eager_bytes():
         return stack[(slice(None),) * len(stack.shape)]
     chunks = (1,) * (table.ndim - 1) + (32,) + frames[0].shape
     return lazy_array(

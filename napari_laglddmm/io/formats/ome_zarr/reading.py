@@ -84,6 +84,8 @@ def read(path: Path, number: int = 0) -> Image:
     if "t" in stack_axes:
         t = leading[stack_axes.index("t")]
         image = with_header(image, timing=Timing.stated(scales[t], axes[t].get("unit"), starts[t]))
+    names = [each.get("label") or "" for each in _ome(root).get("omero", {}).get("channels", [])]
+    image = with_header(image, channel_names=tuple(map(str, names)) if any(names) else None)
     if root.attrs.get(COLOUR_KEY, stack_axes.endswith("c") and _is_colour(root, image)):
         colour_last = [np.moveaxis(level, len(stack_axes) - 1, -1) for level in levels]
         image = with_data(image, colour_last, rgb=True, stack_axes=stack_axes[:-1])

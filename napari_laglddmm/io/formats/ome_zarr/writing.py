@@ -1,5 +1,7 @@
 """Writing OME-Zarr 0.5, chunk by chunk."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise, product
@@ -19,6 +21,7 @@ from napari_laglddmm.io.formats.ome_zarr.reading import COLOUR_KEY
 from napari_laglddmm.io.formats.orientation import time_first
 from napari_laglddmm.io.outputs import OUR_ZARR_KEY
 from napari_laglddmm.job_context import Checkpoint, JobContext
+from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.resampling import coarsen
 from napari_laglddmm.numerics.regions import CHUNK_SIDE, Region, last_axes
@@ -33,13 +36,26 @@ _TIME_UNITS = {
 _COARSEST_SIDE = {2: 1024, 3: 128}
 # Small stored chunks keep a warped chunk from reading much more than it needs.
 _STORED_SIDE = {2: 512, 3: 64}
+_RUN_VALUES = 2**20
 
 
 def streams(image: Image, extension: str) -> bool:
     return True
 
 
-def write_pyramid(image: Image, path: Path, context: JobContext, labels: bool) -> None:
+def write_slabs(
+    image: Image, slabs: Iterable[Array], path: Path, context: JobContext, labels: bool
+) -> None:
+    write_pyramid(image, path, context, labels, slabs)
+
+
+def write_pyramid(
+    image: Image,
+    path: Path,
+    context: JobContext,
+    labels: bool,
+    slabs: Iterable[Array] | None = None,
+) -> None:
     """Write with coarser levels: means of cells, or for `labels` every second one."""
     own: Any = {OUR_ZARR_KEY: geometry_note(image), COLOUR_KEY: image.rgb}
     image, grid = time_first(image, "OME-Zarr"), grid_of(image)
@@ -65,14 +81,32 @@ def write_pyramid(image: Image, path: Path, context: JobContext, labels: bool) -
             dimension_names=list(names),
         )
         step = tuple((factor // finer).tolist())
-        stages.append(
-            [partial(_store, source, stored, region, step, labels) for region in _regions(shape)]
-        )
+        if slabs is None or level:
+            regions = _regions(stored.shape, grid.ndim)
+            stages.append([partial(_store, source, stored, each, step, labels) for each in regions])
+        else:
+            start = 0
+            for slab in slabs:
+                stored[start : (start := start + len(slab))] = (
+                    np.moveaxis(slab, -1, len(image.stack_axes)) if image.rgb else slab
+                )
         source = stored
     done, total = 0, sum(map(len, stages))
     for jobs in stages:
         replace(context, progress=lambda count, _: context.progress(done + count, total)).run(jobs)  # noqa: B023
         done += len(jobs)
+    if image.channel_names and not image.rgb:
+        first = source[(0,) * leading.index("c")]
+        described = {"omero": {"channels": [*map(_channel, image.channel_names, first)]}}
+        root.attrs["ome"] = {**_metadata(image, names, factors), **described}
+
+
+def _channel(name: str, values: Array) -> dict[str, Any]:
+    """The format gives a channel a name only together with a colour and a grey scale."""
+    finite = values[np.isfinite(values)]
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+    window = {"min": low, "max": high, "start": low, "end": high}
+    return {"label": name, "color": "FFFFFF", "window": window}
 
 
 def _pyramid_factors(grid: Grid) -> list[Any]:
@@ -117,9 +151,15 @@ def _metadata(image: Image, names: str, factors: list[Any]) -> dict[str, Any]:
     return dict(checked.model_dump(mode="json", exclude_none=True))
 
 
-def _regions(shape: tuple[int, ...]) -> list[Region]:
-    side = CHUNK_SIDE[len(shape)]
-    return list(product(*([slice(i, min(i + side, n)) for i in range(0, n, side)] for n in shape)))
+def _regions(shape: tuple[int, ...], ndim: int) -> list[Region]:
+    """Cut the last `ndim` axes into chunks, and any frames before them into runs."""
+    sides = [*shape[:-ndim], *np.minimum(shape[-ndim:], CHUNK_SIDE[ndim]).tolist()]
+    if len(shape) > ndim:
+        sides[0] = max(_RUN_VALUES // math.prod(sides[1:]), 1)
+    cuts = zip(shape, sides, strict=True)
+    return list(
+        product(*([slice(i, min(i + side, n)) for i in range(0, n, side)] for n, side in cuts))
+    )
 
 
 def _store(
@@ -127,18 +167,17 @@ def _store(
 ) -> None:
     if not (folder := stored.store.root).is_dir():  # Its chunks would be lost without a word.
         raise InputError(f"A worker cannot see {folder}. Write to a folder that all of them share.")
-    finer = [slice(part.start * s, part.stop * s) for part, s in zip(region, step, strict=True)]
-    block = computed(source[last_axes(finer)])
+    frames, cells = region[: -len(step)], region[-len(step) :]
+    finer = [slice(part.start * s, part.stop * s) for part, s in zip(cells, step, strict=True)]
+    block = computed(source[(*frames, *finer)])
     if labels or block.dtype == bool or max(step) == 1:
-        stored[(..., *region)] = block[last_axes(slice(None, None, s) for s in step)]
+        stored[region] = block[last_axes(slice(None, None, s) for s in step)]
         return
-    shape = tuple(part.stop - part.start for part in region)
+    shape = tuple(part.stop - part.start for part in cells)
     padding = [(0, 0)] * (block.ndim - len(shape)) + [
         (0, n * s - m) for n, s, m in zip(shape, step, block.shape[-len(shape) :], strict=True)
     ]
     means = coarsen(
         np.pad(block, padding, mode="edge").astype(np.result_type(block.dtype, np.float32)), shape
     )
-    stored[(..., *region)] = (np.rint(means) if block.dtype.kind in "iu" else means).astype(
-        stored.dtype
-    )
+    stored[region] = (np.rint(means) if block.dtype.kind in "iu" else means).astype(stored.dtype)

@@ -1,4 +1,4 @@
-"""The sizes of pixels and the time between frames, as each flavour of TIFF states them."""
+"""Pixel sizes, frame intervals and channel names, as each flavour of TIFF states them."""
 
 import math
 import re
@@ -23,7 +23,7 @@ class Calibration(NamedTuple):
 
 def calibration(file: Any, series: Any) -> Calibration:
     if series.kind == "ome":
-        return _from_ome(ome_pixels(file, series))
+        return _from_ome(ome_pixels(file, series).attrib)
     if file.imagej_metadata:
         return _from_imagej(file.imagej_metadata, series.keyframe)
     page = series.keyframe
@@ -47,9 +47,21 @@ def ome_nodes(file: Any, name: str) -> list[ElementTree.Element]:
     return [node for node in nodes if node.tag.rpartition("}")[2] == name]
 
 
-def ome_pixels(file: Any, series: Any) -> dict[str, str]:
+def ome_pixels(file: Any, series: Any) -> ElementTree.Element:
     """Return what the OME-XML says about the pixels of one image."""
-    return ome_nodes(file, "Pixels")[[each is series for each in file.series].index(True)].attrib
+    return ome_nodes(file, "Pixels")[[each is series for each in file.series].index(True)]
+
+
+def channel_names(file: Any, series: Any) -> tuple[str, ...] | None:
+    """ImageJ has a label for each plane. They name the channels if each of those keeps its own."""
+    if series.kind == "ome":
+        nodes = (node for node in ome_pixels(file, series) if node.tag.endswith("Channel"))
+        names = [node.get("Name", "") for node in nodes]
+    else:
+        metadata = file.imagej_metadata or {}
+        labels, count = list(map(str, metadata.get("Labels", ()))), metadata.get("channels", 1)
+        names = labels[:count] if labels == labels[:count] * (len(labels) // count) else []
+    return tuple(names) if any(names) else None
 
 
 def _from_ome(pixels: dict[str, str]) -> Calibration:

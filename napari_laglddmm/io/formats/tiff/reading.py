@@ -14,8 +14,13 @@ import zarr
 from napari_laglddmm.images.image import Image, with_header
 from napari_laglddmm.io.files import Damaged
 from napari_laglddmm.io.formats.geometry_note import with_geometry_note
-from napari_laglddmm.io.formats.tiff.calibration import calibration, ome_nodes, ome_pixels
-from napari_laglddmm.io.lazy import LARGEST_EAGER_BYTES, lazy_array
+from napari_laglddmm.io.formats.tiff.calibration import (
+    calibration,
+    channel_names,
+    ome_nodes,
+    ome_pixels,
+)
+from napari_laglddmm.io.lazy import largest_eager_bytes, lazy_array
 from napari_laglddmm.numerics.compiled.kernels import Array
 
 GEOMETRY_TAG = 65431
@@ -71,13 +76,13 @@ def read(path: Path, number: int = 0) -> Image:
     with _opened(path) as file:
         series = _images(file)[number]
         _check_whole(file, series)
-        if series.nbytes > LARGEST_EAGER_BYTES or len(series.levels) > 1:
+        if series.nbytes > largest_eager_bytes() or len(series.levels) > 1:
             levels = [_lazy(path, number, i, level) for i, level in enumerate(series.levels)]
         else:
             levels = [series.asarray().reshape(series.shape)]
         sizes, unit, timing = calibration(file, series)
         axes, note = series.axes, series.keyframe.tags.valueof(GEOMETRY_TAG)
-        colours = series.keyframe.photometric
+        colours, names = series.keyframe.photometric, channel_names(file, series)
 
     is_rgb = colours != tifffile.PHOTOMETRIC.MINISBLACK
     shape = levels[0].shape
@@ -93,7 +98,10 @@ def read(path: Path, number: int = 0) -> Image:
         ordered = [_from_inks(level) for level in ordered]
     image = Image(ordered, spacing, unit=unit, rgb=rgb, stack_axes=stack_axes)
     image = with_geometry_note(image, note, ("spacing",))
-    return with_header(image, timing=timing if "t" in image.stack_axes else None)
+    timing = timing if "t" in image.stack_axes else None
+    return with_header(
+        image, timing=timing, channel_names=names if "c" in image.stack_axes else None
+    )
 
 
 def _from_inks(cmyk: Any) -> Any:
@@ -108,7 +116,9 @@ def _check_whole(file: Any, series: Any) -> None:
     if file.is_ome and series.kind != "ome":
         declared = math.prod(int(ome_nodes(file, "Pixels")[0].get(f"Size{a}", 1)) for a in "XYZT")
     elif file.is_ome:
-        declared = math.prod(int(ome_pixels(file, series)[f"Size{axis}"]) for axis in "XYZCT")
+        declared = math.prod(
+            int(ome_pixels(file, series).attrib[f"Size{axis}"]) for axis in "XYZCT"
+        )
         named = {node.get("FileName") for node in ome_nodes(file, "UUID")} - {None}
         missing = [name for name in named if not Path(file.filehandle.dirname, str(name)).exists()]
         if None in series.pages and len(named) > 1 and missing:

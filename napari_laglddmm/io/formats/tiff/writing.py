@@ -1,7 +1,8 @@
 """Writing TIFF with the calibration of ImageJ or OME, and a slide as a tiled pyramid."""
 
+import math
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -29,24 +30,44 @@ def streams(image: Image, extension: str) -> bool:
 
 
 def write(image: Image, path: Path) -> None:
-    options, image = _options(image), time_first(image, "TIFF")
-    data, axes = _narrowed(storable(image.data)), _axes(image)
+    write_slabs(image, [image.data], path, JobContext(), False)
+
+
+def write_slabs(image: Image, slabs: Iterable[Any], path: Path, *_: Any) -> None:
+    """`slabs` are the image's values, cut along its first axis if that is time."""
+    options, is_swapped = _options(image), image.stack_axes == "ct"
+    image = time_first(image, "TIFF")
+    axes, dtype = _axes(image), _narrowed(storable(np.zeros(1, image.data.dtype))).dtype
     imagej_types = (np.uint8,) if image.rgb else (np.uint8, np.uint16, np.float32)
     suits_imagej = (
-        data.dtype in imagej_types
-        and data.nbytes < 2**31
+        dtype in imagej_types
+        and image.data.size * dtype.itemsize < 2**31
         and all(_IMAGEJ_SIZES[0] < size < _IMAGEJ_SIZES[1] for size in image.spacing)
         and (image.unit or "").isascii()
     )
-    if ".ome." in path.name.lower() or not suits_imagej:
-        tifffile.imwrite(path, data, ome=True, metadata=_ome_metadata(image, axes), **options)
-        return
-    if not image.rgb:  # Or tifffile takes a last axis of length 1 for the samples.
-        data, axes = data[..., None], f"{axes}S"
-    order = sorted(range(len(axes)), key=lambda i: "TZCYXS".index(axes[i]))
+    is_ome = ".ome." in path.name.lower() or not suits_imagej
+    order = sorted(range(len(axes)), key=lambda i: i if is_ome else "TZCYXS".index(axes[i]))
+    shape = tuple(image.data.shape[i] for i in order)
+    pages = (
+        page
+        for slab in ([image.data] if is_swapped else slabs)
+        for page in _narrowed(storable(slab)).transpose(order).reshape(-1, *shape[-2 - image.rgb :])
+    )
+    axes = "".join(axes[i] for i in order)
+    if is_ome:
+        options.update(ome=True, metadata=_ome_metadata(image, axes))
+        options.update(bigtiff=image.data.size * dtype.itemsize >= 2**31)
+    else:
+        options.update(imagej=True, **_imagej_options(image, axes))
+        # Or tifffile takes a last axis of length 1 for the samples.
+        shape += (1,) * (not image.rgb)
+    tifffile.imwrite(path, pages, shape=shape, dtype=dtype, **options)
+
+
+def _imagej_options(image: Image, axes: str) -> dict[str, Any]:
     *depth, height, width = image.spacing
     metadata = {
-        "axes": "".join(axes[i] for i in order),
+        "axes": axes + "S" * (not image.rgb),
         "spacing": depth[0] if depth else 1.0,
         "unit": image.unit or "pixel",
     }
@@ -55,15 +76,10 @@ def write(image: Image, path: Path) -> None:
             finterval=timing.interval,
             tunit={"s": "sec"}.get(timing.unit or "", timing.unit or "frame"),
         )
-    resolution = (1 / width, 1 / height)
-    tifffile.imwrite(
-        path,
-        data.transpose(order),
-        imagej=True,
-        resolution=resolution,
-        metadata=metadata,
-        **options,
-    )
+    if names := image.channel_names:
+        planes = math.prod(image.data.shape[: len(axes) - 2 - image.rgb])
+        metadata["Labels"] = list(names) * (planes // len(names))
+    return {"resolution": (1 / width, 1 / height), "metadata": metadata}
 
 
 def write_pyramid(image: Image, path: Path, context: JobContext, labels: bool) -> None:
@@ -122,6 +138,8 @@ def _ome_metadata(image: Image, axes: str) -> dict[str, Any]:
     if (timing := header_of(image).timing) and "T" in axes:
         metadata["TimeIncrement"] = timing.interval
         metadata["TimeIncrementUnit"] = {"us": "µs", None: "s"}.get(timing.unit, timing.unit)
+    if image.channel_names:
+        metadata["Channel"] = {"Name": list(image.channel_names)}
     return metadata
 
 

@@ -20,10 +20,11 @@ def centring(chains: Sequence[tuple[Map, ...]]) -> tuple[Map, ...]:
     """
     matrices = [chain[-1].matrix for chain in chains if isinstance(chain[-1], AffineMap)]
     flows = [chain[0] for chain in chains if isinstance(chain[0], FlowMap)]
-    return AffineMap(_undoing_mean(matrices)), *([_undoing_flow(flows)] if flows else [])
+    return AffineMap(undoing_mean(matrices)), *([_undoing_flow(flows)] if flows else [])
 
 
-def _undoing_mean(matrices: list[Array]) -> Array:
+def undoing_mean(matrices: Sequence[Array] | Array) -> Array:
+    """Return the matrix to put before each, after which their logarithms cancel."""
     correction = np.eye(len(matrices[0]))
     for _ in range(_AFFINE_ROUNDS):
         logarithms = [scipy.linalg.logm(matrix @ correction) for matrix in matrices]

@@ -1,0 +1,90 @@
+"""Reads a movie's frames a few at a time, binned and split into bands."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from napari_laglddmm.errors import InputError
+from napari_laglddmm.images.image import Image, computed, grid_of, in_unit, single_frame
+from napari_laglddmm.images.pyramids import grey
+from napari_laglddmm.images.space import Space
+from napari_laglddmm.job_context import Checkpoint
+from napari_laglddmm.jobs.series.movie.bands import binned
+from napari_laglddmm.jobs.series.movie.camera import fixed_pattern
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.interpolation.resampling import blur, coarsen
+from napari_laglddmm.transforms.geometry import Geometry, warp_image
+
+_BLOCK_CELLS, _LARGEST_BLOCK = 2**24, 64
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Runs of frames that are yet to be read, so that a task is sent only its own."""
+
+    parts: tuple[Any, ...]
+    rgb: bool
+    shape: tuple[int, ...]
+    """That of a frame, with any colour."""
+    grid: Grid
+    """That of the finest band."""
+
+    @classmethod
+    def of(cls, stack: Image, channel: int | None, grid: Grid) -> "Source":
+        data = stack.data if channel is None else stack.data[:, channel]
+        return cls((data,), stack.rgb, data.shape[-grid.ndim - stack.rgb :], grid)
+
+    def __len__(self) -> int:
+        return sum(len(part) for part in self.parts)
+
+    def chosen(self, frames: Sequence[int] | Array) -> "Source":
+        """Return some frames of a whole movie, in the order given."""
+        (data,), runs = self.parts, np.split(frames, np.flatnonzero(np.diff(frames) != 1) + 1)
+        step = self._block_size
+        cuts = [(i, min(i + step, run[-1] + 1)) for run in runs for i in run[::step]]
+        return replace(self, parts=tuple(data[start:stop] for start, stop in cuts))
+
+    def read(self) -> Array:
+        """Return the frames' binned brightness."""
+        return np.concatenate([binned(each, self.grid) for each in self._brightness()])
+
+    def read_with_pattern(self, checkpoint: Checkpoint) -> tuple[Array, Array]:
+        """Return the binned frames, and likewise the pattern that is fixed on the camera."""
+        out = np.empty((len(self), *self.grid.shape), np.float32)
+        halves = np.zeros((2, *self.shape[: self.grid.ndim]), np.float32)
+        for index, values in enumerate(chain.from_iterable(self._brightness())):
+            checkpoint()
+            out[index] = binned(values[None], self.grid)[0]
+            np.add(halves[index % 2], values, out=halves[index % 2], where=np.isfinite(values))
+        pattern = fixed_pattern(halves[0] / len(out[::2]), halves[1] / len(out[1::2]))
+        return out, np.zeros((), "f4") if pattern is None else binned(pattern[None], self.grid)[0]
+
+    def _brightness(self) -> Iterator[Array]:
+        for part in self.parts:
+            yield grey(computed(part).reshape(-1, *self.shape), self.rgb, np.float32)
+
+    @property
+    def _block_size(self) -> int:
+        return int(np.clip(_BLOCK_CELLS // np.prod(self.shape), 1, _LARGEST_BLOCK))
+
+    def blocks(self) -> list[range]:
+        """Cut the movie into tasks, in the same way on any machine, so that a job can resume."""
+        size = self._block_size
+        return [range(i, min(i + size, len(self))) for i in range(0, len(self), size)]
+
+
+def band_masks(mask: Image | None, stack: Image, grids: list[Grid]) -> list[Array]:
+    """Return how much each band's cells count. A band reaches a little beyond its own cell."""
+    if mask is None:
+        return [np.ones(grid.shape, np.float32) for grid in grids]
+    mask = in_unit(single_frame(mask), stack.unit)
+    geometry = Geometry(Space.of(mask), Space.of(stack), (), stack.unit)
+    inside = warp_image(geometry, mask, "nearest", 0, np.float32, onto=grid_of(stack), lazy=False)
+    masks = [blur(coarsen(inside.data, grid.shape), 1 / 3) ** 8 for grid in grids]
+    if not (masks[0] > 0.5).any():
+        raise InputError("The reference mask is empty, or too thin. Mark what should be matched.")
+    return masks

@@ -1,0 +1,114 @@
+"""What is said and shown about a registered series."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+
+from napari_laglddmm.images.image import Image, grid_of, header_of, stack_shape, with_data
+from napari_laglddmm.images.pyramids import small_copy
+from napari_laglddmm.jobs.series.request import matched_frame
+from napari_laglddmm.jobs.series.result import (
+    SeriesResult,
+    counted_frames,
+    facts_of,
+    finished_frames,
+)
+from napari_laglddmm.jobs.series.totals import FrameSum, covered
+from napari_laglddmm.numerics.compiled.threads import run_blocks
+from napari_laglddmm.quality.series_motion import Motion
+from napari_laglddmm.transforms.verdict import tally
+
+ONE_FOR_ALL = (
+    "All {} frames were moved by this one transform. To move each by its own, register the series."
+)
+_MOST_FINDINGS, _MOST_RUNS = 12, 20
+_MOST_IN_A_PICTURE, _PICTURE_CELLS = 100, 2**19
+
+
+def series_summary(series: SeriesResult) -> str:
+    """Count the grades, and list the frames that are not good. Those alike share a line."""
+    finished, count = finished_frames(series), len(series.transforms)
+    grades, choice = tally([series.verdicts[i].grade for i in finished]), facts_of(series).choice
+    if not choice:
+        folds = sum(each.history[-1].folds for each in series.transforms if each.history)
+        lines = [f"{grades}. Registered {len(finished)} frames, with {folds or 'no'} folds."]
+    else:
+        lines = [f"{grades}. Registered {len(finished)} frames. {choice}"]
+    if left := sorted(set(range(count)) - set(finished)):
+        lines.append(f"Stopped early. Left as they were: frames {_runs(left)}.")
+    lines += [note for note in series.notes if not note.startswith("Frame ")]
+    alike = defaultdict(list)
+    for i in finished:
+        if (verdict := series.verdicts[i]).grade != "good":
+            alike[verdict.grade, verdict.codes].append(i)
+    for (grade, _), frames in list(alike.items())[:_MOST_FINDINGS]:
+        reasons = [" ".join(series.verdicts[i].reasons) for i in frames]
+        example = f"Frame {frames[0]}, for one: " * (len(set(reasons)) > 1)
+        lines.append(
+            f"Frame{'s' * (len(frames) > 1)} {_runs(frames)} ({grade}): {example}{reasons[0]}"
+        )
+    return "\n".join(lines + ["There are more in the table."] * (len(alike) > _MOST_FINDINGS))
+
+
+def one_for_all(image: Image) -> str:
+    """Return a warning if a single transform is applied to an image with several frames."""
+    count = stack_shape(image)[image.stack_axes.find("t")] if "t" in image.stack_axes else 1
+    return ONE_FOR_ALL.format(count) * (count > 1)
+
+
+def _runs(frames: Sequence[int]) -> str:
+    """Return "2, 5 to 9"."""
+    runs = np.split(frames, np.flatnonzero(np.diff(frames) > 1) + 1)
+    words = [f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
+    more = sum(map(len, runs[_MOST_RUNS:]))
+    return ", ".join(words[:_MOST_RUNS]) + f" and {more} more" * bool(more)
+
+
+def activity_summary(stack: Image, total: Image) -> str:
+    """Say how much of the frames' activity their corrected sum, `total`, holds."""
+    unit = header_of(stack).value_unit
+    before, after = (float(np.nansum(each.data, dtype=np.float64)) for each in (stack, total))
+    share = f"{after / (before or 1):.1%} of the frames' activity"
+    if unit != "Bq/ml" or stack.unit != "mm" or grid_of(stack).ndim != 3:
+        return f"The corrected sum holds {share}: {after:.6g} {unit or 'in all'}."
+    megabecquerels, count = after * grid_of(stack).cell_volume / 1e9, len(stack.data)
+    return (
+        f"The corrected sum holds {share}: {megabecquerels:.4g} MBq, or "
+        f"{megabecquerels / count:.4g} MBq for each of its {count} frames."
+    )
+
+
+def sampled_means(series: SeriesResult, channel: int | None) -> dict[str, Image]:
+    """Return the mean of evenly spaced frames before and after, small and grey, by their titles."""
+    counted = np.flatnonzero(counted_frames(series))
+    frames = counted[:: -(-len(counted) // _MOST_IN_A_PICTURE)]
+
+    def both(index: int) -> tuple[Image, Image]:
+        small = small_copy(matched_frame(series.stack, index, channel), _PICTURE_CELLS)
+        return small, covered(series.transforms[index], small, like=small)
+
+    def sums(start: int, stop: int) -> list[FrameSum]:
+        found = [FrameSum.of([]), FrameSum.of([])]
+        for index in frames[start:stop]:
+            found = [
+                own.plus(FrameSum.of([new.data]))
+                for own, new in zip(found, both(int(index)), strict=True)
+            ]
+        return found
+
+    like, parts = both(int(frames[0]))[0], zip(*run_blocks(sums, len(frames), 1e7), strict=True)
+    what = "Mean" if len(frames) == len(series.verdicts) else f"Mean of {len(frames)} frames"
+    return {
+        f"{what}, {when}": with_data(like, reduce(FrameSum.plus, part).mean())
+        for when, part in zip(("before", "after"), parts, strict=True)
+    }
+
+
+def write_report(series: SeriesResult, channel: int | None, motion: Motion, path: Path) -> None:
+    from napari_laglddmm.quality.series_page import write_series_page  # Slow to import.
+
+    means, summary = sampled_means(series, channel), series_summary(series)
+    write_series_page(means, motion, series.verdicts, facts_of(series), summary, path)

@@ -1,0 +1,85 @@
+"""Motion as a shift and a sum of a few velocities, the modes. A frame then takes a few numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, overload
+
+import numpy as np
+
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.flow import MOST_TIME_STEPS
+from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.motions import exponential
+from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map
+from napari_laglddmm.transforms.transform import Transform
+
+# One RK4 step is exact to a thousandth of a cell up to this speed.
+_CELLS_PER_STEP = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """`velocities` have the shape (k, d, *nodes), and count the cells of the grid `nodes`.
+
+    Modes that are linear have their (k, d + 1, d + 1) `generators` too, and give a matrix.
+    """
+
+    nodes: Grid
+    velocities: Array
+    generators: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.velocities)
+
+    def chosen(self, which: Array) -> "Modes":
+        generators = None if self.generators is None else self.generators[which]
+        return Modes(self.nodes, self.velocities[which], generators)
+
+    def motions(self, amplitudes: Array) -> Array:
+        """Return each frame's sum of the generators. The modes must be linear."""
+        assert self.generators is not None
+        return np.asarray(np.einsum("nk,kij->nij", amplitudes, self.generators))
+
+    def whole_matrices(self, matrices: Array, amplitudes: Array) -> Array:
+        """Return each frame's whole way as a matrix. The modes must be linear."""
+        return matrices @ np.array([exponential(each) for each in self.motions(amplitudes)])
+
+    def maps(self, matrix: Array, amplitudes: Array) -> tuple[Map, ...]:
+        """Return the way from the reference to a frame: along the modes, and then `matrix`."""
+        if self.generators is not None:
+            return (AffineMap(self.whole_matrices(matrix, amplitudes[None])[0]),)
+        if not amplitudes.any():
+            return (AffineMap(matrix),)
+        # A flow is followed backward.
+        velocity = np.einsum("k,k...->...", -amplitudes.astype(np.float32), self.velocities)
+        steps = 1 + int(min(np.abs(velocity).max() / _CELLS_PER_STEP, MOST_TIME_STEPS - 1))
+        return FlowMap(velocity[None], self.nodes, steps), AffineMap(matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class ModalTransforms(Sequence[Transform]):
+    """Makes each frame's transform on request, so that a long movie takes little memory.
+
+    `at_rest` has the spaces and the settings of them all.
+    """
+
+    at_rest: Transform
+    modes: Modes
+    matrices: Array
+    amplitudes: Array
+    is_inverse: bool = False
+
+    def __len__(self) -> int:
+        return len(self.matrices)
+
+    @overload
+    def __getitem__(self, index: int) -> Transform: ...
+    @overload
+    def __getitem__(self, index: slice) -> "ModalTransforms": ...
+    def __getitem__(self, index: Any) -> Any:
+        matrix, amplitudes = self.matrices[index], self.amplitudes[index]
+        if isinstance(index, slice):
+            return replace(self, matrices=matrix, amplitudes=amplitudes)
+        geometry = replace(self.at_rest.geometry, maps=self.modes.maps(matrix, amplitudes))
+        transform = replace(self.at_rest, geometry=geometry)
+        return transform.inverse if self.is_inverse else transform
