@@ -1,5 +1,6 @@
 """Arrays that stay on disk. They pickle, work from any folder, and notice when their file goes."""
 
+import math
 import os
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +18,7 @@ from dask.base import tokenize
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.io.files import files_under, reading, stamp
+from napari_laglddmm.io.slabs import LARGEST_WHOLE_FRAME, frames_in_a_slab
 from napari_laglddmm.numerics.compiled.kernels import Array
 
 _LARGEST_EAGER_BYTES, _LARGEST_EAGER_STACK = 2**30, 2**26
@@ -26,11 +28,16 @@ _MOST_FILES_TO_STAMP = 100_000
 
 def largest_eager_bytes() -> int:
     """Return the size above which a reader leaves an image on disk."""
-    return _LARGEST_EAGER_STACK if is_read_by_frame() else _LARGEST_EAGER_BYTES
+    return _LARGEST_EAGER_STACK if _by_frame.get() else _LARGEST_EAGER_BYTES
 
 
-def is_read_by_frame() -> bool:
-    return _by_frame.get()
+def chunks_of_frames(shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    """Return chunks of a few whole frames, if that is how an array of this shape will be read.
+
+    Reading any part of a dask array takes time in proportion to all its chunks.
+    """
+    is_stack = _by_frame.get() and len(shape) > 2 and math.prod(shape[1:]) <= LARGEST_WHOLE_FRAME
+    return (frames_in_a_slab(shape), *shape[1:]) if is_stack else None
 
 
 @contextmanager

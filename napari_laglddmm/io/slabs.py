@@ -1,5 +1,6 @@
 """A long stack as slabs of a few frames, so that writing it takes the same memory at any length."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -18,9 +19,13 @@ _SLAB_VALUES = 2**22
 _SLABS_AT_ONCE = 4
 
 
+def frames_in_a_slab(shape: tuple[int, ...]) -> int:
+    return max(_SLAB_VALUES // math.prod(shape[1:]), 1)
+
+
 def slab_slices(data: Any) -> list[slice]:
     """Cut the first axis."""
-    step = max(_SLAB_VALUES * len(data) // data.size, 1)
+    step = frames_in_a_slab(data.shape)
     return [slice(start, start + step) for start in range(0, len(data), step)]
 
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_laglddmm.images.image import Image
-from napari_laglddmm.io.lazy import is_read_by_frame, largest_eager_bytes, lazy_array
-from napari_laglddmm.io.slabs import LARGEST_WHOLE_FRAME
+from napari_laglddmm.io.lazy import chunks_of_frames, largest_eager_bytes, lazy_array
 from napari_laglddmm.numerics.compiled.kernels import Array
 
 
@@ -16,10 +15,17 @@ def read(path: Path) -> Image:
     mapped, path = _mapped(path), path.resolve()
     if mapped.nbytes <= largest_eager_bytes():
         return Image(np.array(mapped))
-    chunks: Any = 128 if sum(n >= 128 for n in mapped.shape) > 2 else 1024
-    if is_read_by_frame() and mapped.ndim > 2 and mapped[0].size <= LARGEST_WHOLE_FRAME:
-        chunks = 1, *mapped.shape[1:]
-    return Image(lazy_array(_mapped, (path,), mapped, chunks, [path], stays_open=False))
+    chunks = 128 if sum(n >= 128 for n in mapped.shape) > 2 else 1024
+    return Image(
+        lazy_array(
+            _mapped,
+            (path,),
+            mapped,
+            chunks_of_frames(mapped.shape) or chunks,
+            [path],
+            stays_open=False,
+        )
+    )
 
 
 def _mapped(path: Path) -> Array:

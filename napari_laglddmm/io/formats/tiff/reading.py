@@ -20,7 +20,7 @@ from napari_laglddmm.io.formats.tiff.calibration import (
     ome_nodes,
     ome_pixels,
 )
-from napari_laglddmm.io.lazy import largest_eager_bytes, lazy_array
+from napari_laglddmm.io.lazy import chunks_of_frames, largest_eager_bytes, lazy_array
 from napari_laglddmm.numerics.compiled.kernels import Array
 
 GEOMETRY_TAG = 65431
@@ -147,6 +147,7 @@ def _lazy(path: Path, number: int, index: int, level: Any) -> Any:
     lengths = dict(zip(level.axes, level.shape, strict=True))
     if level.dataoffset is not None and not page.is_tiled and not level.is_multifile:
         chunks = tuple({"Y": _CHUNK_SIDE, "X": _CHUNK_SIDE, "S": -1}.get(a, 1) for a in level.axes)
+        chunks = chunks_of_frames(level.shape) or chunks
         dtype = level.dtype.newbyteorder(page.parent.byteorder).str
         arguments = path, dtype, level.dataoffset, level.shape
         return lazy_array(_mapped, arguments, level, chunks, [path], stays_open=False)

@@ -48,10 +48,11 @@ def write_slabs(image: Image, slabs: Iterable[Any], path: Path, *_: Any) -> None
     is_ome = ".ome." in path.name.lower() or not suits_imagej
     order = sorted(range(len(axes)), key=lambda i: i if is_ome else "TZCYXS".index(axes[i]))
     shape = tuple(image.data.shape[i] for i in order)
+    page_shape = shape[-2 - image.rgb :]
     pages = (
         page
         for slab in ([image.data] if is_swapped else slabs)
-        for page in _narrowed(storable(slab)).transpose(order).reshape(-1, *shape[-2 - image.rgb :])
+        for page in _narrowed(storable(slab)).transpose(order).reshape(-1, *page_shape)
     )
     axes = "".join(axes[i] for i in order)
     if is_ome:
