@@ -11,7 +11,15 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_laglddmm import Image, Settings, core, load_transform, register, save_settings
+from napari_laglddmm import (
+    Image,
+    Settings,
+    core,
+    load_transform,
+    register,
+    register_series,
+    save_settings,
+)
 
 PAPER_PRESETS = ("paper-c-shape", "paper-gaussian", "paper-pet", "paper-brain")
 
@@ -64,6 +72,29 @@ def save_transforms(folder: Path) -> None:
         )
 
 
+def save_series(folder: Path) -> None:
+    """One of modes, and one of transforms, the last of which are fields. Each has a blank frame."""
+    scene, cells = synthetic_pair((24, 28))[1], np.indices((24, 28))
+    ways = (cells + t / 6 + 0.3 * np.sin(t) * np.sin(cells[::-1] / 7) for t in range(8))
+    frames = np.array([ndimage.map_coordinates(scene, way, mode="nearest") for way in ways])
+    frames[2] = 0
+    points = np.c_[range(8), np.random.default_rng(1).uniform(2, 10, (8, 2))]
+    for mode in ("movie", "chain"):
+        options: dict[str, Any] = {"max_iterations": 2, "velocity_shrink": 8}
+        series = register_series(Image(frames, (0.5, 0.7), unit="um"), mode=mode, **options)
+        series.save(folder / f"{mode}.series")
+        np.savez_compressed(
+            folder / f"{mode}.npz",
+            frames=frames,
+            points=points,
+            warped=series.apply(frames, dtype=np.uint8),
+            moved=series.apply_points(points),
+            moved_back=series.inverse.apply_points(points),
+            notes=series.notes,
+            grades=[verdict.grade for verdict in series.verdicts],
+        )
+
+
 def save_presets(folder: Path) -> None:
     # With stronger values beside these alphas, rounding decides where two iterations end.
     template, reference = (image // 16 for image in synthetic_pair((32, 32)))
@@ -81,4 +112,5 @@ if __name__ == "__main__":
     target = Path(sys.argv[1])
     target.mkdir()
     save_transforms(target)
+    save_series(target)
     save_presets(target)

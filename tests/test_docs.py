@@ -43,7 +43,7 @@ def test_python_examples_run(page, workspace):
     scope = {}
     for block in blocks(page, "python"):
         exec(block, scope)
-    assert scope["result"].folds == 0
+    assert scope["series"].notes == () if "series" in scope else scope["result"].folds == 0
 
 
 def test_command_examples_run(workspace):

@@ -4,9 +4,10 @@ import nibabel
 import numpy as np
 import pytest
 from dicom_files import save_gated_pet
-from helpers import ball
+from helpers import ball, texture
+from movies import motion_left, shaking
 
-from napari_laglddmm import load_transform
+from napari_laglddmm import load_transform, read_image
 
 
 def moving_ball(count, shape=(24, 24)):
@@ -82,3 +83,88 @@ def test_gated_pet_opens_as_one_layer_and_one_click_gives_its_sum(app, tmp_path,
     assert nibabel.load(tmp_path / "a.nii").header.get_zooms()[3] == 0.125
     app.viewer.layers.remove(layer)
     assert app.state.settings.values["model"] == "intensity"
+
+
+@pytest.fixture
+def movie(app):
+    frames, truth = shaking(10, (64, 72), photons=100)
+    app.viewer.add_image(frames, name="movie", scale=(0.5, 2, 2))
+    app.widget.series.mode.setCurrentIndex(app.widget.series.mode.findData("movie"))
+    app.click("Register series")
+    assert motion_left(app.state.series, truth, spacing=2) < 0.2
+    return frames
+
+
+def test_the_comparisons_follow_the_slider(app, movie):
+    assert tuple(app.layer("registered").scale) == (0.5, 2, 2)
+    app.click("Difference")
+    for frame in (2, 7):
+        app.viewer.dims.set_point(0, frame / 2)
+        app.wait()
+        warped = app.state.scene.frame.warped.data
+        np.testing.assert_array_equal(warped, app.layer("registered").data[frame])
+        assert np.abs(app.layer("difference").data[8:-8, 8:-8] - 128.0).mean() < 8
+    for name in ("Blink", "Side by side", "All four", "Overlay", "Doubt", "Doubt", "Overlay"):
+        app.click(name)
+        assert app.message == ""
+    assert app.visible == {"movie", "movie registered"}
+
+
+@pytest.mark.windowless
+def test_points_tracks_and_labels_follow_a_series_and_its_file(app, movie, tmp_path):
+    series, scale, panel = app.state.series, (0.5, 2, 2), app.widget.apply
+    tracks = np.array([[5, 1, 20, 30], [5, 6, 22, 31.0]])
+    expected = series.apply_points(tracks * [1, 1, 2, 2]) / [1, 1, 2, 2]
+    app.will_answer(tmp_path / "movie.laglddmm")
+    app.click("Save transform…")
+    for layer in (
+        app.viewer.add_tracks(tracks, name="cell", scale=scale),
+        app.viewer.add_points(tracks[:, 1:], name="spots", scale=scale),
+    ):
+        panel.layer.layer = layer
+        app.click("Apply")
+        moved = app.layer(f"{layer.name} warped")
+        np.testing.assert_allclose(moved.data[:, -3:], expected[:, 1:])
+        assert tuple(moved.scale) == scale
+        panel.load(tmp_path / "movie.laglddmm")
+    drawn = (ball((64, 72), 9) > 0.5).astype(np.uint8)
+    panel.layer.layer = app.viewer.add_labels(drawn, name="region", scale=(2, 2))
+    panel.inverse.setChecked(True)
+    app.click("Apply")
+    np.testing.assert_array_equal(
+        app.layer("region warped").data, series.inverse.apply_labels(drawn)
+    )
+
+
+@pytest.mark.windowless
+def test_the_frames_the_table_and_the_report_are_saved(app, movie, tmp_path):
+    saves = {"Save warped image…": "a.ome.tif", "Save table…": "a.csv", "Save report…": "a.png"}
+    for button, name in saves.items():
+        app.will_answer(tmp_path / name)
+        app.click(button)
+    np.testing.assert_array_equal(read_image(tmp_path / "a.ome.tif"), app.layer("registered").data)
+    assert len((tmp_path / "a.csv").read_text().splitlines()) == 11
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert len(app.widget.series.shifts.getPlotItem().curves) == 2
+
+
+@pytest.mark.windowless
+def test_a_mask_painted_in_one_frame_counts_for_all(app):
+    frames, truth = shaking(6, bend=0, photons=50)
+    frames[:, :, :64] = 600 * texture((96, 64), 9, 1.5)
+    painted = np.zeros(frames.shape, np.uint8)
+    painted[3, :, 72:] = 1
+    app.viewer.add_image(frames, name="movie")
+    app.widget.series.matched.layer = app.viewer.add_labels(painted)
+    app.set(motion="translation")
+    app.click("Register series")
+    assert motion_left(app.state.series, truth) < 0.15
+
+
+@pytest.mark.windowless
+def test_one_frames_transform_says_that_it_moves_all_frames_alike(app):
+    app.add_pair()
+    app.register()
+    app.widget.apply.layer.layer = app.viewer.add_image(np.ones((4, 48, 56)), name="frames")
+    app.click("Apply")
+    assert "All 4 frames were moved by this one transform" in app.message

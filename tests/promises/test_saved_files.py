@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from napari_laglddmm import Image, Settings, load_settings, load_transform, register
+from napari_laglddmm import Image, Settings, load_series, load_settings, load_transform, register
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.transforms.verdict import load_verdict, save_verdict
 
@@ -45,6 +45,22 @@ def test_a_transform_does_what_it_did(path, saved_again, tmp_path):
     assert document["settings"].items() <= transform.settings.model_dump().items()
     for fields, record in zip(document["history"], transform.history, strict=True):
         assert {**fields, "shape": tuple(fields["shape"])}.items() <= vars(record).items()
+
+
+@saved("*.series")
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_a_series_does_what_it_did(path, saved_again, tmp_path):
+    series = load_series(path)
+    if saved_again:
+        series.save(tmp_path / "again.laglddmm")
+        series = load_series(tmp_path / "again.laglddmm")
+    with np.load(path.with_suffix(".npz")) as then:
+        assert np.abs(then["moved"] - then["points"]).max() > 0.2
+        np.testing.assert_allclose(series.apply(then["frames"]), then["warped"], atol=0.52)
+        for name, part in {"moved": series, "moved_back": series.inverse}.items():
+            np.testing.assert_allclose(part.apply_points(then["points"]), then[name], atol=1e-4)
+        assert list(series.notes) == then["notes"].tolist()
+        assert [verdict.grade for verdict in series.verdicts] == then["grades"].tolist()
 
 
 @saved("paper-*.json")

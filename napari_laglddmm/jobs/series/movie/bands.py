@@ -13,6 +13,7 @@ from napari_laglddmm.numerics.interpolation.resampling import blur, coarsen, fil
 # A frame with more cells than the first is binned once, and on until it has at most the second.
 _CELLS = {2: (2**16, 2**18), 3: (2**18, 2**20)}
 _MOST_BANDS = 4
+_OUTSIDE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +90,9 @@ class Bands:
     def of(self, frames: Array) -> Frames:
         # The root makes the noise of counts equal in the dark and in the light.
         finest = np.sqrt(np.maximum(frames - self.zero, 0), dtype=np.float32)
+        if not (inside := self.masks[0] > _OUTSIDE).all():
+            # A band reaches across the mask's edge, and the search sees the whole frame.
+            finest = np.array([fill_gaps(frame, inside) for frame in finest])
         for across in self.striped:
             finest -= finest.mean(-3 - across, keepdims=True) - finest.mean((-2, -1), keepdims=True)
         axes, bands = np.ones(finest.ndim - 1), []
@@ -100,11 +104,10 @@ class Bands:
             coarser = blur(coarsen(level, shape), axes / 4)
             bands.append(level - interpolate(coarser, mask.shape))
             level = coarser
-        # What varies less than this is the rounding of a constant frame.
-        least = 1e-5 * level.reshape(len(level), -1).max(1)
+        varies = np.ptp(frames.reshape(len(frames), -1), axis=1) > 0
         finest -= interpolate(level, finest.shape[1:])
         for each, mask in zip([*bands, finest], [*self.masks, self.masks[0]], strict=True):
             rows = each.reshape(len(each), -1)
             size = np.sqrt(np.einsum("ni,ni->n", rows * mask.ravel(), rows) / (mask.sum() + 1e-30))
-            rows *= np.divide(1, size, out=np.zeros_like(size), where=size > least)[:, None]
+            rows *= np.divide(1, size, out=np.zeros_like(size), where=varies & (size > 0))[:, None]
         return Frames(bands, finest)

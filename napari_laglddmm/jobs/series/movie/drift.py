@@ -1,6 +1,7 @@
 """Drift in a scene that changes, as when cells crawl: its mean is a smear, so frames are tied."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class Neighbours:
             pairs = zip(fixed, np.nan_to_num(warped(moving, band, places)), strict=True)
             signal = float(np.median([shared_slopes(*pair, mask) for pair in pairs]))
             noise = NOISE_CELLS * (1 - signal**2 + LEAST_NOISE)
-            levels.append(replace(band, weight=mask / noise, signal=signal))
+            levels.append(replace(band, weight=mask * _inner(grid.shape) / noise, signal=signal))
         return cls(bands, search, basis, levels)
 
     def reference(self, frames: Frames, index: int) -> Reference:
@@ -67,6 +68,15 @@ class Neighbours:
         """Return how well each of the seconds matches its first."""
         fits = (self.reference(firsts, i).fit(seconds[i : i + 1]) for i in range(len(firsts)))
         return np.concatenate([each.scores for each in fits])
+
+
+def _inner(shape: tuple[int, ...]) -> Array:
+    """A band bends at its border, alike in all frames. That would hold each tie back a little."""
+    depths = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in shape)
+    ramps = (
+        np.clip((depth - 1) / 2, 0, 1) if len(depth) > 8 else 1 + 0 * depth for depth in depths
+    )
+    return np.asarray(reduce(np.multiply.outer, ramps), np.float32)
 
 
 def frames_to_tie(block: range) -> list[int]:

@@ -1,7 +1,7 @@
 """The frames' motion by Gauss-Newton steps, with the reference's Hessian factored once for all."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -171,6 +171,28 @@ class Fitter:
         cross, moved, fixed, reached = sums
         scores, gains = cross / (np.sqrt(moved * fixed) + 1e-30), cross / signal
         return Fits(*fits[:2], scores, reached / whole, np.maximum(gains, _LEAST_GAIN), pulls)
+
+    def noise_excess(self, frames: Sequence[Array], fits: Fits, velocities: Array) -> float:
+        """Return how much harder noise pulls on these modes than the weights expect.
+
+        What the fits left is tried on the slopes of another part of the reference, where it can
+        show no motion and has not been fitted.
+        """
+        places = node_places(self.modes, fits.matrices, fits.amplitudes)
+        pulls = np.zeros_like(fits.pulls)
+        decoys = [
+            replace(
+                band,
+                values=np.roll(band.values, np.array(band.grid.shape) // 3, range(band.grid.ndim)),
+            )
+            for band in self.bands
+        ]
+        for values, band, decoy in zip(frames, self.bands, decoys, strict=True):
+            differences = warped(values, band, places)
+            subtract(differences, band.values, band.weight, fits.gains)
+            pulls += decoy.lattice.gather(differences, decoy.weighted_slopes).reshape(pulls.shape)
+        on_modes = pulls @ velocities.reshape(len(velocities), -1).T
+        return float(np.mean(on_modes**2) / (hessian(velocities, decoys).diagonal().mean() + 1e-30))
 
     def _stepped(self, fits: Fits, first: int) -> tuple[Fits, Array]:
         """Take a step on the bands from `first` on. Also return its lengths."""

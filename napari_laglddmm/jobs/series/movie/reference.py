@@ -32,6 +32,7 @@ from napari_laglddmm.transforms.series.modes import Modes
 
 T = TypeVar("T")
 _ROUNDS, _SEEDS, _FIRST_MODES = 3, 5, 100
+_PROBED = 16  # Frames and modes on which the noise is measured.
 _FIRST_BEND = 2.0  # In cells of the finest band.
 # Noise is alike over about this many cells of a band. The fits then measure it.
 NOISE_CELLS, LEAST_NOISE = 4.0, 1e-3
@@ -97,8 +98,13 @@ class Survey:
         self._sample, self._anchor, self._checkpoint = sample, anchor, checkpoint
         (self._shifts, self._modes), self._cells = basis, bands.grids[0].size
         self._all, nodes = np.arange(len(sample)), self._modes.nodes
+        axes = [
+            axis
+            for axis in range(nodes.ndim)
+            if self._shifts.velocities[:, axis].max() > 1e-6 * self._shifts.velocities.max()
+        ]
         details = sample.detail[:: -(-len(sample) // 16)]
-        self._search = ShiftSearch(bands.grids[0], bands.masks[0], details)
+        self._search = ShiftSearch(bands.grids[0], bands.masks[0], details, axes)
         layers = zip(bands.grids, bands.masks, strict=True)
         self._masks = [Band(grid, nodes, mask, mask, 1) for grid, mask in layers]
         self._guess = smooth_variances(self._modes, _FIRST_BEND * bands.grids[0].spacing.min())
@@ -221,10 +227,14 @@ class Survey:
         marginal = Marginal.of(hessian(velocities, bands), len(self._shifts))
         on_modes = pulls @ velocities.reshape(len(velocities), -1).T
         evidence = marginal.evidence(on_modes, np.ones(len(pulls)), self._amplitudes[counted])
-        # A node's weights are tents, whose squares add up to 2/3 along each axis.
-        tents = (2 / 3) ** sum(n > 1 for n in bands[0].grid.shape)
-        expected = tents * sum(np.trace(band.tensors).sum() for band in bands)
-        return _Said(marginal.hessian, evidence, np.median((pulls**2).sum(1)) / (expected + 1e-30))
+        few = np.flatnonzero(np.isin(half, counted))[:_PROBED]
+        smoothest = self._modes.velocities[np.argsort(-self._guess)[:_PROBED]]
+        excess = reference.fitter.noise_excess(
+            self._sample[half[few]].bands,
+            Fits(*(each[few] for each in fits)),
+            np.concatenate([self._shifts.velocities, smoothest]),
+        )
+        return _Said(marginal.hessian, evidence, excess)
 
     def _learn(self, said: list[_Said]) -> None:
         excess = max(float(np.mean([each.excess for each in said])), 1 / self.noise_cells)

@@ -37,7 +37,7 @@ _MOST_SAMPLED, _FEWEST_SAMPLED, _SAMPLED_CELLS, _PROBES = 96, 8, 2**24, 8
 _SHORTEST_SIDE = 8
 # Below the first persistence, or with this share of frames astray, neighbours may be a better guide
 # than the mean. Below the second the mean cannot tell how to bend.
-_STEADY, _CHANGING, _ASTRAY = 0.7, 0.5, 0.1
+_STEADY, _CHANGING, _ASTRAY = 0.7, 0.5, 0.05
 _USED_SETTINGS = {"motion", "along", "model"}
 _Block = dict[str, Array]
 
@@ -134,7 +134,7 @@ class _Movie:
         survey = Survey(sample, bands, self._basis, anchor, self._context.checkpoint)
         reference, usual = survey.run(), float(np.median(survey.scores))
         least = examination.least_score(usual, reference.fit(nothing).scores.max())
-        is_astray = (survey.scores < max(least, examination.WEAK * usual)) & sample.have_structure
+        is_astray = (survey.scores < max(least, usual / 2)) & sample.have_structure
         persistence = survey.persistence()
         if not self._bends and (persistence < _STEADY or is_astray.mean() > _ASTRAY):
             firsts, seconds = (
@@ -142,7 +142,9 @@ class _Movie:
                 bands.of(self._source.chosen(numbers[probes] + 1).read()),
             )
             neighbours = drift.Neighbours.of(firsts, seconds, bands, reference.search, self._basis)
-            if (near := float(np.median(neighbours.scores(firsts, seconds)))) > usual:
+            if (
+                near := float(np.median(neighbours.scores(firsts, seconds)))
+            ) > examination.WEAK * usual:
                 chance = neighbours.scores(firsts, nothing).max()
                 return self._by_ties(neighbours, examination.least_score(near, chance))
         return self._by_reference(bands, reference, least, self._bends and persistence < _CHANGING)

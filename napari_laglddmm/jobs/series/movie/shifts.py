@@ -1,5 +1,6 @@
 """Each frame's shift to the nearest cell, from the peak of a cross-correlation."""
 
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -16,10 +17,10 @@ _REACH, _TAPERED = 0.45, 0.1
 class ShiftSearch:
     """Weights each frequency by what it can tell of a shift (Knapp and Carter, 1976).
 
-    `details` are those of some frames, whose noise is taken to be white.
+    `details` are those of some frames, whose noise is taken to be white. Only the `axes` shift.
     """
 
-    def __init__(self, grid: Grid, mask: Array, details: Array) -> None:
+    def __init__(self, grid: Grid, mask: Array, details: Array, axes: Sequence[int]) -> None:
         self._grid, self._mask, self._axes = grid, mask, tuple(range(-grid.ndim, 0))
         edges = (np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5 for n in grid.shape)
         ramps = (np.minimum(edge / (_TAPERED * len(edge)), 1) for edge in edges)
@@ -32,7 +33,7 @@ class ShiftSearch:
         smooth = reduce(np.multiply.outer, [np.exp(-2 * (np.pi * each) ** 2) for each in waves])
         self._weights = (smooth * signal / (noise + 2 * signal)).astype(np.float32)
         self._lags = [np.fft.fftfreq(n, 1 / n) for n in grid.shape]
-        within = [np.abs(lags) < _REACH * len(lags) for lags in self._lags]
+        within = [np.abs(n) <= _REACH * len(n) * (i in axes) for i, n in enumerate(self._lags)]
         self._within = reduce(np.multiply.outer, within).astype(np.float32)
 
     def spectra(self, details: Array) -> Array:

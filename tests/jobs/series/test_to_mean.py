@@ -156,3 +156,13 @@ def test_pairs_that_run_at_once_share_the_budget(
     with dask.config.set(num_workers=4):
         main([command, given, "-o", "out", "--memory-gb", str(budget)])
     assert seen.most == expected
+
+
+@pytest.mark.filterwarnings("ignore:The registration failed")
+@pytest.mark.parametrize("alike", [1, 3])
+def test_a_frame_is_not_vouched_for_by_its_own_share_of_the_mean(alike):
+    frames = [np.roll(tissue((64, 64), 1), shift, 0) for shift in range(alike)]
+    series = register_series(
+        np.array([*frames, tissue((64, 64), 2)]), reference="mean", preset="fast"
+    )
+    assert [each.grade == "good" for each in series.verdicts] == [alike > 1] * alike + [False]

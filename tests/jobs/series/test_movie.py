@@ -1,0 +1,197 @@
+"""mode="movie": shake and bending against the movie's own mean."""
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from helpers import texture
+from movies import motion_left, shaking, spots
+from scipy import ndimage
+
+from napari_laglddmm import Image, InputError, Settings, register_series
+from napari_laglddmm.errors import Cancelled
+from napari_laglddmm.job_context import JobContext
+from napari_laglddmm.jobs.series.movie import registering
+from napari_laglddmm.jobs.series.registering import series_job
+from napari_laglddmm.jobs.series.request import checked_request
+from napari_laglddmm.jobs.series.result import finished_frames
+
+pytestmark = pytest.mark.filterwarnings("ignore:The registration failed")
+
+
+def movie(frames, **options):
+    return register_series(Image(frames, [1] * (frames.ndim - 1)), mode="movie", **options)
+
+
+def codes(series):
+    return {i: each.codes[0] for i, each in enumerate(series.verdicts) if each.codes}
+
+
+@pytest.mark.parametrize("shape", [(96, 112), (12, 48, 56), (1, 64, 64), (300, 280)])
+def test_shake_and_bending_are_removed_and_can_be_put_back(shape):
+    frames, truth = shaking(20, shape)
+    series = movie(frames)
+    assert motion_left(series, truth) < 0.2
+    assert series.notes == ()
+    points = np.insert(np.random.default_rng(0).random((9, len(shape))) * shape, 0, 7, axis=1)
+    np.testing.assert_allclose(
+        series.inverse.apply_points(series.apply_points(points)), points, atol=1e-3
+    )
+
+
+def test_any_geometry_gives_the_same_frames():
+    frames, _ = shaking(12)
+    affine = [[0, 0.002, 70], [-0.002, 0, -5], [0, 0, 1]]
+    placed = register_series(Image(frames, affine=affine, unit="mm"), mode="movie")
+    assert np.median(np.abs(placed.warped.data - movie(frames).warped.data)) < 0.01 * frames.mean()
+
+
+def test_a_movie_that_only_shakes_is_not_bent():
+    frames, truth = shaking(bend=0, photons=2)
+    series = movie(frames)
+    bends = [np.std(each.displacement().data, (1, 2)).max() for each in series.transforms]
+    assert np.mean(bends) < 0.05
+    assert motion_left(series, truth) < 0.1
+
+
+def test_neighbours_support_dim_frames():
+    frames, truth = shaking(120, photons=0.4, memory=0.95)
+    order = np.random.default_rng(0).permutation(len(frames))
+    shuffled = motion_left(movie(frames[order]), lambda t, points: truth(order[t], points))
+    assert motion_left(movie(frames), truth) < 0.85 * shuffled
+
+
+def test_cells_that_flash_keep_their_traces():
+    shape, rng = (96, 112), np.random.default_rng(1)
+    centres = 16 * np.argwhere(np.ones((4, 5))) + 22 + rng.normal(size=(20, 2))
+    traces = 6 * (rng.random((40, 20)) < 0.15)
+    frames, truth = shaking(photons=30, scene_at=lambda t: spots(shape, centres, traces[t]))
+    series = movie(frames)
+    in_result = np.argwhere(np.ones(shape))
+    scene = np.mean(
+        [truth(t, s.inverse.apply_points(in_result)) for t, s in enumerate(series.transforms)], 0
+    )
+    regions = np.linalg.norm(scene[:, None] - centres, axis=2) < 4
+    found = series.warped.data.reshape(40, -1) @ regions / regions.sum(0) / 30
+    slopes = [np.polyfit(a, b, 1)[0] for a, b in zip(traces.T, found.T, strict=True)]
+    # The mean of such a spot within 4 pixels is 0.564, less a little for two interpolations.
+    np.testing.assert_allclose(slopes, 0.55, atol=0.03)
+    assert min(np.corrcoef(a, b)[0, 1] for a, b in zip(traces.T, found.T, strict=True)) > 0.995
+
+
+def test_bad_frames_are_named_and_harm_no_other():
+    frames, truth = shaking()
+    frames[0], frames[9] = 0, np.random.default_rng(0).poisson(5, frames[0].shape)
+    frames[20] = shaking(1, seed=5)[0][0]
+    frames[30] = np.random.default_rng(1).poisson(ndimage.gaussian_filter(frames[30] * 1.0, 4))
+    with pytest.warns(UserWarning, match=r"failed for frames \[9, 20"):
+        series = movie(frames)
+    found = codes(series)
+    assert found.pop(30) in ("weak-match", "no-match", "motion-too-large")
+    assert found == {0: "blank-frame", 9: "no-match", 20: "no-match"}
+    assert motion_left(series, truth, sorted(set(range(40)) - {0, 9, 20, 30})) < 0.2
+
+
+@pytest.mark.parametrize("bend", [7, 20])
+def test_motion_that_is_too_large_is_not_called_good(bend):
+    frames, truth = shaking(bend=bend)
+    series = movie(frames)
+    good = [i for i in range(40) if i not in codes(series)]
+    assert {"motion-too-large", "no-scene"} & set(codes(series).values())
+    assert not good or motion_left(series, truth, good) < 1
+
+
+@pytest.mark.parametrize("motion", ["deformable", "rigid"])
+def test_noise_is_left_where_it_is(motion):
+    frames = np.random.default_rng(0).poisson(3, (30, 64, 64))
+    series = movie(frames, motion=motion)
+    assert set(codes(series).values()) == {"no-scene"}
+    np.testing.assert_allclose(series.warped.data, frames, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["hot pixels", "columns", "flicker", "grain"])
+def test_the_scene_is_followed_and_not_the_camera(kind):
+    (frames, truth), rng = shaking(photons=3), np.random.default_rng(3)
+    marks = {
+        "hot pixels": 300 * (rng.random(frames.shape[1:]) < 0.003),
+        "columns": rng.normal(0, 2, frames.shape[2]),
+        "flicker": rng.normal(0, 2, (*frames.shape[:2], 1)),
+        "grain": rng.normal(0, 1.5, frames.shape[1:]),
+    }
+    assert motion_left(movie(frames + marks[kind]), truth) < 0.45
+
+
+@pytest.mark.parametrize("mode", ["movie", "fixed", "chain"])
+def test_a_mask_leaves_out_what_does_not_move(mode):
+    frames, truth = shaking(6, bend=0, photons=50)
+    frames[:, :, :64] = 600 * texture((96, 64), 9, 1.5)
+    mask = np.indices(frames.shape[1:])[1] > 70
+    options = {"mode": mode, "motion": "translation"}
+    assert motion_left(register_series(frames, reference_mask=mask, **options), truth) < 0.15
+    assert motion_left(register_series(frames, **options), truth) > 1
+
+
+def test_the_result_lies_on_the_reference_frame_or_in_the_middle():
+    frames, _ = shaking(12, bend=0)
+    on_frame, in_middle = (movie(frames, motion="rigid", reference=r) for r in (-2, "mean"))
+    np.testing.assert_allclose(on_frame.transforms[10].matrix, np.eye(3), atol=1e-9)
+    np.testing.assert_allclose(
+        np.mean([t.matrix for t in in_middle.transforms], 0), np.eye(3), atol=0.01
+    )
+
+
+def test_only_one_axis_moves():
+    moves = movie(shaking(12)[0], along=1).transforms[5].displacement().data
+    assert np.abs(moves[0]).max() < 1e-6 < 0.5 < np.abs(moves[1]).max()
+
+
+def test_missing_values_and_a_lazy_second_channel():
+    frames, truth = shaking(12)
+    holed = np.where(texture(frames.shape, 3, 4) > 0.85, np.nan, frames)
+    stack = Image(da.from_array(np.stack([0 * frames, holed], 1), (5, 1, 50, 50)), (1, 1))
+    series = register_series(stack, mode="movie", channel=1)
+    assert motion_left(series, truth) < 0.25
+    assert isinstance(series.warped.data, da.Array)
+    assert np.isnan(holed).any()
+
+
+def test_settings_without_effect_are_named_and_the_impossible_is_refused():
+    frames, _ = shaking(4)
+    assert movie(frames, alpha=3.0, model="mass").notes[0].endswith("no effect: alpha.")
+    for options, cause in [
+        ({"regularizer": "incompressible"}, "does not go with mode='movie'"),
+        ({"reference_mask": np.ones((5, 5))}, "mask has shape"),
+        ({"reference_mask": 0 * frames[0]}, "mask is empty"),
+        ({"along": 2}, "no axis"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            movie(frames, **options)
+
+
+def test_a_movie_resumes_with_the_blocks_that_are_sound(tmp_path):
+    frames, _ = shaking(140, (40, 40))
+    first = movie(frames, work_dir=tmp_path)
+    kept, damaged, lost = sorted(tmp_path.glob("*.npz"))
+    damaged.write_bytes(damaged.read_bytes()[:200])
+    lost.unlink()
+    then = kept.stat().st_mtime_ns
+    np.testing.assert_array_equal(movie(frames, work_dir=tmp_path).warped.data, first.warped.data)
+    assert kept.stat().st_mtime_ns == then
+
+
+def test_a_stopped_movie_keeps_its_first_blocks(monkeypatch):
+    (frames, truth), fit_block, begun = shaking(140, (48, 48), bend=0), registering._fit_block, []
+
+    def stopping(*arguments):
+        if begun:
+            raise Cancelled
+        begun.append(True)
+        return fit_block(*arguments)
+
+    monkeypatch.setattr(registering, "_fit_block", stopping)
+    request = checked_request(Image(frames, (1, 1)), 0, "movie", None, None, Settings())
+    with dask.config.set(num_workers=1):
+        series = series_job(request, keep_if_stopped=True)(JobContext())
+    assert finished_frames(series) == list(range(64))
+    assert motion_left(series, truth, range(64)) < 0.2
+    np.testing.assert_allclose(series.warped.data[64:], frames[64:], atol=1e-4)
