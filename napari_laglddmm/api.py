@@ -149,7 +149,7 @@ def register_series(
     *,
     reference: int | Literal["mean"] = 0,
     mode: Literal["fixed", "chain", "movie"] = "fixed",
-    channel: int | None = None,
+    channel: int | str | None = None,
     reference_mask: Any = None,
     preset: str | None = None,
     work_dir: PathLike | None = None,
@@ -174,7 +174,8 @@ def register_series(
         the maps, for series in which only nearby frames are alike. "movie" removes shake and
         smooth bending from many frames of one scene, about a hundred times as fast.
     channel
-        The index along the second axis to register on. The other channels are carried along.
+        The one to register on: its name, or its index along the second axis. The others are
+        carried along.
     reference_mask
         Where it is not zero, the reference counts. An array of one frame's shape, or an `Image`.
     work_dir

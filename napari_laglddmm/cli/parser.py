@@ -176,7 +176,9 @@ def build_parser() -> argparse.ArgumentParser:
         "and smooth bending in many frames of one scene, fast",
     )
     series.add_argument(
-        "--channel", type=int, help="the channel to register on; the others are carried along"
+        "--channel",
+        type=number_or_name,
+        help="the one to register on, by number or name; the others are carried along",
     )
 
     series.add_argument(
@@ -222,6 +224,13 @@ def frame_index(text: str) -> tuple[int, ...]:
 
 def frame_or_mean(text: str) -> int | str:
     return text if text == "mean" else int(text)
+
+
+def number_or_name(text: str) -> int | str:
+    try:
+        return int(text)
+    except ValueError:
+        return text
 
 
 def _add_settings(parser: argparse.ArgumentParser) -> None:

@@ -69,8 +69,6 @@ class MotionPlot(_Plot):
 
     def __init__(self, tip: str) -> None:
         super().__init__(110, f"{tip} A red mark is a frame that is not graded good.")
-        self.addLegend(offset=(1, 1), labelTextColor=_INK, colCount=3)
-        self.setLabel("bottom", "frame")
 
     def show_curves(self, curves: Mapping[str, Array], label: str, doubtful: Sequence[int]) -> None:
         """It is hidden if nothing moves."""
@@ -78,8 +76,11 @@ class MotionPlot(_Plot):
         values = np.array([*curves.values()])
         self.setVisible(bool(values.size and np.abs(values).max() > 1e-6))
         self.setLabel("left", html.escape(label))
+        key = ""
         for (name, curve), colour in zip(curves.items(), _AXES, strict=False):
-            self.plot(curve, pen=colour, name=name.rpartition("_")[2] if len(curves) > 1 else None)
+            self.plot(curve, pen=colour)
+            key += f'&emsp;<b style="color: {colour}">— {name.rpartition("_")[2]}</b>'
+        self.setLabel("bottom", "frame" + key * (len(curves) > 1))
         if values.size and doubtful:
             floor = np.full(len(doubtful), values.min())
             self.plot(doubtful, floor, pen=None, symbol="t1", symbolPen=None, symbolBrush=RED)

@@ -82,7 +82,7 @@ class SeriesPanel(Panel):
         self.start_button.setEnabled(not self.controller.is_solving)
         self._of_result.setVisible(past is not None)
         if past and past is not self._plotted:
-            doubtful = [i for i, each in enumerate(past.result.verdicts) if each.grade != "good"]
+            doubtful = past.doubtful
             self.shifts.show_curves(past.motion.shifts, f"shift ({past.motion.unit})", doubtful)
             self.angles.show_curves(past.motion.angles, "angle (°)", doubtful)
         self._plotted = past

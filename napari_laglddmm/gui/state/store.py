@@ -45,8 +45,14 @@ class PastSeries:
         return series_summary(self.result)
 
     @cached_property
+    def doubtful(self) -> list[int]:
+        return [i for i, each in enumerate(self.result.verdicts) if each.grade != "good"]
+
+    @cached_property
     def grade(self) -> str:
-        return max({each.grade for each in self.result.verdicts}, key=GRADES.index)
+        """A series has failed only if most of its frames have."""
+        grades = [each.grade for each in self.result.verdicts]
+        return GRADES[bool(self.doubtful) + (2 * grades.count("failed") >= len(grades))]
 
 
 @dataclass(eq=False)

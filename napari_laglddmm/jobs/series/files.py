@@ -51,7 +51,7 @@ class StackFiles:
     stack: Path
     reference: Reference
     mode: Mode
-    channel: int | None
+    channel: int | str | None
     reference_mask: Path | None
     keep_dtype: bool
 

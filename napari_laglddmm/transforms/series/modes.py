@@ -72,6 +72,19 @@ class ModalTransforms(Sequence[Transform]):
     def __len__(self) -> int:
         return len(self.matrices)
 
+    def after(self, matrix: Array) -> "ModalTransforms":
+        """Return the transforms whose ways from the reference begin with `matrix`."""
+        modes = Modes(self.modes.nodes.moved(np.linalg.inv(matrix)), self.modes.velocities)
+        return replace(self, modes=modes, matrices=self.matrices @ matrix)
+
+    def padded(self, count: int) -> "ModalTransforms":
+        """Add frames at rest, until there are so many."""
+        more, identity = count - len(self), np.eye(self.modes.nodes.ndim + 1)
+        matrices = np.concatenate([self.matrices, np.tile(identity, (more, 1, 1))])
+        return replace(
+            self, matrices=matrices, amplitudes=np.pad(self.amplitudes, [(0, more), (0, 0)])
+        )
+
     @overload
     def __getitem__(self, index: int) -> Transform: ...
     @overload

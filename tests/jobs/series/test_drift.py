@@ -35,13 +35,12 @@ def test_the_stage_is_undone_and_cells_keep_their_motion(mode, count, motion):
     assert series.notes == ()
 
 
-def test_a_movie_that_wanders_out_of_its_first_view_is_followed():
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_movie_that_wanders_out_of_its_first_view_is_followed(seed):
     drift = np.outer(range(100), [0.5, -0.55])
-    frames, _ = crawling(100, 0, drift, (64, 64), photons=10)
-    assert (
-        np.abs(drift_of(register_series(frames, mode="movie", motion="translation")) - drift).max()
-        < 0.5
-    )
+    frames, _ = crawling(100, 0, drift, (64, 64), photons=10, seed=seed)
+    series = register_series(frames, mode="movie", motion="translation")
+    assert np.abs(drift_of(series) - drift).max() < 0.5
 
 
 def test_a_slow_rotation_is_followed():

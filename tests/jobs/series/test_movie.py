@@ -79,6 +79,47 @@ def test_cells_that_flash_keep_their_traces():
     assert min(np.corrcoef(a, b)[0, 1] for a, b in zip(traces.T, found.T, strict=True)) > 0.995
 
 
+@pytest.mark.parametrize("brightness", [30, 100])
+def test_a_bright_flash_is_not_matched_to_another(brightness):
+    shape, rng = (128, 128), np.random.default_rng(0)
+    centres, traces = rng.uniform(0, 128, (40, 2)), brightness * (rng.random((40, 40)) < 0.1)
+    frames, truth = shaking(40, shape, 5, scene_at=lambda t: spots(shape, centres, traces[t]))
+    assert motion_left(movie(frames), truth) < 0.25
+
+
+@pytest.mark.parametrize("slope", [0, 30])
+def test_a_smooth_blob_is_followed_and_not_bent(slope):
+    rng, shape = np.random.default_rng(0), (96, 96)
+    shifts = 3 * rng.normal(size=(30, 2))
+    blobs = [spots(shape, np.array([[45, 50]]) - each, width=12) for each in shifts]
+    ramps = [slope * (np.arange(96) + each[1]) / 96 for each in shifts]
+    frames = rng.poisson([20 + 200 * blob + ramp for blob, ramp in zip(blobs, ramps, strict=True)])
+    series = movie(frames)
+    assert motion_left(series, lambda t, points: points + shifts[t]) < 0.4
+    assert series.notes == ()
+
+
+def test_an_aperture_does_not_hold_the_frames():
+    frames, truth = shaking(shape=(128, 128), photons=30, bend=0.5)
+    is_seen = np.hypot(*(np.indices((128, 128)) - 63.5)) < 60
+    assert motion_left(movie((frames + 200) * is_seen), truth) < 0.25
+
+
+def test_a_shutter_that_is_mostly_closed():
+    frames, truth = shaking(60)
+    frames[:40] = np.random.default_rng(0).poisson(0.5, frames[:40].shape)
+    series = movie(frames)
+    assert sorted(codes(series)) == list(range(40))
+    assert motion_left(series, truth, range(40, 60)) < 0.2
+
+
+def test_the_reference_frame_keeps_its_rotation_when_the_others_bend():
+    scene = 50 * np.exp(3 * texture((128, 128), 0, 1.5) - 1.5)
+    frames = [ndimage.rotate(scene, a, reshape=False, mode="mirror") for a in np.linspace(0, 4, 12)]
+    series = movie(np.random.default_rng(0).poisson(np.maximum(frames, 0)))
+    assert np.abs(series.transforms[0].displacement().data).mean() < 0.1
+
+
 def test_bad_frames_are_named_and_harm_no_other():
     frames, truth = shaking()
     frames[0], frames[9] = 0, np.random.default_rng(0).poisson(5, frames[0].shape)
@@ -148,8 +189,11 @@ def test_only_one_axis_moves():
 def test_missing_values_and_a_lazy_second_channel():
     frames, truth = shaking(12)
     holed = np.where(texture(frames.shape, 3, 4) > 0.85, np.nan, frames)
-    stack = Image(da.from_array(np.stack([0 * frames, holed], 1), (5, 1, 50, 50)), (1, 1))
-    series = register_series(stack, mode="movie", channel=1)
+    both = da.from_array(np.stack([0 * frames, holed], 1), (5, 1, 50, 50))
+    stack = Image(both, (1, 1), channel_names=("dark", "GCaMP"))
+    series = register_series(stack, mode="movie", channel="GCaMP")
+    with pytest.raises(InputError, match=r"tdTomato.*GCaMP"):
+        register_series(stack, mode="movie", channel="tdTomato")
     assert motion_left(series, truth) < 0.25
     assert isinstance(series.warped.data, da.Array)
     assert np.isnan(holed).any()

@@ -1,6 +1,7 @@
 """Frames as they are matched: the root of their binned counts, split into octave bands."""
 
 from dataclasses import dataclass
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,15 @@ from napari_laglddmm.numerics.interpolation.resampling import blur, coarsen, fil
 _CELLS = {2: (2**16, 2**18), 3: (2**18, 2**20)}
 _MOST_BANDS = 4
 _OUTSIDE = 0.1
+_BORDER, _SIDE_PER_BORDER = 2, 16
 
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """Several frames, along the first axis of each array. Each has a mean square of 1."""
+    """Several frames, along the first axis of each array. All have the same contrast."""
 
     bands: list[Array]
-    """From fine to coarse."""
+    """From fine to coarse. They are NaN along the border."""
     detail: Array
     """All bands together."""
 
@@ -67,6 +69,11 @@ def binned(frames: Array, grid: Grid) -> Array:
     return cells
 
 
+def band_mask(inside: Array, grid: Grid) -> Array:
+    """Return how much a band's cells count. It reaches a little beyond each of them."""
+    return blur(coarsen(inside, grid.shape), 1 / 3) ** 8
+
+
 def zero_level(frames: Array) -> float:
     """Return the value that stands for no counts. It lies a little below the darkest cells."""
     rows = frames[:: -(-len(frames) // 9)].reshape(-1, frames[0].size)
@@ -106,8 +113,26 @@ class Bands:
             level = coarser
         varies = np.ptp(frames.reshape(len(frames), -1), axis=1) > 0
         finest -= interpolate(level, finest.shape[1:])
-        for each, mask in zip([*bands, finest], [*self.masks, self.masks[0]], strict=True):
-            rows = each.reshape(len(each), -1)
-            size = np.sqrt(np.einsum("ni,ni->n", rows * mask.ravel(), rows) / (mask.sum() + 1e-30))
-            rows *= np.divide(1, size, out=np.zeros_like(size), where=varies & (size > 0))[:, None]
+        _normalise(finest, self.masks[0], varies)
+        for band, mask in zip(bands, self.masks, strict=True):
+            is_border = _border(mask.shape)
+            _normalise(band, mask * ~is_border, varies)
+            np.copyto(band, np.nan, where=is_border)
         return Frames(bands, finest)
+
+
+@cache
+def _border(shape: tuple[int, ...]) -> Array:
+    """Here a slope passes for detail, in the same place in all frames. It would hold them there."""
+    depths = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in shape)
+    sides = [depth < min(_BORDER, len(depth) // _SIDE_PER_BORDER) for depth in depths]
+    return np.asarray(reduce(np.logical_or.outer, sides))
+
+
+def _normalise(frames: Array, weight: Array, varies: Array) -> None:
+    """Bring each frame's mean square to 1, or to 0 unless it `varies`. Then flatten its peaks."""
+    rows = frames.reshape(len(frames), -1)
+    size = np.sqrt(np.einsum("ni,ni->n", rows * weight.ravel(), rows) / (weight.sum() + 1e-30))
+    rows *= np.divide(1, size, out=np.zeros_like(size), where=varies & (size > 0))[:, None]
+    # A cell that flashes would outweigh the whole scene, and be matched to another that does.
+    np.tanh(rows, out=rows)

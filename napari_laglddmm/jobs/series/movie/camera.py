@@ -6,10 +6,15 @@ from scipy import ndimage
 
 from napari_laglddmm.images.camera_marks import levelled, without_specks
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.interpolation.resampling import interpolate
+from napari_laglddmm.solver.alignment.field_of_view import find_field_of_view
+from napari_laglddmm.solver.prepared import PreparedImage
 
 # In cycles a pixel. Optics pass next to nothing this fine, and what they do pass, motion blurs.
 _FINEST = 0.35
 _NOTABLE = 0.1
+_FLICKERING, _RIM = 24, 5
 
 
 def fixed_pattern(first: Array, second: Array) -> Array | None:
@@ -43,3 +48,23 @@ def striped_axes(frames: Array, mean: Array) -> tuple[int, ...]:
     images = [mean, *frames[:: -(-len(frames) // 3)]]
     shares = {a: [o.share for o in levelled(mean.ndim + a, images)] for a in (-2, -1)}
     return tuple(a for a, (fixed, *own) in shares.items() if max(fixed, np.median(own)) > _NOTABLE)
+
+
+def fixed_view(frames: Array, grid: Grid) -> Array:
+    """Return 1 within an aperture, such as an endoscope's, or everywhere if there is none.
+
+    An object's outline looks the same, but it moves. So it flickers more than what lies within.
+    """
+    mean = frames.mean(0)
+    if np.ptp(mean) and (view := find_field_of_view(PreparedImage(mean, grid))):
+        inside = interpolate(view.inside.astype(np.float32), grid.shape) > 0.5
+        is_rim = ndimage.binary_dilation(inside, iterations=_RIM) & ~inside
+        steps = ndimage.morphological_gradient(mean, 3)
+        flicker = frames[:: -(-len(frames) // _FLICKERING)].std(0)
+        is_steep, moves = (
+            is_rim.any() and np.quantile(each[is_rim], 0.9) > np.quantile(each[inside], 0.95)
+            for each in (steps, flicker)
+        )
+        if is_steep and not moves:
+            return inside.astype(np.float32)
+    return np.ones(grid.shape, np.float32)

@@ -1,9 +1,9 @@
 """Drift in a scene that changes, as when cells crawl: its mean is a smear, so frames are tied."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
+from scipy.ndimage import binary_erosion
 
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.jobs.series.movie.bands import Bands, Frames
@@ -50,16 +50,19 @@ class Neighbours:
         for grid, mask, fixed, moving in zip(
             bands.grids, bands.masks, firsts.bands, seconds.bands, strict=True
         ):
-            band = Band(grid, basis[1].nodes, mask, mask, 1)
-            pairs = zip(fixed, np.nan_to_num(warped(moving, band, places)), strict=True)
-            signal = float(np.median([shared_slopes(*pair, mask) for pair in pairs]))
+            weight = mask * binary_erosion(np.isfinite(fixed[0]), border_value=1)
+            band = Band(grid, basis[1].nodes, mask, weight, 1)
+            pairs = zip(
+                np.nan_to_num(fixed), np.nan_to_num(warped(moving, band, places)), strict=True
+            )
+            signal = float(np.median([shared_slopes(*pair, weight) for pair in pairs]))
             noise = NOISE_CELLS * (1 - signal**2 + LEAST_NOISE)
-            levels.append(replace(band, weight=mask * _inner(grid.shape) / noise, signal=signal))
+            levels.append(replace(band, weight=weight / noise, signal=signal))
         return cls(bands, search, basis, levels)
 
     def reference(self, frames: Frames, index: int) -> Reference:
         own = zip(self.levels, frames.bands, strict=True)
-        bands = [replace(level, values=values[index]) for level, values in own]
+        bands = [replace(level, values=np.nan_to_num(values[index])) for level, values in own]
         variances = smooth_variances(self.basis[1], _USUAL_MOTION * bands[0].grid.extent.max())
         spectrum = self.search.reference(frames.detail[index])
         return Reference(self.search, spectrum, Fitter(bands, *self.basis, variances))
@@ -68,15 +71,6 @@ class Neighbours:
         """Return how well each of the seconds matches its first."""
         fits = (self.reference(firsts, i).fit(seconds[i : i + 1]) for i in range(len(firsts)))
         return np.concatenate([each.scores for each in fits])
-
-
-def _inner(shape: tuple[int, ...]) -> Array:
-    """A band bends at its border, alike in all frames. That would hold each tie back a little."""
-    depths = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in shape)
-    ramps = (
-        np.clip((depth - 1) / 2, 0, 1) if len(depth) > 8 else 1 + 0 * depth for depth in depths
-    )
-    return np.asarray(reduce(np.multiply.outer, ramps), np.float32)
 
 
 def frames_to_tie(block: range) -> list[int]:

@@ -14,18 +14,20 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.interpolation.resampling import coarsen
 from napari_laglddmm.transforms.verdict import GRADES, Verdict, uniform_verdict
 
+_OVER_CHANCE = 1.3
 _PATCH_SIDE = {2: 16, 3: 8}
 _STANDARD_ERRORS, _MOST_LOST = 3.5, 0.01
 # A score is weak below this share of what the better quarter of the frames around it reach.
 WEAK, _FRAMES_AROUND = 0.8, 201
-_LEAST_OVERLAP, _MANY = 0.5, 0.2
+LEAST_OVERLAP, _MANY = 0.5, 0.1
 
 _SAME_WAY = "so it takes the motion of its neighbours. Leave it out of any analysis."
 _FINDINGS = {
     "no-scene": (
         "failed",
         "The frames match each other no better than chance, so none was moved. They may hold only "
-        'noise, or move too much for mode="movie". Try mode="chain", or sum some frames.',
+        'noise, or be too plain or move too much for mode="movie". Try motion="translation" or '
+        'mode="chain", or sum some frames.',
     ),
     "blank-frame": ("check", f"It is constant, {_SAME_WAY}"),
     "no-match": ("failed", f"It is dark, shows something else or has moved too far, {_SAME_WAY}"),
@@ -57,7 +59,9 @@ def scrambled(binned: Array, bands: Bands) -> Frames:
 
 def least_score(usual: float, chance: float) -> float:
     """Return the score below which a frame does not match. If the usual one is there, none does."""
-    return chance + (usual - chance) / 4 if usual > 1.3 * chance else np.inf
+    # On Fisher's scale, since one smooth blob correlates well with any smooth image.
+    own, least = np.arctanh(np.clip([usual, chance], 0, 1 - 1e-6))
+    return chance + (usual - chance) / 4 if own > _OVER_CHANCE * least else np.inf
 
 
 def are_partly_lost(frames: Frames, fits: Fits, fitter: Fitter) -> Array:
@@ -84,20 +88,19 @@ def weaknesses(scores: Array, overlaps: Array) -> dict[str, Array]:
     # Where cells flash, the scores scatter anyway.
     scatter = np.median(np.abs(shares - np.median(shares))) / 0.67
     least = min(WEAK, float(np.median(shares) - _STANDARD_ERRORS * scatter))
-    return {"small-overlap": overlaps < _LEAST_OVERLAP, "weak-match": shares < least}
+    return {"small-overlap": overlaps < LEAST_OVERLAP, "weak-match": shares < least}
 
 
-def are_out_of_reach(
-    is_lost: Array, is_elsewhere: Array, bend: float, scene_changes: bool
-) -> Array:
+def are_out_of_reach(is_lost: Array, is_elsewhere: Array, bend: float, is_beyond: bool) -> Array:
     """Tell which frames' motion is too large. `bend` is the usual one, in cells.
 
     `is_lost` are those that match in part, and `is_elsewhere` those with a scene that does not.
+    The whole movie `is_beyond` the mode if its scene changes, or bends by more than a step can see.
     """
     if bend < 1 and is_lost.mean() > _MANY / 2:
         is_lost = np.zeros_like(is_lost)  # Little bends, so its parts come and go, as cells flash.
     # A reference that many frames cannot reach is a smear, which vouches for none.
-    return is_lost | (scene_changes or (is_lost | is_elsewhere).mean() > _MANY)
+    return is_lost | (is_beyond or (is_lost | is_elsewhere).mean() > _MANY)
 
 
 def verdicts_of(findings: Mapping[str, Array], count: int, space: Space) -> list[Verdict]:

@@ -76,6 +76,18 @@ class Band:
         gathered = self.lattice.gather(self.slopes, self.weighted_slopes)
         return self.signal * gathered.reshape(*gathered.shape[:2], -1)
 
+    def decoy(self) -> "Band":
+        """Return the same slopes in other places, without those of the border, which are false."""
+        values, weight = (
+            np.roll(each, np.array(each.shape) // 3, range(each.ndim))
+            for each in (self.values, self.weight)
+        )
+        return replace(self, values=values, weight=self.weight * (weight > weight.mean() / 2))
+
+    def shared_tensors(self, other: Array) -> Array:
+        gathered = self.lattice.gather(replace(self, values=other).slopes, self.weighted_slopes)
+        return (gathered + gathered.swapaxes(0, 1)).reshape(*gathered.shape[:2], -1) / 2
+
 
 def slopes_of(values: Array) -> Array:
     """Return the central differences along each axis."""
@@ -88,9 +100,14 @@ def clearest(bands: Sequence[Band]) -> int:
     return int(np.minimum([band.signal for band in bands], _CLEAR_SIGNAL).argmax())
 
 
-def hessian(velocities: Array, bands: Sequence[Band]) -> Array:
-    """Return the Gauss-Newton Hessian of the mismatch in the amplitudes of these modes."""
-    tensors = np.sum([band.tensors for band in bands], 0)
+def hessian(velocities: Array, bands: Sequence[Band], others: Sequence[Array] = ()) -> Array:
+    """Return the Gauss-Newton Hessian of the mismatch in the amplitudes of these modes.
+
+    The slopes of the reference's noise add to it. They do not if `others` have the same scene under
+    other noise, a band each.
+    """
+    own = [band.shared_tensors(other) for band, other in zip(bands, others, strict=False)]
+    tensors = np.sum(own or [band.tensors for band in bands], 0)
     modes = velocities.reshape(len(velocities), *tensors.shape[1:]).astype(float)
     held = np.einsum("ijn,kjn->kin", tensors, modes).reshape(len(modes), -1)
     return held @ modes.reshape(held.shape).T
@@ -180,13 +197,7 @@ class Fitter:
         """
         places = node_places(self.modes, fits.matrices, fits.amplitudes)
         pulls = np.zeros_like(fits.pulls)
-        decoys = [
-            replace(
-                band,
-                values=np.roll(band.values, np.array(band.grid.shape) // 3, range(band.grid.ndim)),
-            )
-            for band in self.bands
-        ]
+        decoys = [band.decoy() for band in self.bands]
         for values, band, decoy in zip(frames, self.bands, decoys, strict=True):
             differences = warped(values, band, places)
             subtract(differences, band.values, band.weight, fits.gains)
@@ -206,11 +217,8 @@ class Fitter:
         if not first:
             moves = np.einsum("nk,kp->np", (gains * steps).astype("f4"), self._flat)
             by_node = moves.reshape(len(moves), *self._tensors.shape[1:])
-            fits.pulls[...] -= np.einsum("ijp,njp->nip", self._tensors, by_node).reshape(
-                moves.shape
-            )
-        matrices, amplitudes = (
-            fits.matrices + fits.matrices @ shifts,
-            fits.amplitudes + steps[:, count:],
-        )
+            relief = np.einsum("ijp,njp->nip", self._tensors, by_node)
+            fits.pulls[...] -= relief.reshape(moves.shape)
+        matrices = fits.matrices + fits.matrices @ shifts
+        amplitudes = fits.amplitudes + steps[:, count:]
         return Fits(matrices, amplitudes, *fits[2:]), np.linalg.norm(steps, axis=1)

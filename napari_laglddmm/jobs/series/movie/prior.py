@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solveh_banded
 
-from napari_laglddmm.jobs.series.movie.basis import roughness
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.transforms.series.basis import roughness
 from napari_laglddmm.transforms.series.modes import Modes
 
 _UPDATES = 12
@@ -37,6 +37,23 @@ class Marginal(NamedTuple):
         count = len(self.follow)
         left = pulls[:, count:] + pulls[:, :count] @ self.follow
         return gains[:, None] * left + gains[:, None] ** 2 * (amplitudes @ self.hessian)
+
+
+def true_evidence(
+    hessian: Array, shared: Array, pulls: Array, amplitudes: Array
+) -> tuple[Array, Array]:
+    """Return a Hessian of the modes and the evidence, without what the reference's noise feigns.
+
+    The pulls' noise follows the `hessian`, but they answer a motion only as the `shared` one does.
+    Otherwise a mode that the scene cannot show, such as the rotation of a disc, would seem to move.
+    """
+    shifts = pulls.shape[1] - amplitudes.shape[1]
+    marginal = Marginal.of(hessian, shifts)
+    both = np.vstack([marginal.follow, np.eye(amplitudes.shape[1])])
+    answer, noise = both.T @ shared @ both, marginal.hessian
+    ridge = (1e-6 * np.trace(noise) + 1e-30) / max(len(noise), 1)
+    gain = np.linalg.solve(noise + ridge * np.eye(len(noise)), answer)
+    return answer @ gain, (pulls @ both + amplitudes @ answer) @ gain
 
 
 def smooth_variances(modes: Modes, size: float) -> Array:
@@ -75,10 +92,12 @@ def smoothed(hessian: Array, evidence: Array, weights: Array, variances: Array) 
     vectors = vectors * deviations[:, None]
     evidence, firmness = evidence @ vectors, np.outer(weights, values.clip(0))
     alone, determined = evidence / (1 + firmness), firmness / (1 + firmness)
-    # Scaled by its own spread, so that a wrong variance does not pass for memory.
-    spread = (alone**2).sum() / (determined.sum() + 1e-30)
-    expected = spread * (determined[1:] * determined[:-1]).sum()
-    memory = np.clip((alone[1:] * alone[:-1]).sum() / (expected + 1e-30), 0, _LONGEST_MEMORY)
+    # Scaled by its own spread, so that a wrong variance does not pass for memory. Large modes count
+    # for more, since a small one may be noise, which has none.
+    sizes = (vectors**2).sum(0)
+    spread = (alone**2).sum(0) @ sizes / (determined.sum(0) @ sizes + 1e-30)
+    found, expected = ((each[1:] * each[:-1]).sum(0) @ sizes for each in (alone, determined))
+    memory = np.clip(found / (spread * expected + 1e-30), 0, _LONGEST_MEMORY)
     prior = np.outer([-memory, 1 + memory**2], np.ones(len(evidence)))
     prior[1, [0, -1]] = 1
     prior /= 1 - memory**2

@@ -23,20 +23,25 @@ from napari_laglddmm.jobs.series.movie.fit import (
     slopes_of,
     warped,
 )
-from napari_laglddmm.jobs.series.movie.prior import Marginal, learned_variances, smooth_variances
+from napari_laglddmm.jobs.series.movie.prior import (
+    learned_variances,
+    smooth_variances,
+    true_evidence,
+)
 from napari_laglddmm.jobs.series.movie.shifts import ShiftSearch
+from napari_laglddmm.jobs.series.movie.source import in_batches
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.compiled.threads import run_blocks
 from napari_laglddmm.numerics.interpolation.resampling import blur
 from napari_laglddmm.transforms.series.modes import Modes
 
 T = TypeVar("T")
-_ROUNDS, _SEEDS, _FIRST_MODES = 3, 5, 100
+_SEEDS = 5
+# The rounds end once the reference gets sharper by less than this factor.
+_MOST_ROUNDS, _SHARPER = 8, 1.005
 _PROBED = 16  # Frames and modes on which the noise is measured.
 _FIRST_BEND = 2.0  # In cells of the finest band.
 # Noise is alike over about this many cells of a band. The fits then measure it.
 NOISE_CELLS, LEAST_NOISE = 4.0, 1e-3
-_BATCH_CELLS, _LARGEST_BATCH = 2**19, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,21 +61,6 @@ class Reference:
         return Fits.joined(
             in_batches(lambda some: self.fit(frames[some]), which, cells, checkpoint)
         )
-
-
-def in_batches(
-    function: Callable[[Array], T], frames: Array, cells: int, checkpoint: Checkpoint
-) -> list[T]:
-    """Call `function` on a few of the numbers of `frames` at a time, on all threads."""
-    size = int(np.clip(_BATCH_CELLS // cells, 1, _LARGEST_BATCH))
-
-    def of_batch(first: int) -> T:
-        checkpoint()
-        return function(frames[first * size : (first + 1) * size])
-
-    count = -(-len(frames) // size)
-    blocks = run_blocks(lambda start, stop: [*map(of_batch, range(start, stop))], count, 1e7)
-    return [each for block in blocks for each in block]
 
 
 class _Said(NamedTuple):
@@ -108,37 +98,46 @@ class Survey:
         layers = zip(bands.grids, bands.masks, strict=True)
         self._masks = [Band(grid, nodes, mask, mask, 1) for grid, mask in layers]
         self._guess = smooth_variances(self._modes, _FIRST_BEND * bands.grids[0].spacing.min())
-        self._variances = self._guess * (np.argsort(np.argsort(-self._guess)) < _FIRST_MODES)
+        self._variances = np.zeros(len(self._modes))
+        self._halves = self._all[::2], self._all[1::2]
+        self.persistence = 1.0
+        """Under shifts alone: how much early and late frames share, over what the halves do."""
         self.noise_cells = NOISE_CELLS
         self.scores = np.ones(len(sample))
         """Of each frame against the other half."""
+        self.overlaps = np.ones(len(sample))
         self._matrices = self._onto_seed()
         self._amplitudes = np.zeros((len(sample), len(self._modes)))
 
     def run(self) -> Reference:
-        halves = self._all[::2], self._all[1::2]
-        for number in range(_ROUNDS):
-            if number < 2:
-                self._centre()
-                sums = [self._summed(half) for half in halves]
-            said = []
-            for own, half in enumerate(halves):
-                said.append(self._refit(half, self._reference(sums, sums[1 - own], 1)))
-                if not own or 0 < number < _ROUNDS - 1:
-                    sums[own] = self._summed(half)
-            self._learn(said)
-        self._centre()
-        sums = self._halves = [self._summed(half) for half in halves]
-        self._found = self._reference(sums, [a + b for a, b in zip(*sums, strict=True)], 2)
-        return self._found
+        """Begin with shifts alone, and free the modes that the frames then ask for."""
+        sums, sharpness = self._centred_sums(), 0.0
+        for number in range(_MOST_ROUNDS):
+            self._learn(self._round(sums))
+            sums, before = self._centred_sums(), sharpness
+            if not number:
+                self.persistence = self._persistence(sums)
+            if (sharpness := _sharpness(sums)) <= _SHARPER * before:
+                break
+        return self._reference(sums, [a + b for a, b in zip(*sums, strict=True)], 2)
 
-    def persistence(self) -> float:
-        """Return how much the sample's early and late frames share, over what its halves do."""
-        band = clearest(bands := self._found.fitter.bands)
+    def _centred_sums(self) -> list[list[Array]]:
+        self._centre()
+        return [self._summed(half) for half in self._halves]
+
+    def _round(self, sums: list[list[Array]]) -> list[_Said]:
+        first, second = self._halves
+        said = self._refit(first, sums[0], self._reference(sums, sums[1], 1))
+        sums = [self._summed(first), sums[1]]
+        return [said, self._refit(second, sums[1], self._reference(sums, sums[0], 1))]
+
+    def _persistence(self, halves: list[list[Array]]) -> float:
         in_time = [self._summed(part) for part in np.array_split(self._all, 2)]
+        bands = self._reference(halves, halves[0], 1).fitter.bands
+        band = clearest(bands)
         apart, mixed = (
             shared_slopes(_mean(first[band]), _mean(second[band]), bands[band].weight)
-            for first, second in (in_time, self._halves)
+            for first, second in (in_time, halves)
         )
         return apart / (mixed + 1e-30)
 
@@ -213,20 +212,19 @@ class Survey:
         fitter = Fitter(bands, self._shifts, self._modes.chosen(kept), self._variances[kept])
         return Reference(self._search, self._search.reference(_mean(shown[-1])), fitter)
 
-    def _refit(self, half: Array, reference: Reference) -> _Said:
+    def _refit(self, half: Array, own: list[Array], reference: Reference) -> _Said:
+        """`own` are the half's sums so far."""
         fits = reference.fit_some(self._sample, half, self._checkpoint)
-        self._matrices[half], self._amplitudes[half], self.scores[half] = (
-            fits.matrices,
-            0,
-            fits.scores,
-        )
+        self.scores[half], self.overlaps[half] = fits.scores, fits.overlaps
+        self._matrices[half], self._amplitudes[half] = fits.matrices, 0
         self._amplitudes[np.ix_(half, self._variances > 0)] = fits.amplitudes
         counted, bands = self._counted(half), reference.fitter.bands
         pulls = fits.pulls[np.isin(half, counted)]
         velocities = np.concatenate([self._shifts.velocities, self._modes.velocities])
-        marginal = Marginal.of(hessian(velocities, bands), len(self._shifts))
+        shared = hessian(velocities, bands, [_mean(each) for each in own])
         on_modes = pulls @ velocities.reshape(len(velocities), -1).T
-        evidence = marginal.evidence(on_modes, np.ones(len(pulls)), self._amplitudes[counted])
+        with_noise = hessian(velocities, bands)
+        said = true_evidence(with_noise, shared, on_modes, self._amplitudes[counted])
         few = np.flatnonzero(np.isin(half, counted))[:_PROBED]
         smoothest = self._modes.velocities[np.argsort(-self._guess)[:_PROBED]]
         excess = reference.fitter.noise_excess(
@@ -234,7 +232,7 @@ class Survey:
             Fits(*(each[few] for each in fits)),
             np.concatenate([self._shifts.velocities, smoothest]),
         )
-        return _Said(marginal.hessian, evidence, excess)
+        return _Said(*said, excess)
 
     def _learn(self, said: list[_Said]) -> None:
         excess = max(float(np.mean([each.excess for each in said])), 1 / self.noise_cells)
@@ -242,6 +240,12 @@ class Survey:
         evidence = np.concatenate([each.evidence for each in said]) / excess
         mean_hessian = np.mean([each.hessian for each in said], 0) / excess
         self._variances = learned_variances(mean_hessian, evidence - evidence.mean(0), self._guess)
+
+
+def _sharpness(halves: list[list[Array]]) -> float:
+    """Return how much detail the two means share. Undoing real motion raises it."""
+    first, second = (map(_mean, half[:-1]) for half in halves)
+    return sum(float((a * b).mean()) for a, b in zip(first, second, strict=True))
 
 
 def _mean(sums: Array) -> Array:

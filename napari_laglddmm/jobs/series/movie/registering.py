@@ -13,19 +13,20 @@ from napari_laglddmm.images.space import Space
 from napari_laglddmm.job_context import Checkpoint, JobContext
 from napari_laglddmm.jobs.resume import kept_arrays
 from napari_laglddmm.jobs.series.movie import drift, examination
-from napari_laglddmm.jobs.series.movie.bands import Bands, Frames, band_grids, zero_level
-from napari_laglddmm.jobs.series.movie.basis import shifts_and_modes
-from napari_laglddmm.jobs.series.movie.camera import striped_axes
+from napari_laglddmm.jobs.series.movie.bands import Bands, band_grids
 from napari_laglddmm.jobs.series.movie.fit import Fits
 from napari_laglddmm.jobs.series.movie.prior import Marginal, smoothed
-from napari_laglddmm.jobs.series.movie.reference import Reference, Survey, in_batches
-from napari_laglddmm.jobs.series.movie.source import Source, band_masks
+from napari_laglddmm.jobs.series.movie.reference import Reference, Survey
+from napari_laglddmm.jobs.series.movie.sample import MOST_FRAMES, sample_of
+from napari_laglddmm.jobs.series.movie.source import Source, binned_mask, in_batches
 from napari_laglddmm.jobs.series.request import SeriesRequest
 from napari_laglddmm.jobs.series.result import NOT_REACHED, SeriesResult, with_notes
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.regularizers import INCOMPRESSIBLE
 from napari_laglddmm.settings import Settings
+from napari_laglddmm.solver.alignment.landmark_fit import fit_landmarks
 from napari_laglddmm.transforms.geometry import Geometry
+from napari_laglddmm.transforms.series.basis import shifts_and_modes
 from napari_laglddmm.transforms.series.facts import Facts
 from napari_laglddmm.transforms.series.mean_motion import undoing_mean
 from napari_laglddmm.transforms.series.modes import ModalTransforms, Modes
@@ -33,8 +34,8 @@ from napari_laglddmm.transforms.series.ties import Ties, is_in_largest_group, ti
 from napari_laglddmm.transforms.transform import Transform
 from napari_laglddmm.transforms.verdict import uniform_verdict
 
-_MOST_SAMPLED, _FEWEST_SAMPLED, _SAMPLED_CELLS, _PROBES = 96, 8, 2**24, 8
-_SHORTEST_SIDE = 8
+_PROBES, _ANCHOR_POINTS = 8, 256
+_SHORTEST_SIDE = 16
 # Below the first persistence, or with this share of frames astray, neighbours may be a better guide
 # than the mean. Below the second the mean cannot tell how to bend.
 _STEADY, _CHANGING, _ASTRAY = 0.7, 0.5, 0.05
@@ -64,7 +65,8 @@ def check_movie(request: SeriesRequest) -> None:
         )
     if sum(n >= _SHORTEST_SIDE for n in grid.shape) < 2:
         raise InputError(f"A movie's frames need two sides of {_SHORTEST_SIDE}, not {grid.shape}.")
-    band_masks(request.mask, request.stack, band_grids(grid))
+    if request.mask:
+        binned_mask(request.mask, request.stack, band_grids(grid)[0])
 
 
 def register_movie(
@@ -76,25 +78,28 @@ def register_movie(
     count, done = len(stack.data), len(found.scores)
     verdicts = examination.verdicts_of(found.findings, done, space)
     verdicts += [uniform_verdict("check", NOT_REACHED, space)] * (count - done)
-    matrices = np.tile(np.eye(space.grid.ndim + 1), (count, 1, 1))
-    amplitudes = np.zeros((count, len(found.modes)))
-    matched = np.flatnonzero(~found.findings["no-match"])
-    if len(matched):
-        matrices[:done] = found.matrices @ np.linalg.inv(_anchor(found.matrices, matched, request))
-        amplitudes[:done] = found.amplitudes
     at_rest = Transform(Geometry(space, space, (), stack.unit), settings)
-    transforms = ModalTransforms(at_rest, found.modes, matrices, amplitudes)
+    matched = np.flatnonzero(~found.findings["no-match"])
+    moved = ModalTransforms(at_rest, found.modes, found.matrices, found.amplitudes)
+    moved = moved.after(_anchoring(moved, matched, request)) if len(matched) else moved[:0]
+    transforms = moved.padded(count)
     left_out = frozenset(np.flatnonzero(found.findings["blank-frame"]).tolist())
     scores = np.pad(found.scores, (0, count - done), constant_values=np.nan)
     facts = Facts(None, left_out, scores, choice=found.choice)
     return with_notes(stack, transforms, verdicts, facts, _unused(settings))
 
 
-def _anchor(matrices: Array, matched: Array, request: SeriesRequest) -> Array:
-    """Return the matrix of the place where the result is to lie."""
-    if request.reference != "mean":
-        return matrices[matched[np.abs(matched - request.reference).argmin()]]
-    return np.linalg.inv(undoing_mean(matrices[matched[:: -(-len(matched) // _MOST_SAMPLED)]]))
+def _anchoring(moved: ModalTransforms, matched: Array, request: SeriesRequest) -> Array:
+    """Return the matrix from where the result is to lie to where the movie's mean does."""
+    if request.reference == "mean":
+        return undoing_mean(moved.matrices[matched[:: -(-len(matched) // MOST_FRAMES)]])
+    transform = moved[int(matched[np.abs(matched - request.reference).argmin()])]
+    if transform.matrix is not None:
+        return transform.matrix
+    # The frame's bend is undone, like any other's. Its position and rotation are kept.
+    points = transform.geometry.source.grid.sample_points(_ANCHOR_POINTS)
+    kind = "rigid" if request.settings.along == "any" else "translation"
+    return fit_landmarks(points, transform.apply_points(points), kind)
 
 
 def _unused(settings: Settings) -> list[str]:
@@ -115,42 +120,31 @@ class _Movie:
         self._bends = settings.motion == "deformable"
 
     def found(self) -> _Found:
-        request, count, cells = self._request, len(self._source), self._grids[0].size
-        size = np.clip(_SAMPLED_CELLS // cells, _FEWEST_SAMPLED, _MOST_SAMPLED)
+        request, checkpoint = self._request, self._context.checkpoint
         named = [] if request.reference == "mean" else [request.reference]
-        numbers = np.unique([*np.linspace(0, count - 1, size).round(), *named]).astype(int)
-        binned, pattern = self._source.chosen(numbers).read_with_pattern(self._context.checkpoint)
-        masks, clean = band_masks(request.mask, request.stack, self._grids), binned - pattern
-        bands = Bands(
-            self._grids, zero_level(clean) + pattern, masks, striped_axes(clean, clean.mean(0))
-        )
-        del clean
-        sample = Frames.joined(
-            self._batched(lambda some: bands.of(binned[some]), np.arange(len(binned)))
-        )
-        probes = np.unique(np.linspace(0, len(numbers) - 2, _PROBES).round().astype(int))
-        nothing = examination.scrambled(binned[np.resize(probes, _PROBES)], bands)
-        anchor = int(numbers.searchsorted(named[0])) if named else None
-        survey = Survey(sample, bands, self._basis, anchor, self._context.checkpoint)
+        mask = binned_mask(request.mask, request.stack, self._grids[0]) if request.mask else None
+        sample = sample_of(self._source, self._grids, mask, named, checkpoint)
+        anchor = int(np.abs(sample.numbers - named[0]).argmin()) if named else None
+        survey = Survey(sample.frames, sample.bands, self._basis, anchor, checkpoint)
         reference, usual = survey.run(), float(np.median(survey.scores))
+        probes = np.linspace(0, len(sample.numbers) - 2, _PROBES).round().astype(int)
+        nothing = examination.scrambled(sample.binned[probes], sample.bands)
         least = examination.least_score(usual, reference.fit(nothing).scores.max())
-        is_astray = (survey.scores < max(least, usual / 2)) & sample.have_structure
-        persistence = survey.persistence()
+
+        is_astray = (survey.scores < max(least, usual / 2)) & sample.frames.have_structure
+        is_astray |= survey.overlaps < examination.LEAST_OVERLAP
+        persistence = survey.persistence
         if not self._bends and (persistence < _STEADY or is_astray.mean() > _ASTRAY):
-            firsts, seconds = (
-                sample[probes],
-                bands.of(self._source.chosen(numbers[probes] + 1).read()),
-            )
-            neighbours = drift.Neighbours.of(firsts, seconds, bands, reference.search, self._basis)
-            if (
-                near := float(np.median(neighbours.scores(firsts, seconds)))
-            ) > examination.WEAK * usual:
+            firsts = sample.frames[probes]
+            following = self._source.chosen(sample.numbers[probes] + 1)
+            seconds, search = sample.bands.of(following.read()), reference.search
+            neighbours = drift.Neighbours.of(firsts, seconds, sample.bands, search, self._basis)
+            near = float(np.median(neighbours.scores(firsts, seconds)))
+            if near > examination.WEAK * usual:
                 chance = neighbours.scores(firsts, nothing).max()
                 return self._by_ties(neighbours, examination.least_score(near, chance))
-        return self._by_reference(bands, reference, least, self._bends and persistence < _CHANGING)
-
-    def _batched(self, function: Callable[[Array], Frames], frames: Array) -> list[Frames]:
-        return in_batches(function, frames, self._grids[0].size, self._context.checkpoint)
+        scene_changes = self._bends and persistence < _CHANGING
+        return self._by_reference(sample.bands, reference, least, scene_changes)
 
     def _run(self, jobs: list[Callable[[Checkpoint], _Block]]) -> _Block:
         """Run the blocks, and join those up to the first that was not finished."""
@@ -173,47 +167,37 @@ class _Movie:
         fits, modes = Fits(*(joined[name] for name in Fits._fields)), fitter.modes
         is_matched, (matrices, amplitudes) = fits.scores > least, fits[:2]
         if len(modes) and len(matrices) > 1:
-            marginal, gains = (
-                Marginal.of(fitter.hessian, len(fitter.shifts)),
-                fits.gains * is_matched,
-            )
+            marginal = Marginal.of(fitter.hessian, len(fitter.shifts))
+            gains = fits.gains * is_matched
             evidence = marginal.evidence(fits.pulls, gains, amplitudes)
             amplitudes = smoothed(marginal.hessian, evidence, gains**2, fitter.variances)
             shifts = (amplitudes - fits.amplitudes) @ marginal.follow.T
             matrices = matrices + fitter.shifts.motions(shifts)
         _bridge(matrices, is_matched)
         size = float(np.sqrt((amplitudes**2).sum(1).mean()))
+        is_beyond = scene_changes or size > self._grids[-1].spacing.max()
         misses = joined["is_lost"] & is_matched, joined["has_structure"] & ~is_matched
         findings = {
             "no-scene": np.full(len(matrices), np.isinf(least)),
             "blank-frame": joined["is_blank"],
             "no-match": ~is_matched,
             "motion-too-large": examination.are_out_of_reach(
-                *misses, size / source.grid.spacing.min(), scene_changes
+                *misses, size / source.grid.spacing.min(), is_beyond
             ),
             **examination.weaknesses(fits.scores, fits.overlaps),
         }
         choice = "Fitted to the movie's own mean"
         if self._bends:
             unit = self._request.stack.unit or "px"
-            choice += (
-                f", by a shift and {len(modes)} modes, which bend by {size:.2g} {unit} on average"
-            )
+            choice += f", by a shift and {len(modes)} modes, which add {size:.2g} {unit} on average"
             return _Found(modes, matrices, amplitudes, fits.scores, findings, f"{choice}.")
         return self._linear(
             modes.whole_matrices(matrices, amplitudes), fits.scores, findings, choice
         )
 
     def _by_ties(self, neighbours: drift.Neighbours, least: float) -> _Found:
-        source = self._source
-        joined = self._run(
-            [
-                partial(
-                    drift.tie_block, block, source.chosen(drift.frames_to_tie(block)), neighbours
-                )
-                for block in source.blocks()
-            ]
-        )
+        blocks = [(b, self._source.chosen(drift.frames_to_tie(b))) for b in self._source.blocks()]
+        joined = self._run([partial(drift.tie_block, *block, neighbours) for block in blocks])
         pairs, own, count = joined["pairs"], joined["scores"], len(joined["is_blank"])
         weights = (own > least) * tie_weights(own)
         ties, scores = Ties(pairs[:, 0], pairs[:, 1], joined["matrices"], weights), np.zeros(count)
@@ -261,7 +245,11 @@ def _fit_block(
 
 
 def _bridge(matrices: Array, is_matched: Array) -> None:
-    """Give each frame that does not match the matrix of the nearest that does."""
+    """Give each frame that does not match the motion between the nearest that do."""
     if len(matched := np.flatnonzero(is_matched)):
-        nearest = np.interp(np.arange(len(matrices)), matched, np.arange(len(matched))).round()
-        matrices[...] = matrices[matched[nearest.astype(int)]]
+        frames = np.arange(len(matrices))
+        nearest = np.interp(frames, matched, np.arange(len(matched))).round().astype(int)
+        shifts = [np.interp(frames, matched, each) for each in matrices[matched, :-1, -1].T]
+        matrices[...] = matrices[matched[nearest]]
+        if not np.ptp(matrices[:, :-1, :-1], axis=0).any():  # A mean of rotations is none.
+            matrices[:, :-1, -1] = np.transpose(shifts)

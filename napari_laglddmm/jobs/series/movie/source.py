@@ -1,9 +1,9 @@
 """Reads a movie's frames a few at a time, binned and split into bands."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,14 +12,17 @@ from napari_laglddmm.images.image import Image, computed, grid_of, in_unit, sing
 from napari_laglddmm.images.pyramids import grey
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.job_context import Checkpoint
-from napari_laglddmm.jobs.series.movie.bands import binned
+from napari_laglddmm.jobs.series.movie.bands import band_mask, binned
 from napari_laglddmm.jobs.series.movie.camera import fixed_pattern
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.threads import run_blocks
 from napari_laglddmm.numerics.grids import Grid
-from napari_laglddmm.numerics.interpolation.resampling import blur, coarsen
+from napari_laglddmm.numerics.interpolation.resampling import coarsen
 from napari_laglddmm.transforms.geometry import Geometry, warp_image
 
+T = TypeVar("T")
 _BLOCK_CELLS, _LARGEST_BLOCK = 2**24, 64
+_BATCH_CELLS, _LARGEST_BATCH = 2**19, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,14 +80,27 @@ class Source:
         return [range(i, min(i + size, len(self))) for i in range(0, len(self), size)]
 
 
-def band_masks(mask: Image | None, stack: Image, grids: list[Grid]) -> list[Array]:
-    """Return how much each band's cells count. A band reaches a little beyond its own cell."""
-    if mask is None:
-        return [np.ones(grid.shape, np.float32) for grid in grids]
+def in_batches(
+    function: Callable[[Array], T], frames: Array, cells: int, checkpoint: Checkpoint
+) -> list[T]:
+    """Call `function` on a few of the numbers of `frames` at a time, on all threads."""
+    size = int(np.clip(_BATCH_CELLS // cells, 1, _LARGEST_BATCH))
+
+    def of_batch(first: int) -> T:
+        checkpoint()
+        return function(frames[first * size : (first + 1) * size])
+
+    count = -(-len(frames) // size)
+    blocks = run_blocks(lambda start, stop: [*map(of_batch, range(start, stop))], count, 1e7)
+    return [each for block in blocks for each in block]
+
+
+def binned_mask(mask: Image, stack: Image, grid: Grid) -> Array:
+    """Return the share of each cell that the mask covers."""
     mask = in_unit(single_frame(mask), stack.unit)
     geometry = Geometry(Space.of(mask), Space.of(stack), (), stack.unit)
     inside = warp_image(geometry, mask, "nearest", 0, np.float32, onto=grid_of(stack), lazy=False)
-    masks = [blur(coarsen(inside.data, grid.shape), 1 / 3) ** 8 for grid in grids]
-    if not (masks[0] > 0.5).any():
+    shares = coarsen(inside.data, grid.shape)
+    if band_mask(shares, grid).max() < 0.5:
         raise InputError("The reference mask is empty, or too thin. Mark what should be matched.")
-    return masks
+    return shares
