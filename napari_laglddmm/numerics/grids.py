@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.simd import LANES, linear, load, store
+from napari_laglddmm.numerics.compiled.simd import LANES, linear, load, store, store_rounded
 from napari_laglddmm.numerics.compiled.threads import run_blocks, run_rows
 from napari_laglddmm.numerics.regions import Region
 
@@ -160,11 +160,11 @@ def within_box(points: Array, shape: tuple[int, ...]) -> Array:
 
 @kernel
 def _within_box(ends: Array, points: Array, out: Array) -> None:
+    a, b, c = ends[0], ends[1], ends[2]
+    flat, low = points.reshape(-1), points.dtype.type(-0.5)
     for p in range(len(points)):
-        is_within = True
-        for axis in range(3):
-            is_within &= (points[p, axis] >= -0.5) & (points[p, axis] <= ends[axis])
-        out[p] = is_within
+        x, y, z = flat[LANES * p], flat[LANES * p + 1], flat[LANES * p + 2]
+        out[p] = (x >= low) & (x <= a) & (y >= low) & (y <= b) & (z >= low) & (z <= c)
 
 
 def heights_above(planes: Array, points: Array) -> Array:
@@ -194,10 +194,12 @@ def _fill_lattice(
 ) -> None:
     for row in range(start, stop):
         i, j = row // rows, row % rows
+        first, step = (
+            load(origin, 0) + load(steps, 0) * float(i) + load(steps, 1) * float(j),
+            load(steps, 2),
+        )
         for k in range(row_length):
-            for c in range(LANES):
-                position = origin[c] + i * steps[0, c] + j * steps[1, c] + k * steps[2, c]
-                points[np.uint64(row * row_length + k), c] = position
+            store_rounded(points, row * row_length + k, first + step * float(k))
 
 
 @kernel

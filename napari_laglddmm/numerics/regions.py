@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.simd import LANES
+from napari_laglddmm.numerics.compiled.simd import LANES, higher, lane, load, lower
 
 Region = tuple[slice, ...]
 # The usual side of a dask chunk, in 2D and in 3D.
@@ -46,7 +46,7 @@ def shared_region(first: Region, second: Region) -> Region:
 def bounding_region(points: Array, margin: ArrayLike, shape: tuple[int, ...]) -> Region:
     """Return the cells within `margin` of the points' box: at least one an axis, inside `shape`."""
     low, high = np.full(LANES, np.inf), np.full(LANES, -np.inf)
-    _bounds(points, low, high)
+    _bounds(np.ascontiguousarray(points), low, high)
     last = np.array(shape) - 1
     first = np.clip(np.floor(low[: len(shape)] - margin), 0, last)
     final = np.clip(np.ceil(high[: len(shape)] + margin), first, last)
@@ -55,8 +55,8 @@ def bounding_region(points: Array, margin: ArrayLike, shape: tuple[int, ...]) ->
 
 @kernel
 def _bounds(points: Array, low: Array, high: Array) -> None:
+    least = most = load(points, 0)
+    for p in range(len(points)):
+        least, most = lower(least, load(points, p)), higher(most, load(points, p))
     for c in range(3):
-        least, most = points[0, c], points[0, c]
-        for p in range(len(points)):
-            least, most = min(least, points[p, c]), max(most, points[p, c])
-        low[c], high[c] = least, most
+        low[c], high[c] = lane(least, c), lane(most, c)

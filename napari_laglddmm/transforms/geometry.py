@@ -73,7 +73,7 @@ def warp_image(
     data = (
         _in_runs(warp, chunks or _chunks_like(placed), bool(placed.stack_axes))
         if lazy
-        else warp.field.whole()
+        else warp.whole()
     )
     data = np.moveaxis(data, 0, -1) if image.rgb else data
     moved = with_data(image, data, affine=onto.to_world, unit=geometry.target.unit)

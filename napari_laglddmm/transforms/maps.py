@@ -168,6 +168,10 @@ class FlowMap:
         return {name: value for name, value in vars(self).items() if name != "_ready"}
 
 
+class SmoothFlowMap(FlowMap):
+    """A flow of few modes. To warp an image it is enough to trace a few points in each cell."""
+
+
 Map = AffineMap | FlowMap | FieldMap
 
 

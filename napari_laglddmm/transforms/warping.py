@@ -13,15 +13,17 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, within_box
 from napari_laglddmm.numerics.interpolation.remap import remap
 from napari_laglddmm.numerics.interpolation.splines import CUBIC, LINEAR, SplineGrid
+from napari_laglddmm.numerics.lattice_warp import Lattice
 from napari_laglddmm.numerics.regions import Region, bounding_region
 from napari_laglddmm.transforms.fields import Field
-from napari_laglddmm.transforms.maps import Map, inverted, trace_cells
+from napari_laglddmm.transforms.maps import AffineMap, Map, SmoothFlowMap, inverted, trace_cells
 
 Resampling = Literal["nearest", "linear", "cubic", "mass"]
 
 # The cubic prefilter's influence falls below single precision over this many cells.
 _PREFILTER_REACH = 14
 _RIM_SAMPLES = 256
+_POINTS_PER_CELL = 4
 
 
 def read_region(data: Any, region: Region) -> Array:
@@ -44,6 +46,29 @@ class Warp:
     @property
     def field(self) -> Field:
         return Field(self._compute, self.target, self._leading, self.dtype)
+
+    def whole(self) -> Array:
+        """Compute everything, by the fastest way that suits."""
+        flows = [each for each in self.maps if not isinstance(each, AffineMap)]
+        is_smooth = len(flows) == 1 and isinstance(flows[0], SmoothFlowMap)
+        is_plain = self.method == "linear" and self._precision == np.float32
+        is_in_place = isinstance(self.data, np.ndarray) and self.source.matches(self.target)
+        if is_smooth and is_plain and is_in_place and np.isfinite(self.data).all():
+            return converted(self._through_lattice(flows[0].grid), self.dtype)
+        return self.field.whole()
+
+    def _through_lattice(self, velocity: Grid) -> Array:
+        grid = self.target
+        cells = np.ceil(_POINTS_PER_CELL * grid.extent / velocity.spacing - 1e-6).clip(
+            1, grid.shape
+        )
+        nodes = grid.resized(cells + 1, grid.extent / cells / 2)
+        places = trace_cells(self.maps, nodes, self.source.to_index)[:, : grid.ndim].T
+        frames = np.array(self.data, np.float32, order="C").reshape(-1, *grid.shape)
+        out = Lattice(grid.shape, nodes.shape).warp(frames, np.array([places] * len(frames)))
+        for frame, background in zip(out, self._background.flat, strict=True):
+            np.copyto(frame, np.float32(background), where=np.isnan(frame))
+        return out.reshape(self.data.shape)
 
     @property
     def _leading(self) -> tuple[int, ...]:
@@ -111,7 +136,7 @@ class Warp:
             if missing is not None:
                 out[channel][missing.ravel()[_nearest_cells(places, window)]] = background
         if outside.any():
-            out[..., outside] = self._background[..., None]
+            np.copyto(out, self._background[..., None].astype(out.dtype), where=outside)
         return out
 
     def _conserving(self, part: Grid) -> Array:

@@ -241,6 +241,25 @@ def store(rows: Memory, row: Index, values: Lanes) -> None:
 
 
 @unrolled
+def store_rounded(rows: Memory, row: Index, values: Lanes) -> None:
+    """Write one row of an (n, 4) array, whose precision may be lower."""
+    rounded = values.builder.fptrunc(values.value, ir.VectorType(rows.element, LANES))
+    rows.store(row * LANES, Lanes(values.builder, rounded))
+
+
+@unrolled
+def lower(first: Lanes, second: Lanes) -> Lanes:
+    """Return the lane-wise minimum, or `first` where `second` is NaN."""
+    return second.where_less(first, second, first)
+
+
+@unrolled
+def higher(first: Lanes, second: Lanes) -> Lanes:
+    """Return the lane-wise maximum, or `first` where `second` is NaN."""
+    return first.where_less(second, second, first)
+
+
+@unrolled
 def linear(columns: Memory, first: Index, vector: Lanes) -> Lanes:
     """Multiply `vector` by the matrix whose three columns start at row `first`."""
     a, b, c = (columns.load((first + axis) * LANES) * vector[axis] for axis in range(3))

@@ -120,13 +120,15 @@ def _combine(
 ) -> None:
     new, taps = cells.shape
     for outer in range(start // new, -(-stop // new)):
-        for i in range(max(start - outer * new, 0), min(stop - outer * new, new)):
-            if source.shape[2] == 1:
-                total = weights[i, 0] * source[outer, cells[i, 0], 0]
-                for tap in range(1, taps):
-                    total += weights[i, tap] * source[outer, cells[i, tap], 0]
-                out[outer, i, 0] = total
-                continue
+        first, last = max(start - outer * new, 0), min(stop - outer * new, new)
+        if source.shape[2] == 1:
+            line, result = source[outer].reshape(-1), out[outer].reshape(-1)
+            for tap in range(taps):
+                for p in range(np.uint64(first), np.uint64(last)):
+                    term = weights[p, tap] * line[cells[p, tap]]
+                    result[p] = result[p] + term if tap else term
+            continue
+        for i in range(first, last):
             for tap in range(taps):
                 weight, cell = weights[i, tap], cells[i, tap]
                 for k in range(source.shape[2]):

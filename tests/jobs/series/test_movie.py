@@ -8,7 +8,7 @@ from helpers import texture
 from movies import motion_left, shaking, spots
 from scipy import ndimage
 
-from napari_laglddmm import Image, InputError, Settings, register_series
+from napari_laglddmm import Image, InputError, Settings, load_transform, register_series
 from napari_laglddmm.errors import Cancelled
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.series.movie import registering
@@ -37,6 +37,17 @@ def test_shake_and_bending_are_removed_and_can_be_put_back(shape):
     np.testing.assert_allclose(
         series.inverse.apply_points(series.apply_points(points)), points, atol=1e-3
     )
+
+
+@pytest.mark.parametrize("shape", [(300, 280), (12, 48, 56), (1, 64, 64)])
+def test_a_frame_is_warped_as_if_each_pixel_were_traced(shape, tmp_path):
+    transform, ramps = movie(shaking(6, shape)[0]).transforms[3], np.indices(shape, np.float32)
+    transform.save(tmp_path / "frame.laglddmm")
+    saved = load_transform(tmp_path / "frame.laglddmm")
+    for own, traced in (transform, saved), (transform.inverse, saved.inverse):
+        quick, exact = own.apply(ramps, fill=np.nan), traced.apply(ramps, fill=np.nan)
+        assert np.nanmax(np.abs(quick - exact)) < 0.02
+        assert np.mean(np.isnan(quick) != np.isnan(exact)) < 1e-3 < np.isnan(exact).mean()
 
 
 def test_any_geometry_gives_the_same_frames():
