@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import dask.array as da
@@ -255,14 +256,20 @@ def _checked_affine(ndim: int, spacing: Any, origin: Any, affine: Any) -> Array:
         matrix = np.array(affine, dtype=float).reshape(ndim + 1, ndim + 1)
     except (ValueError, TypeError):
         raise InputError(f"The geometry must be numbers for {ndim} axes.") from None
+    _check_matrix(matrix.tobytes(), ndim)
+    matrix.flags.writeable = False
+    return matrix
+
+
+@lru_cache(64)  # The frames of a movie share one, and this takes as long as a tenth of a warp.
+def _check_matrix(numbers: bytes, ndim: int) -> None:
+    matrix = np.frombuffer(numbers).reshape(ndim + 1, ndim + 1)
     if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix[:-1, :-1]) < ndim:
         raise InputError(
             "The spacing or affine is zero, singular or not finite. Give every axis a length."
         )
     if not np.allclose(matrix[-1], np.eye(ndim + 1)[-1]):
         raise InputError("The last row of an affine matrix must be (0, ..., 0, 1).")
-    matrix.flags.writeable = False
-    return matrix
 
 
 def single_frame(image: Image) -> Image:
