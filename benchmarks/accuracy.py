@@ -7,7 +7,7 @@ from common import data_folder, print_header, print_row, removed, span
 from scipy import ndimage
 
 from napari_laglddmm import iterate, read_image, register
-from napari_laglddmm.io.points import read_points
+from napari_laglddmm.io.annotations.points import read_points
 
 ROLES = ("template", "reference")
 WARP_PIXELS = (4, 8)

@@ -15,7 +15,7 @@ import numpy as np
 from common import data_folder, dice, print_header, print_row, timed
 
 from napari_laglddmm import read_image, register
-from napari_laglddmm.io.points import read_points
+from napari_laglddmm.io.annotations.points import read_points
 
 # Name: the score's unit, and the target.
 SETS = {

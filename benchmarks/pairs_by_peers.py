@@ -18,8 +18,8 @@ from pairs import DOUBTFUL_LUNG_LANDMARK, SETS, pairs
 from napari_laglddmm import load_transform, read_image
 from napari_laglddmm.images.image import grid_of
 from napari_laglddmm.images.pyramids import grey
+from napari_laglddmm.io.annotations.points import read_points
 from napari_laglddmm.io.formats.itk import to_itk
-from napari_laglddmm.io.points import read_points
 from napari_laglddmm.transforms.field_map import FieldMap
 
 

@@ -24,7 +24,7 @@ from scipy.ndimage import gaussian_filter, gaussian_gradient_magnitude
 from napari_laglddmm import Image, InputError, read_image, register
 from napari_laglddmm.images.image import grid_of, with_data
 from napari_laglddmm.images.pyramids import small_copy
-from napari_laglddmm.io.points import read_points
+from napari_laglddmm.io.annotations.points import read_points
 from napari_laglddmm.jobs import registration
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 from napari_laglddmm.transforms.verdict import GRADES

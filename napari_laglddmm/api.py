@@ -13,9 +13,10 @@ from typing import Any, Literal
 
 from napari_laglddmm.core.taylor import WrongDerivative, check_derivatives
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, as_image, as_stack, grid_of
+from napari_laglddmm.images.image import Image, as_image, grid_of
+from napari_laglddmm.images.stacks import frame_of
 from napari_laglddmm.io.files import PathLike
-from napari_laglddmm.io.incoming import taken_in, taken_in_as_stack
+from napari_laglddmm.io.incoming import frame_names, taken_in, taken_in_as_stack
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.registration import Registration
 from napari_laglddmm.jobs.resume import Job, claim, named_settings
@@ -148,9 +149,10 @@ def register_series(
     settings: Settings | None = None,
     *,
     reference: int | Literal["mean"] = 0,
-    mode: Literal["fixed", "chain", "movie"] = "fixed",
+    mode: Literal["fixed", "chain", "movie", "sections"] = "fixed",
     channel: int | str | None = None,
     reference_mask: Any = None,
+    thickness: float | None = None,
     preset: str | None = None,
     work_dir: PathLike | None = None,
     **overrides: Any,
@@ -163,7 +165,7 @@ def register_series(
     ----------
     stack
         An `Image`, an array or a path, of shape (frames, ...) or (frames, channels, ...), or a list
-        of images on one grid.
+        of those. In a list they may differ in size, spacing and channels.
     settings, preset
         As for `register`. Any setting given as a keyword overrides either.
     reference
@@ -172,12 +174,15 @@ def register_series(
     mode
         "fixed" registers each frame to the reference. "chain" registers neighbours and composes
         the maps, for series in which only nearby frames are alike. "movie" removes shake and
-        smooth bending from many frames of one scene, about a hundred times as fast.
+        smooth bending from many frames of one scene, about a hundred times as fast. "sections"
+        undoes what cutting did to each of many sections, and keeps the specimen's own shape.
     channel
         The one to register on: its name, or its index along the second axis. The others are
         carried along.
     reference_mask
         Where it is not zero, the reference counts. An array of one frame's shape, or an `Image`.
+    thickness
+        The distance from one section to the next, in their unit. `warped` is then a volume.
     work_dir
         A folder for the finished frames, so that the call can resume.
 
@@ -199,11 +204,11 @@ def register_series(
     """
     if for_pairs := sorted(overrides.keys() & {field.name for field in fields(Inputs)}):
         raise InputError(f"A series takes no {for_pairs[0]}. Use register on each frame.")
-    image = taken_in_as_stack(stack)
+    image = taken_in_as_stack(stack, has_channels=channel is not None)
     chosen = series_settings(image, settings, preset, overrides)
-    ndim = _checked_parts(chosen, partial(as_stack, image))
-    mask = taken_in(reference_mask, as_labels=True)
-    job = series_job(checked_request(image, reference, mode, channel, mask, chosen))
+    mask, names = taken_in(reference_mask, as_labels=True), frame_names(stack)
+    request = checked_request(image, reference, mode, channel, mask, chosen, names, thickness)
+    ndim, job = _checked_parts(chosen, partial(frame_of, request.stack, 0)), series_job(request)
     given = image, reference, mode, channel, *[mask] * (mask is not None)
     series = job(_resumable(work_dir, chosen, ndim, *given))
     if failed := [i for i, verdict in enumerate(series.verdicts) if verdict.grade == "failed"]:

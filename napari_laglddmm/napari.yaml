@@ -18,6 +18,12 @@ contributions:
     - id: napari-laglddmm.write_labels
       title: Save labels with their geometry
       python_name: napari_laglddmm.gui.contributions:write_labels_layer
+    - id: napari-laglddmm.write_shapes
+      title: Save shapes and points as GeoJSON
+      python_name: napari_laglddmm.gui.contributions:write_shapes
+    - id: napari-laglddmm.sections
+      title: Serial sections
+      python_name: napari_laglddmm.gui.contributions:sections
     - id: napari-laglddmm.c_shape
       title: Disc and C
       python_name: napari_laglddmm.gui.contributions:c_shape
@@ -44,7 +50,7 @@ contributions:
     - command: napari-laglddmm.read
       filename_patterns:
         ["*.nii", "*.nii.gz", "*.hdr", "*.img", "*.mgz", "*.mgh", "*.nrrd", "*.nhdr", "*.mha", "*.mhd",
-         "*.dcm", "*.ima", "*.svs", "*.zarr"]
+         "*.dcm", "*.ima", "*.svs", "*.zarr", "*.geojson"]
       accepts_directories: true
   writers:
     - command: napari-laglddmm.write_image
@@ -55,9 +61,14 @@ contributions:
       display_name: Labels with geometry
       layer_types: ["labels"]
       filename_extensions: [".nii.gz", ".nii", ".nrrd", ".mha", ".zarr"]
+    - command: napari-laglddmm.write_shapes
+      display_name: GeoJSON for QuPath
+      layer_types: ["shapes*", "points*"]
+      filename_extensions: [".geojson"]
   sample_data:
     - {key: c_shape, command: napari-laglddmm.c_shape, display_name: Disc and C (synthetic)}
     - {key: gaussian, command: napari-laglddmm.gaussian, display_name: Gaussian rings of equal mass (synthetic)}
     - {key: cardiac_pet, command: napari-laglddmm.cardiac_pet, display_name: Cardiac PET pair (synthetic)}
     - {key: gated_pet, command: napari-laglddmm.gated_pet, display_name: "Cardiac PET, 8 gates (synthetic)"}
+    - {key: sections, command: napari-laglddmm.sections, display_name: Serial sections (synthetic)}
     - {key: mouse_pet, command: napari-laglddmm.mouse_pet, display_name: "Mouse heart PET (download; EIMI, University of Münster)"}

@@ -1,14 +1,22 @@
 """The commands that use a transform, a chain of them or a series. Each returns what to print."""
 
+import re
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 
+from napari_laglddmm.cli.annotations import Notes, move_points, move_shapes, move_tracks
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, as_stack, grid_of
 from napari_laglddmm.images.planes import with_axes_of
 from napari_laglddmm.images.space import Space
+from napari_laglddmm.images.stacks import as_sections, lazy_image
+from napari_laglddmm.io.annotations.geojson import is_geojson
+from napari_laglddmm.io.annotations.points import is_points_file
 from napari_laglddmm.io.images import (
+    WRITABLE,
     check_writable,
     extension,
     members,
@@ -17,14 +25,14 @@ from napari_laglddmm.io.images import (
     save_image,
     writable_extension,
 )
+from napari_laglddmm.io.incoming import frame_names
 from napari_laglddmm.io.lazy import frame_by_frame
-from napari_laglddmm.io.outputs import check_outputs
-from napari_laglddmm.io.points import is_points_file, read_points, write_points
-from napari_laglddmm.io.tracks import move_tracks
+from napari_laglddmm.io.outputs import check_outputs, staging
 from napari_laglddmm.job_context import JobContext
-from napari_laglddmm.jobs.series.result import as_lazy, load_series
-from napari_laglddmm.jobs.series.summary import one_for_all
+from napari_laglddmm.jobs.series.output.summary import one_for_all
+from napari_laglddmm.jobs.series.result import SeriesResult, facts_of, load_series
 from napari_laglddmm.transforms.chains import between
+from napari_laglddmm.transforms.series.lists import end_on_one_grid
 from napari_laglddmm.transforms.transform import Transform, load_transform
 from napari_laglddmm.transforms.transform_file import holds_series
 
@@ -32,12 +40,28 @@ from napari_laglddmm.transforms.transform_file import holds_series
 def apply_transform(arguments: Namespace, context: JobContext) -> str:
     if holds_series(arguments.transform):
         return _apply_series(arguments, context)
+    if arguments.from_frame or arguments.to_frame:
+        raise InputError("--from and --to go with a series, and this file holds one transform.")
     transform = _transform(arguments, arguments.input)
     if arguments.time != 1:
         transform = transform.at(arguments.time)
+    notes = _apply(transform, arguments, arguments.output, context)
+    return "\n".join(filter(None, [notes.before, f"Written to {arguments.output}{notes.after}"]))
+
+
+def _apply(
+    transform: Transform,
+    arguments: Namespace,
+    output: Path,
+    context: JobContext,
+    plane: dict[str, int] | None = None,
+) -> Notes:
+    """`plane` is where shapes end in a stack, as QuPath counts. An empty one is no stack."""
+    if is_geojson(arguments.input):
+        return move_shapes([_onto_like(transform, arguments)], arguments, output, plane)
     if is_points_file(arguments.input):
-        return _apply_to_points(_onto_like(transform, arguments), arguments)
-    writable_extension(arguments.output)
+        return move_points(_onto_like(transform, arguments), arguments, output)
+    writable_extension(output)
     image = _fitted((read_labels if arguments.labels else read_image)(arguments.input), transform)
     like = arguments.like and _fitted(read_image(arguments.like), transform)
     if arguments.labels:
@@ -51,29 +75,33 @@ def apply_transform(arguments: Namespace, context: JobContext) -> str:
             model=arguments.model,
             dtype=dtype,
         )
-    save_image(moved, arguments.output, context, labels=arguments.labels)
-    return "\n".join(filter(None, [one_for_all(image), f"Written to {arguments.output}"]))
+    save_image(moved, output, context, labels=arguments.labels)
+    return Notes(one_for_all(image))
 
 
 def _apply_series(arguments: Namespace, context: JobContext) -> str:
     others = {"--then": arguments.then, "--like": arguments.like, "--time": arguments.time != 1}
     if refused := [flag for flag, is_given in others.items() if is_given]:
         raise InputError(f"{refused[0]} goes with one transform, and this file holds a series.")
-    check_outputs(
-        [arguments.output], [arguments.transform, *members(arguments.input)], arguments.force
-    )
     series = load_series(arguments.transform)
+    if arguments.from_frame or arguments.to_frame:
+        return _apply_between_frames(series, arguments, context)
+    _check([arguments.output], arguments)
     series = series.inverse if arguments.inverse else series
-    if is_points_file(arguments.input):
-        space = series.transforms[0].geometry.source
-        note = move_tracks(
-            arguments.input, arguments.output, space, arguments.point_space, series.apply_points
+    if is_geojson(arguments.input) or is_points_file(arguments.input):
+        notes = (
+            move_shapes(series.transforms, arguments, arguments.output, None)
+            if is_geojson(arguments.input)
+            else move_tracks(series, arguments)
         )
-        return f"{note}\nWritten to {arguments.output}, with the same columns"
+        return f"{notes.before}\nWritten to {arguments.output}{notes.after}"
+    if not end_on_one_grid(series.transforms):
+        raise InputError("These frames differ in size, so they need a file each. Give --to all.")
     known = writable_extension(arguments.output)
     with frame_by_frame():
         stack = (read_labels if arguments.labels else read_image)(arguments.input)
-    stack = as_lazy(_fitted(stack, series.transforms[0]))
+    is_flat = series.transforms[0].geometry.source.grid.ndim == 2 and 1 not in grid_of(stack).shape
+    stack = lazy_image(as_sections(stack) if is_flat else stack)
     if arguments.labels:
         moved = series.apply_labels(stack)
     else:
@@ -84,6 +112,76 @@ def _apply_series(arguments: Namespace, context: JobContext) -> str:
     check_writable(moved, known)
     save_image(moved, arguments.output, context, labels=arguments.labels)
     return f"Written to {arguments.output}"
+
+
+def _apply_between_frames(series: SeriesResult, arguments: Namespace, context: JobContext) -> str:
+    """Carry what lies on one frame, or on the reference, to others or to the reference."""
+    if arguments.inverse:
+        raise InputError("--from and --to give the direction. Leave out --inverse.")
+    facts, output = facts_of(series), arguments.output
+    onward = (series.inverse if facts.is_inverse else series).transforms
+    start = arguments.from_frame and _frame(series, arguments.from_frame)
+    ends: Sequence[int | None] = range(len(onward))
+    if arguments.to_frame != "all":
+        ends = [arguments.to_frame and _frame(series, arguments.to_frame)]
+
+    def apply(end: int | None, path: Path) -> Notes:
+        ways = [onward[start]] if start is not None else []
+        ways += [onward[end].inverse] if end is not None else []
+        # Frames with files of their own are no stack, unless sections were made one.
+        is_stack = not facts.names or (end is None and facts.are_sections)
+        at = {
+            "c": -1,
+            "z": 0,
+            "t": 0,
+            "z" if facts.thickness else "t": start if end is None else end,
+        }
+        return _apply(
+            reduce(Transform.then, ways), arguments, path, context, at if is_stack else {}
+        )
+
+    if not ends[1:] and output.suffix:
+        _check([output], arguments)
+        notes, where = apply(ends[0], output), str(output)
+    else:
+        if output.is_file() or extension(output) or is_geojson(output) or is_points_file(output):
+            raise InputError(f"Each frame gets a file, so -o must be a folder, not {output.name}.")
+        known = extension(arguments.input)
+        suffix = (
+            arguments.input.suffix if known is None else known if known in WRITABLE else ".ome.tif"
+        )
+        stems = (facts.name(start if end is None else end) for end in ends)
+        names = [re.sub(r'[<>:"/\\|?*]', "_", stem) + suffix for stem in stems]
+        _check([output / name for name in names], arguments)
+        with staging(output) as scratch:
+            for done, (end, name) in enumerate(zip(ends, names, strict=True)):
+                context.progress(done, len(names))
+                notes = apply(end, scratch / name)
+        where = f"{output / names[0]}" + f" and {len(names) - 1} more" * bool(names[1:])
+    involved = sorted({i for i in (start, *ends) if i is not None})
+    doubtful = [facts.label(i) for i in involved if series.verdicts[i].grade != "good"]
+    warning = f"Not graded good, so look at what went through: {'; '.join(doubtful[:12])}." * bool(
+        doubtful
+    )
+    return "\n".join(filter(None, [notes.before, warning, f"Written to {where}{notes.after}"]))
+
+
+def _frame(series: SeriesResult, word: str) -> int:
+    """Take a frame's number, or its file's name. A plain number is never a name, but "007" is."""
+    names = [facts_of(series).name(i) for i in range(len(series.transforms))]
+    if not re.fullmatch(r"0|[1-9]\d*", word):
+        for name in filter(names.__contains__, (word, *frame_names([word]))):
+            return names.index(name)
+    if word.isdecimal() and int(word) < len(names):
+        return int(word)
+    raise InputError(
+        f"The series has no frame {word!r}. Give a number from 0 to {len(names) - 1}, or a name "
+        f"such as {names[0]!r}."
+    )
+
+
+def _check(outputs: list[Path], arguments: Namespace) -> None:
+    check_outputs(outputs, [arguments.transform, *members(arguments.input)], arguments.force)
 
 
 def export_transform(arguments: Namespace) -> str:
@@ -122,19 +220,3 @@ def _onto_like(transform: Transform, arguments: Namespace) -> Transform:
     own = transform.geometry
     like = with_axes_of(_fitted(read_image(arguments.like), transform), own.target.grid)
     return replace(transform, geometry=between(own, None, Space.of(like)))
-
-
-def _apply_to_points(transform: Transform, arguments: Namespace) -> str:
-    if extension(arguments.output):
-        raise InputError(f"Points cannot be written as {arguments.output.name}. Use .csv.")
-    points, geometry = read_points(arguments.input, arguments.point_space), transform.geometry
-    if points.space == "voxel" and not geometry.source.has_grid:
-        raise InputError(
-            f"{arguments.input} holds voxel positions, and a transform from ITK does not know "
-            "their image. Give world positions."
-        )
-    moved, target = transform.apply_points(points.on(geometry.source)), geometry.target
-    write_points(moved, target, arguments.output)
-    where = "world positions (LPS)" if target.world or target.is_itk else "world positions"
-    unit = f"in {target.unit}" if target.unit else "in the unit of the reference's spacing"
-    return f"{points.note}\nWritten to {arguments.output}, as {where} {unit}"

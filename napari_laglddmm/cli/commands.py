@@ -14,14 +14,15 @@ from tqdm import tqdm
 
 from napari_laglddmm.cli.applying import apply_transform, export_transform
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.io.images import read_stack, writable_extension
+from napari_laglddmm.images.image import Image
+from napari_laglddmm.io.images import writable_extension
 from napari_laglddmm.io.settings_file import load_settings
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.batch import SUMMARY, register_batch
 from napari_laglddmm.jobs.pair_files import PairFiles, register_files
-from napari_laglddmm.jobs.series.files import StackFiles, register_stack_file
+from napari_laglddmm.jobs.series.output.files import StackFiles, register_stack_file
+from napari_laglddmm.jobs.series.output.summary import activity_summary, series_summary
 from napari_laglddmm.jobs.series.registering import series_settings
-from napari_laglddmm.jobs.series.summary import activity_summary, series_summary
 from napari_laglddmm.settings import Settings, chosen_settings
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.result import Result, stage_name
@@ -161,10 +162,11 @@ def _register(arguments: Namespace, progress: _Progress) -> _Outcome:
 
 
 def _series(arguments: Namespace, progress: _Progress) -> _Outcome:
-    stack = read_stack(arguments.stack)
+    given = {field.name: getattr(arguments, field.name) for field in fields(StackFiles)}
+    stack = (files := StackFiles(**given)).read()
     settings = series_settings(stack, *_choice(arguments))
     series, total = register_stack_file(
-        StackFiles(**{field.name: getattr(arguments, field.name) for field in fields(StackFiles)}),
+        files,
         stack,
         arguments.output,
         settings,
@@ -172,7 +174,8 @@ def _series(arguments: Namespace, progress: _Progress) -> _Outcome:
         force=arguments.force,
         image_extension=_extension(arguments),
     )
-    activity = [activity_summary(stack, total)] if model_of(settings).keeps_total else []
+    has_activity = model_of(settings).keeps_total and isinstance(series.stack, Image)
+    activity = [activity_summary(series.stack, total)] if total and has_activity else []
     lines = [series_summary(series), *activity, f"Written to {arguments.output}"]
     return _Outcome("\n".join(lines), [verdict.grade for verdict in series.verdicts])
 

@@ -45,7 +45,7 @@ def build_parser() -> argparse.ArgumentParser:
         "sample",
         nargs="?",
         default="c_shape",
-        help="c_shape (default), gaussian, cardiac_pet, gated_pet or mouse_pet",
+        help="c_shape (default), gaussian, cardiac_pet, gated_pet, sections or mouse_pet",
     )
 
     register = command(
@@ -107,7 +107,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     apply = command(
-        "apply", "Carry an image, labels or points from template to reference space.", "FILE"
+        "apply",
+        "Carry an image, labels, points or shapes from template to reference space.",
+        "FILE",
     )
     export = command(
         "export",
@@ -144,8 +146,15 @@ def build_parser() -> argparse.ArgumentParser:
             "--like", type=Path, metavar="IMAGE", help="the image whose grid the output takes"
         )
     apply.add_argument(
-        "input", type=Path, help="an image, a table of points, or Slicer's .fcsv or .mrk.json"
+        "input",
+        type=Path,
+        help="an image, a table of points, QuPath's .geojson, or Slicer's .fcsv or .mrk.json",
     )
+    for flag, text in (
+        ("from", "the frame of a series on which the input lies, by number or name"),
+        ("to", "the frame to carry it to, or all; in a folder -o, files get the frames' names"),
+    ):
+        apply.add_argument(f"--{flag}", dest=f"{flag}_frame", metavar="FRAME", help=text)
     apply.add_argument("--labels", action="store_true", help="keep the ids exactly")
     apply.add_argument(
         "--interpolation", choices=["linear", "cubic"], default="linear", help="default: linear"
@@ -160,7 +169,23 @@ def build_parser() -> argparse.ArgumentParser:
         "Register every frame of a stack to one of them, or to their mean. Run it again to resume.",
         "DIR",
     )
-    series.add_argument("stack", type=Path, help="an image whose first axis is time")
+    series.add_argument(
+        "stack",
+        type=Path,
+        nargs="+",
+        help="an image whose first axis is time, or a file for each frame, section or round",
+    )
+    series.add_argument(
+        "--thickness",
+        type=float,
+        metavar="LENGTH",
+        help="from one section to the next, in their unit; they then make a volume",
+    )
+    series.add_argument(
+        "--rounds",
+        action="store_true",
+        help="write the channels of all frames as one image; implied if their channels differ",
+    )
     series.add_argument(
         "--reference",
         type=frame_or_mean,
@@ -170,10 +195,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     series.add_argument(
         "--mode",
-        choices=["fixed", "chain", "movie"],
+        choices=["fixed", "chain", "movie", "sections"],
         default="fixed",
         help="fixed: each frame to the reference. chain: to its neighbour, composed. movie: shake "
-        "and smooth bending in many frames of one scene, fast",
+        "and smooth bending in many frames of one scene, fast. "
+        "sections: undo what cutting did to each section",
     )
     series.add_argument(
         "--channel",

@@ -6,9 +6,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
+import napari
+from napari.layers import Image as ImageLayer
+
 from napari_laglddmm.errors import InputError
+from napari_laglddmm.gui.layers.annotations import document_of, layers_of
 from napari_laglddmm.gui.layers.placement import (
     FILE,
+    OUTPUT,
     SAMPLE,
     LayerData,
     Placement,
@@ -18,6 +23,8 @@ from napari_laglddmm.gui.layers.placement import (
 )
 from napari_laglddmm.images.image import Image
 from napari_laglddmm.images.labels import looks_like_labels, with_ids
+from napari_laglddmm.io.annotations.geojson import is_geojson, read_geojson, write_geojson
+from napari_laglddmm.io.files import reading
 from napari_laglddmm.io.images import (
     extension,
     images_in,
@@ -37,7 +44,7 @@ _opening: dict[str, Any] = {}
 
 
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[Any]] | None:
-    """Offer to read image files, an OME-Zarr, or a folder of DICOM files."""
+    """Offer to read image files, an OME-Zarr, a folder of DICOM files, or GeoJSON."""
     return (
         read_layers
         if all(_is_readable(Path(each)) for each in _paths(path)[:_MOST_TO_TRY])
@@ -48,8 +55,10 @@ def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[Any]] 
 def _is_readable(path: Path) -> bool:
     """Look at the headers, so that napari can offer what is not ours to another plugin."""
     try:
-        return _real(path) in _slices_read() or (
-            is_image(path) and all(map(members, images_in(path)))
+        return (
+            is_geojson(path)
+            or _real(path) in _slices_read()
+            or (is_image(path) and all(map(members, images_in(path))))
         )
     except (InputError, OSError):
         return False
@@ -59,10 +68,30 @@ def read_layers(path: str | list[str]) -> list[Any]:
     """Return a layer for each image. The slices of a DICOM series give one, however many."""
     read, layers = _slices_read(), []
     for each in map(Path, _paths(path)):
-        if _real(each) not in read:
+        if is_geojson(each):
+            layers += _read_shapes(each)
+        elif _real(each) not in read:
             layers += [read_layer(image) for image in images_in(each)]
             read.update(members(each) if each.is_file() and is_dicom(each) else ())
     return layers or _NO_LAYER
+
+
+def _read_shapes(path: Path) -> list[LayerData]:
+    """The file counts pixels, so it takes the placing of the selected image, or the top one."""
+    layers = viewer.layers if (viewer := napari.current_viewer()) else None
+    offered = [*(layers or ()), *(layers.selection if layers else ())]
+    images = [
+        each for each in offered if isinstance(each, ImageLayer) and OUTPUT not in each.metadata
+    ]
+    document = read_geojson(path)
+    with reading(path, "a GeoJSON file"):
+        return layers_of(document, path.stem, Placement.of(images[-1], 2) if images else None)
+
+
+def write_shapes(path: str, layers: list[LayerData]) -> list[str]:
+    """Write Shapes and Points layers as GeoJSON for QuPath."""
+    write_geojson(document_of(layers), Path(path))
+    return [path]
 
 
 def _real(path: Path) -> Path:
@@ -152,6 +181,10 @@ def cardiac_pet() -> list[LayerData]:
 
 def gated_pet() -> list[LayerData]:
     return sample_layers("gated_pet")
+
+
+def sections() -> list[LayerData]:
+    return sample_layers("sections")
 
 
 def mouse_pet() -> list[LayerData]:

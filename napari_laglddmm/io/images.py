@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, as_stack, is_lazy, with_data
+from napari_laglddmm.images.image import Image, grid_of, is_lazy, with_data
 from napari_laglddmm.io.files import PathLike, files_under, reading
-from napari_laglddmm.io.lazy import frame_by_frame
 from napari_laglddmm.io.outputs import atomic, finish_moves
 from napari_laglddmm.io.slabs import LARGEST_WHOLE_FRAME, joined, slabs_of
 from napari_laglddmm.job_context import JobContext
@@ -81,12 +80,6 @@ def read_labels(path: PathLike) -> Image:
     return _read(Path(path), "read_labels")
 
 
-def read_stack(path: PathLike, as_labels: bool = False) -> Image:
-    """Read an image whose first axis holds frames. It stays on disk unless it is small."""
-    with frame_by_frame():
-        return as_stack((read_labels if as_labels else read_image)(path))
-
-
 def _read(path: Path, method: str) -> Image:
     if not path.exists():
         finish_moves(path.parent)
@@ -152,10 +145,12 @@ def save_image(
     context: JobContext,
     labels: bool = False,
     slabs: Iterable[Array] | None = None,
+    as_pyramid: bool = False,
 ) -> None:
     """Write an image whole or not at all. The pyramid of `labels` holds no new ids.
 
     `slabs` are its values, cut along the first axis, where the caller has a use for them too.
+    With `as_pyramid`, a 2D image in OME-TIFF has coarser levels however small it is.
     """
     known = writable_extension(path)
     module = _format(WRITABLE[known])
@@ -168,7 +163,8 @@ def save_image(
             module.write_slabs(image, slabs, scratch, context, labels)
             return
         image = image if slabs is None else with_data(image, joined(slabs, image.data))
-        if _streams(image, known):
+        as_pyramid &= known.startswith(".ome.tif") and grid_of(image).ndim == 2
+        if as_pyramid or _streams(image, known):
             module.write_pyramid(image, scratch, context, labels)
         else:
             module.write(image, scratch)

@@ -2,15 +2,24 @@
 
 import os
 import sys
+from collections.abc import Sequence
+from itertools import pairwise
+from numbers import Number
+from pathlib import Path
 from typing import Any
 
+import dask
+import dask.array as da
 import numpy as np
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, as_image, grid_of, in_unit, with_data
+from napari_laglddmm.images.image import Image, as_image, grid_of, is_lazy, with_data
+from napari_laglddmm.images.stacks import Stack, can_be_stacked, stacked, with_channels
 from napari_laglddmm.io.files import PathLike
-from napari_laglddmm.io.images import read_image, read_labels, save_image
+from napari_laglddmm.io.images import extension, read_image, read_labels, save_image
 from napari_laglddmm.job_context import JobContext
+
+_MOST_HELD_BYTES, _PYRAMID_STEP = 2**30, 1.4
 
 
 def taken_in(given: Any, as_labels: bool = False) -> Any:
@@ -29,25 +38,66 @@ def taken_in(given: Any, as_labels: bool = False) -> Any:
     return given
 
 
-def taken_in_as_stack(given: Any) -> Image:
-    """Return a stack as an `Image`. A list of images that have a geometry must share their grid."""
-    frames = [taken_in(each) for each in given] if isinstance(given, list | tuple) else []
-    shapes = {getattr(frame, "shape", None) for frame in frames}
-    # Arrays of one shape are no pyramid, so they are frames.
-    if len(frames) > 1 and len(shapes) == 1 and None not in shapes:
-        frames = [as_image(frame) for frame in frames]
-    if not frames or not all(isinstance(frame, Image) for frame in frames):
-        return as_image(taken_in(given))
-    first = frames[0]
-    for number, frame in enumerate(frames):
-        is_alike = frame.data.shape == first.data.shape
-        if not (is_alike and grid_of(in_unit(frame, first.unit)).matches(grid_of(first))):
-            raise InputError(
-                f"Frame {number} lies on another grid than frame 0. Bring them onto one first, "
-                "for instance by register(frame, first).warped."
-            )
-    values = np.stack([frame.data for frame in frames])
-    return with_data(first, values, stack_axes="t" + first.stack_axes)
+def taken_in_as_stack(given: Any, has_channels: bool = False, as_labels: bool = False) -> Stack:
+    """Return a stack as an `Image`, or as its frames if they differ in grid or channels.
+
+    With `has_channels`, a list's plain volumes are planes with channels.
+    """
+    if not isinstance(given, list | tuple) or not _are_frames(given):
+        return as_image(taken_in(given, as_labels))
+    frames, held = [], 0
+    for number, each in enumerate(given):
+        try:
+            frame = as_image(taken_in(each, as_labels))
+        except InputError as error:
+            raise InputError(f"Frame {number}: {error}") from None
+        if isinstance(each, str | os.PathLike) and not is_lazy(frame.data):
+            held += frame.data.nbytes
+            frame = _put_back(frame, each, as_labels) if held > _MOST_HELD_BYTES else frame
+        frames.append(frame)
+    if has_channels:
+        has_planes = any(grid_of(frame).ndim == 2 for frame in frames)
+        if has_planes or not any(frame.stack_axes for frame in frames):
+            frames = [*map(with_channels, frames)]
+    return stacked(frames) if can_be_stacked(frames) else tuple(frames)
+
+
+def frame_names(given: Any) -> tuple[str, ...]:
+    """Return a name for each frame of a list of files. Those that are alike get their numbers."""
+    if not isinstance(given, list | tuple):
+        return ()
+    if not all(isinstance(each, str | os.PathLike) for each in given):
+        return ()
+    paths = [Path(each) for each in given]
+    names = [path.name[: len(path.name) - len(extension(path) or "")] for path in paths]
+    are_distinct = len({name.casefold() for name in names}) == len(names)
+    return tuple(names if are_distinct else (f"{name}_{i}" for i, name in enumerate(names)))
+
+
+def _are_frames(given: Sequence[Any]) -> bool:
+    """A list may also be rows of numbers, or a pyramid of a stack, whose levels shrink."""
+    if not given or any(isinstance(each, list | tuple | Number) for each in given):
+        return False
+    if not all(hasattr(each, "dtype") and hasattr(each, "shape") for each in given):
+        return True
+    shapes = [tuple(each.shape) for each in given]
+    if len(shapes[0]) < 2:
+        return False
+    sides = [shape[: -1 if shape[-1] in (3, 4) else None] for shape in shapes]
+    return len(sides[0]) < 3 or not all(
+        len(fine) == len(coarse) and fine[-1] > _PYRAMID_STEP * coarse[-1]
+        for fine, coarse in pairwise(sides)
+    )
+
+
+def _put_back(frame: Image, path: PathLike, as_labels: bool) -> Image:
+    """Return the image without its values, which are read again when they are used."""
+    values = dask.delayed(_values_in)(str(Path(path).absolute()), as_labels)
+    return with_data(frame, da.from_delayed(values, frame.data.shape, frame.data.dtype))
+
+
+def _values_in(path: str, as_labels: bool) -> Any:
+    return np.asarray(taken_in(path, as_labels))
 
 
 def write_image(image: Any, path: PathLike) -> None:

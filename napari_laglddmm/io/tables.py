@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -28,6 +29,7 @@ _CODE_PAGES = (*(f"cp{number}" for number in _WINDOWS_PAGES), "mac_roman", "cp85
 _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _SUMMARY_WORD = re.compile(r"(total|sum|mean|average):?", re.IGNORECASE)
+_SUMMARY_ROWS = 4
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -111,8 +113,11 @@ def _rows(
 def numbers_in(table: Table, names: Sequence[str]) -> Array:
     """Return the named columns, which may have decimal commas."""
     path = table.path
-    for line, row in table.rows.items():
-        if word := next(filter(_SUMMARY_WORD.fullmatch, row.values()), None):
+    # A word that stands in several rows is a value, such as a class or the name of a method.
+    counts = Counter(cell for row in table.rows.values() for cell in row.values() if len(cell) < 9)
+    words = {cell for cell, count in counts.items() if count == 1 and _SUMMARY_WORD.fullmatch(cell)}
+    for line, row in list(table.rows.items())[-_SUMMARY_ROWS:]:
+        if word := next((cell for cell in row.values() if cell in words), None):
             raise InputError(f"{path}, line {line}: {word!r} is a summary of the rows. Remove it.")
     cells = {
         (line, name): row[name].replace("\u2212", "-")

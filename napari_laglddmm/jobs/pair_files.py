@@ -9,6 +9,7 @@ from typing import Any
 
 from napari_laglddmm.images.image import Image, as_stack, grid_of
 from napari_laglddmm.images.space import Space
+from napari_laglddmm.io.annotations.points import read_points
 from napari_laglddmm.io.images import (
     WRITABLE,
     extension,
@@ -19,7 +20,6 @@ from napari_laglddmm.io.images import (
     writable_extension,
 )
 from napari_laglddmm.io.outputs import check_outputs, finish_moves, staging
-from napari_laglddmm.io.points import read_points
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs import resume
 from napari_laglddmm.jobs.registration import Registration

@@ -26,7 +26,7 @@ RECORD = "outputs.json"
 _MARKER = "job.txt"
 _BY_CONTENTS = "contents-"
 _PARTS = re.compile(
-    r"(step|detour|mean\d|others\d|tie\d)_\d+\.(laglddmm|verdict\.npz)|movie_\d+\.npz"
+    r"(step|detour|mean\d|others\d|tie\d|link_\d+_\d+)_\d+\.(laglddmm|verdict\.npz)|movie_\d+\.npz"
     r"|block_[\d_]+\.(npy|json|\d+\.partial)"
 )
 

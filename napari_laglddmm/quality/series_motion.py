@@ -44,9 +44,9 @@ class Motion:
         shifts = ends.mean(1) - grid.centre
         ends -= ends.mean(1, keepdims=True)
         left, _, right = np.linalg.svd(ends.transpose(0, 2, 1) @ (starts - grid.centre))
-        left[..., -1] *= np.linalg.det(left @ right)[:, None]
         rotations, letters = left @ right, "zyx"[-ndim:]
         ends -= (starts - grid.centre) @ rotations.transpose(0, 2, 1)
+        rotations[:, -1] *= np.linalg.det(rotations)[:, None]  # A flip is neither angle nor bend.
         planes = ["angle"] if ndim == 2 else [f"angle_{a}{b}" for a, b in combinations(letters, 2)]
         return cls(
             dict(zip((f"shift_{letter}" for letter in letters), shifts.T, strict=True)),

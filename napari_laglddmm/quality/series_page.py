@@ -51,7 +51,7 @@ def write_series_page(
     words.text(0.01, 1 - 0.45 / heights[0], text, va="top", size=10, parse_math=False)
     _draw_means(pictures.subplots(1, len(means)), means)
 
-    name, times = times_of(facts, len(verdicts)) or ("frame", np.arange(len(verdicts)))
+    name, times = times_of(facts, len(verdicts)) or (facts.noun, np.arange(len(verdicts)))
     panels = curves.subplots(len(plots), sharex=True, squeeze=False)[:, 0]
     for panel, (label, lines) in zip(panels, plots.items(), strict=True):
         for column, values in lines.items():
@@ -86,6 +86,13 @@ def _draw_means(panels: Any, means: dict[str, Image]) -> None:
     low, high = robust_range(finite) if finite.size else (0.0, 1.0)
     for panel, plane, (title, mean) in zip(panels, planes, means.items(), strict=True):
         height, width = (shape * mean.spacing)[np.arange(len(shape)) != across]
-        panel.imshow(plane, cmap="gray", vmin=low, vmax=high, extent=(0, width, height, 0))
+        panel.imshow(
+            plane,
+            cmap="gray",
+            vmin=low,
+            vmax=high,
+            interpolation="nearest" if height > 4 * len(plane) else None,
+            extent=(0, width, height, 0),
+        )
         panel.set_title(title)
         panel.set_axis_off()

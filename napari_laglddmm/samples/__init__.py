@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from napari_laglddmm.images.image import Image
-from napari_laglddmm.samples import cardiac, mouse, shapes
+from napari_laglddmm.samples import cardiac, mouse, sections, shapes
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,15 @@ SAMPLES = {
         "series. The corrected sum is as sharp as one gate and as smooth as eight.",
         {"model": "mass", "alpha": 0.1},
         partial(cardiac.series, cardiac.FEW_COUNTS),
+    ),
+    "sections": Sample(
+        "Serial sections (synthetic)",
+        "Sections",
+        "Drag the slider: each section lies differently. Click Register series, and see them from "
+        "the side. A chain morphs each into the first, so the bulb becomes a tube. Sections mode "
+        "keeps its shape.",
+        {},
+        sections.stack,
     ),
     "mouse_pet": Sample(
         "Mouse heart PET (download)",

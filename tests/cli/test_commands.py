@@ -17,7 +17,7 @@ from helpers import texture, tissue, warped_pair
 
 from napari_laglddmm import Image, Settings, load_transform, read_image, save_settings, write_image
 from napari_laglddmm.cli import main
-from napari_laglddmm.io.points import read_points
+from napari_laglddmm.io.annotations.points import read_points
 
 pytestmark = pytest.mark.slow
 

@@ -22,7 +22,7 @@ from napari_laglddmm import (
     write_image,
 )
 from napari_laglddmm.cli import main
-from napari_laglddmm.io.points import read_points
+from napari_laglddmm.io.annotations.points import read_points
 
 pytestmark = pytest.mark.slow
 HEADER = "NDims = 2\nDimSize = 28 28\nElementType = MET_FLOAT\nElementDataFile = {}\n"

@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_laglddmm.gui.demo import open_demo
 from napari_laglddmm.gui.state.lessons import LESSONS
-from napari_laglddmm.io.points import read_points
+from napari_laglddmm.io.annotations.points import read_points
 
 pytestmark = [
     pytest.mark.long,

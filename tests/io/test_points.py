@@ -9,7 +9,7 @@ from napari_builtins.io import napari_write_points
 
 from napari_laglddmm import Image, InputError
 from napari_laglddmm.images.space import Space
-from napari_laglddmm.io.points import read_points, write_points
+from napari_laglddmm.io.annotations.points import read_points, write_points
 
 VOLUME = Space.of(Image(np.zeros((4, 5, 6)), (3, 2, 0.5), (10, 20, 30), unit="mm"))
 FCSV = (

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from napari_laglddmm import InputError
-from napari_laglddmm.io.points import read_points
+from napari_laglddmm.io.annotations.points import read_points
 from napari_laglddmm.io.tables import write_table
 
 

@@ -8,7 +8,7 @@ from helpers import removed
 from scipy import ndimage
 
 from napari_laglddmm import read_image, register, register_series
-from napari_laglddmm.io.points import read_points
+from napari_laglddmm.io.annotations.points import read_points
 
 
 def paper_pair(data, name):

@@ -21,8 +21,8 @@ from napari_laglddmm.gui.layers.placement import (
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.images.labels import looks_like_labels
 from napari_laglddmm.images.space import Space
+from napari_laglddmm.jobs.series.output.summary import ONE_FOR_ALL, one_for_all
 from napari_laglddmm.jobs.series.result import SeriesResult
-from napari_laglddmm.jobs.series.summary import ONE_FOR_ALL, one_for_all
 from napari_laglddmm.transforms.chains import between, for_image
 from napari_laglddmm.transforms.transform import Transform
 

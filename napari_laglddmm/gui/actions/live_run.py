@@ -87,7 +87,7 @@ def clear_for_run(controller: Controller, request: Request) -> dict[str, Any]:
 def final_view(controller: Controller) -> Shown:
     """A demo ends on what it teaches, and the user's own pair on the match."""
     lesson = controller.state.lesson
-    if lesson is None or lesson.ends_on == "exact flow":
+    if lesson is None or lesson.ends_on in ("exact flow", "chain beside"):
         return THE_MATCH
     marks = Shown(None, LIVE_MARKS)
     return marks if lesson.ends_on == "marks" else marks.with_picture(SIDE_BY_SIDE)

@@ -55,10 +55,9 @@ def _show_frame(controller: Controller, shown: Shown) -> None:
     def compare(task: BackgroundTask) -> None:
         task.status = f"Comparing frame {index}"
         template = matched_frame(series.stack, index, past.channel)
-        result = Result(
-            series.transforms[index], template, past.reference, (), 1.0, series.verdicts[index]
-        )
-        frame = PreviewImages(Inputs(template, past.reference)).final(result)
+        fixed = past.compared_with(index)
+        result = Result(series.transforms[index], template, fixed, (), 1.0, series.verdicts[index])
+        frame = PreviewImages(Inputs(template, fixed)).final(result)
         scene = {"target": past.target, "shown": shown, "tiles": (), "flow": (), "paths": None}
         controller.stage.send(task, frame=frame, **scene)
 

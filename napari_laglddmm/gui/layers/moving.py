@@ -1,8 +1,10 @@
 """Carrying a layer of any kind through a transform."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,11 +21,13 @@ from napari_laglddmm.gui.layers.placement import (
     look_of,
     on_leading_axes,
 )
+from napari_laglddmm.gui.layers.shapes import moved_shapes
 from napari_laglddmm.images.labels import with_ids
 from napari_laglddmm.images.units import unit_factor
-from napari_laglddmm.jobs.series.result import SeriesResult
+from napari_laglddmm.jobs.series.result import SeriesResult, by_frames, facts_of
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import apply_affine
+from napari_laglddmm.transforms.outlines import straight_length
 from napari_laglddmm.transforms.transform import Transform
 
 KINDS = (ImageLayer, Labels, Points, Shapes, Surface, Vectors, Tracks)
@@ -34,7 +38,8 @@ _KEPT = {
     "vectors": ("features", "edge_color", "vector_style", "length", "opacity"),
     "tracks": ("features", "graph", "opacity"),
 }
-_POINTS_PER_EDGE = 16
+_PLACING = ("scale", "translate", "rotate", "shear", "affine", "units")
+_LOOKED_AT = 16
 
 
 @dataclass(frozen=True)
@@ -62,10 +67,11 @@ class LayerMover:
         own, name = Placement.of(layer, ndim, drawn_on=self.source), f"{layer.name} warped"
         mover: Any = self.series or self.transform
         grid = {} if self.series else {"like": self.like}
+        as_layer: Any = partial(by_frames, self.series) if self.series else lambda image: image
         if isinstance(layer, Labels) or (self.as_labels and isinstance(layer, ImageLayer)):
             labels = image_of(layer, own)
             return lambda: layer_data(
-                with_ids(mover.apply_labels(labels, **grid)), name, self.target, "labels"
+                with_ids(as_layer(mover.apply_labels(labels, **grid))), name, self.target, "labels"
             )
         if isinstance(layer, ImageLayer):
             image, look = image_of(layer, own), look_of(layer)
@@ -74,7 +80,7 @@ class LayerMover:
                 moved = mover.apply(
                     image, interpolation=self.interpolation, model=self.model, **grid
                 )
-                data, attributes, kind = layer_data(moved, name, self.target)
+                data, attributes, kind = layer_data(as_layer(moved), name, self.target)
                 return data, {**attributes, **look}, kind
 
             return warp
@@ -115,11 +121,9 @@ class LayerMover:
 
         def carry() -> LayerData:
             if kind == "shapes":
-                outlines = [
-                    _outline(*shape) for shape in zip(data, state["shape_type"], strict=True)
-                ]
-                moved = [_kept_flat(points, move(points)) for points, _ in outlines]
-                shape_types = [shape_type for _, shape_type in outlines]
+                ways = self.series.transforms if self.series else [self.transform]
+                straight = straight_length_on(own, ways)
+                moved, shape_types = moved_shapes(data, state["shape_type"], move, straight)
                 return moved, {**attributes, "shape_type": shape_types}, kind
             if kind == "surface":
                 return (move(data[0]), *data[1:]), attributes, kind
@@ -131,25 +135,48 @@ class LayerMover:
         return carry
 
 
-def _outline(vertices: Array, shape_type: str) -> tuple[Array, str]:
-    """Return a shape as a polygon or a path with enough vertices to bend."""
-    if shape_type == "ellipse":
-        angles = np.linspace(0, 2 * np.pi, 4 * _POINTS_PER_EDGE, endpoint=False)[:, None]
-        first, second = vertices[1] - vertices[0], vertices[3] - vertices[0]
-        return vertices.mean(0) + (np.cos(angles) * first + np.sin(angles) * second) / 2, "polygon"
-    if shape_type == "line":
-        return np.linspace(vertices[0], vertices[1], _POINTS_PER_EDGE), "path"
-    if shape_type == "rectangle":
-        edges = np.linspace(
-            vertices, np.roll(vertices, -1, 0), _POINTS_PER_EDGE, endpoint=False, axis=1
-        )
-        return edges.reshape(-1, vertices.shape[1]), "polygon"
-    return vertices, shape_type
+def straight_length_on(layer: Placement, transforms: Sequence[Transform]) -> float:
+    """Return `straight_length` in a layer's own pixels, for the finest of some transforms."""
+    geometries = [each.geometry for each in transforms[:: -(-len(transforms) // _LOOKED_AT)]]
+    lengths = (straight_length(g) * g.source.in_unit(layer.unit).spacing.max() for g in geometries)
+    return float(min(lengths) / np.linalg.norm(layer.affine[:-1, :-1], axis=0).max())
 
 
-def _kept_flat(before: Array, after: Array) -> Array:
-    """napari shows a shape only in one slice, so one drawn in a slice goes to the nearest."""
-    if before.shape[1] > 2:
-        flat = np.flatnonzero(np.ptp(before, axis=0) < 1e-6)[: before.shape[1] - 2]
-        after[:, flat] = np.round(after[:, flat].mean(0))
-    return after
+def carried_to_frames(
+    layer: Any, series: SeriesResult, stack: Placement, frames: Sequence[int]
+) -> Callable[[], LayerData]:
+    """Plan a copy of shapes or points, drawn on a stack's frames, on each of these frames."""
+    ndim, facts = len(stack.affine) - 1, facts_of(series)
+    if not isinstance(layer, Points | Shapes) or layer.ndim <= ndim or not len(layer.data):
+        raise InputError(f"Select a Shapes or Points layer that was drawn on a {facts.noun}.")
+    own, (data, state, kind) = Placement.of(layer, ndim, stack), layer.as_layer_data_tuple()
+    data, back, straight = (
+        deepcopy(data),
+        series.inverse,
+        straight_length_on(own, series.transforms),
+    )
+    rows = np.tile(np.arange(len(data)), len(frames))
+    attributes: dict[str, Any] = {key: state[key] for key in _PLACING} | {"metadata": {}}
+    for key in state.keys() & {"face_color", "edge_color", "border_color", "size", "edge_width"}:
+        attributes[key] = np.asarray(state[key])[rows].tolist()
+    names = np.repeat([facts.name(frame) for frame in frames], len(data))
+    features = layer.features.reindex(rows).reset_index(drop=True).assign(**{facts.noun: names})
+    where = f"all {facts.noun}s" if frames[1:] else facts.name(frames[0])
+    attributes.update(features=features, name=f"{layer.name} on {where}", opacity=layer.opacity)
+
+    def move(frame: int, points: Array) -> Array:
+        moved = np.array(points, float)
+        world = np.column_stack([moved[:, 0].round(), apply_affine(own.affine, moved[:, -ndim:])])
+        on_reference = series.apply_points(world)[:, 1:]
+        moved[:, 0] = frame
+        moved[:, -ndim:] = own.to_data(back.transforms[frame].apply_points(on_reference))
+        return moved
+
+    def carry() -> LayerData:
+        if kind == "points":
+            return np.concatenate([move(frame, data) for frame in frames]), attributes, kind
+        each = [moved_shapes(data, state["shape_type"], partial(move, f), straight) for f in frames]
+        shapes, kinds = ([*chain(*parts)] for parts in zip(*each, strict=True))
+        return shapes, {**attributes, "shape_type": kinds}, kind
+
+    return carry

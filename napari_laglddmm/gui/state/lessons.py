@@ -12,7 +12,7 @@ class Lesson:
     sample: str
     settings: dict[str, Any]
     watch: str
-    ends_on: Literal["marks", "side by side", "exact flow"] = "marks"
+    ends_on: Literal["marks", "side by side", "exact flow", "chain beside"] = "marks"
 
 
 def _as_meant(key: str) -> Lesson:
@@ -63,5 +63,6 @@ LESSONS = {
         model="intensity",
     ),
     "gated_pet": _as_meant("gated_pet"),
+    "sections": replace(_as_meant("sections"), ends_on="chain beside"),
     "mouse_pet": _as_meant("mouse_pet"),
 }

@@ -14,8 +14,9 @@ from napari_laglddmm.gui.state.past_runs import PastRun
 from napari_laglddmm.gui.state.request import landmark_pairs
 from napari_laglddmm.gui.state.settings_choice import SettingsChoice
 from napari_laglddmm.images.image import Image
-from napari_laglddmm.jobs.series.result import SeriesResult
-from napari_laglddmm.jobs.series.summary import series_summary
+from napari_laglddmm.jobs.series.output.summary import series_summary
+from napari_laglddmm.jobs.series.request import matched_frame
+from napari_laglddmm.jobs.series.result import SeriesResult, facts_of
 from napari_laglddmm.quality.series_motion import Motion
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.result import Result
@@ -39,6 +40,15 @@ class PastSeries:
     reference: Image
     """What the frames were matched to: one of them, or the mean of some."""
     motion: Motion
+
+    def compared_with(self, frame: int) -> Image:
+        """Return the reference. For a section that is the one before it, registered."""
+        if not facts_of(self.result).are_sections:
+            return self.reference
+        other = abs(frame - 1)
+        image = matched_frame(self.result.stack, other, self.channel)
+        moved: Image = self.result.transforms[other].apply(image)
+        return moved
 
     @cached_property
     def summary(self) -> str:

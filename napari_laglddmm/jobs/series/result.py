@@ -14,11 +14,22 @@ from numpy.typing import ArrayLike, DTypeLike
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, header_of, is_lazy, with_data, with_header
 from napari_laglddmm.images.space import Space
+from napari_laglddmm.images.stacks import (
+    Stack,
+    are_rounds,
+    as_lazy,
+    as_sections,
+    as_volume,
+    frame_of,
+    frames_of,
+)
 from napari_laglddmm.io.files import PathLike
 from napari_laglddmm.io.incoming import taken_in, taken_in_as_stack
+from napari_laglddmm.jobs.series.request import SeriesRequest
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.transforms.series.facts import Facts
 from napari_laglddmm.transforms.series.frames import Move, as_frames, moved_frames, moved_points
+from napari_laglddmm.transforms.series.lists import end_on_one_grid, moved_list
 from napari_laglddmm.transforms.series.modes import ModalTransforms
 from napari_laglddmm.transforms.series.series_file import (
     Contents,
@@ -58,38 +69,50 @@ class SeriesResult:
     """
 
     transforms: Sequence[Transform]
-    _stack: Image | None
+    _stack: Stack | None
     verdicts: tuple[Verdict, ...]
     notes: tuple[str, ...]
     _facts: Facts = field(repr=False)
 
     @property
-    def stack(self) -> Image:
-        """The frames that were registered. A series from a file, or an inverse, has none."""
+    def stack(self) -> Any:
+        """The frames that were registered: an `Image`, or a tuple of them if they are unequal.
+
+        A series from a file, or an inverse, has none.
+        """
         if self._stack is None:
             raise InputError("This series holds no images. Warp a stack with its apply(stack).")
         return self._stack
 
     @cached_property
     def warped(self) -> Image:
-        """All frames and channels on the reference. Lazy if the stack is, or is a long movie."""
-        is_long = self._facts.choice and self.stack.data.size > _MOST_VALUES_IN_MEMORY
-        moved: Image = self.apply(as_lazy(self.stack) if is_long else self.stack)
+        """All frames and channels on the reference. Lazy if the stack is, or if it is very large.
+
+        Sections with a thickness make a volume. Rounds, which differ in their channels, make one
+        image with the channels of all.
+        """
+        is_new = self._facts.choice or not isinstance(self.stack, Image)
+        is_large = is_new and _values_out(self) > _MOST_VALUES_IN_MEMORY
+        moved: Image = self.apply(as_lazy(self.stack) if is_large else self.stack)
         return moved
 
     @cached_property
     def sum(self) -> Image:
         """The motion-corrected sum. In the mass model it holds the activity of all the frames."""
-        return like_a_frame(self.stack, self.warped.data.sum(0, dtype=np.float64))
+        moved = self._stacked(self.warped)
+        return like_a_frame(moved, moved.data.sum(0, dtype=np.float64))
 
     @cached_property
     def mean(self) -> Image:
         """The mean of the warped frames that are neither blank nor failed, where each reaches."""
-        moved = self.apply(as_lazy(self.stack), fill=np.nan, dtype=np.float32).data
+        image = self._stacked(self.apply(as_lazy(self.stack), fill=np.nan, dtype=np.float32))
+        moved = image.data
         is_known = da.isfinite(moved) & counted_frames(self).reshape(-1, *[1] * (moved.ndim - 1))
         total, count = da.where(is_known, moved, 0).sum(0, dtype=np.float64), is_known.sum(0)
         mean = total / da.where(count > 0, count, np.nan)
-        return like_a_frame(self.stack, mean if is_lazy(self.stack.data) else mean.compute())
+        return like_a_frame(
+            image, mean if is_lazy(frame_of(self.stack, 0).data) else mean.compute()
+        )
 
     @property
     def inverse(self) -> "SeriesResult":
@@ -117,6 +140,8 @@ class SeriesResult:
         The frames lie along the first axis, and any channels along the second. An array gives an
         array, a dask array a lazy one, and anything with a geometry an `Image`. An `inverse` also
         takes one image on the reference, and carries it into every frame.
+
+        Unequal frames are given as a list, and an `inverse` gives them back as one.
         """
         options = {"interpolation": interpolation, "model": model, "fill": fill, "dtype": dtype}
         return self._moved(_taken_in(stack, False), partial(Transform.apply, **options))  # type: ignore[arg-type]
@@ -141,11 +166,26 @@ class SeriesResult:
         return f"{type(self).__name__}({len(self.transforms)} frames of {shape})"
 
     def _moved(self, given: Any, move: Move) -> Any:
-        stack = as_frames(given, self.transforms, repeats=self._facts.is_inverse)
-        moved = moved_frames(stack, self.transforms, move)
-        if isinstance(moved, Image) and header_of(moved).timing is None:
-            return with_header(moved, timing=self._facts.timing)
-        return moved
+        facts, transforms = self._facts, self.transforms
+        names = [facts.name(i) for i in range(len(transforms))] if isinstance(given, tuple) else []
+        if isinstance(given, tuple):
+            moved = moved_list(given, transforms, move, names)
+        else:
+            stack = as_frames(given, transforms, repeats=facts.is_inverse)
+            if not end_on_one_grid(transforms):
+                frames = frames_of(stack) if isinstance(stack, Image) else stack
+                return moved_list(frames, transforms, move, names)
+            moved = moved_frames(stack, transforms, move)
+        if not isinstance(moved, Image) or (moved.stack_axes == "c" and isinstance(given, tuple)):
+            return moved
+        if facts.thickness:
+            return as_volume(moved, facts.thickness)
+        return moved if header_of(moved).timing else with_header(moved, timing=facts.timing)
+
+    def _stacked(self, moved: Image) -> Image:
+        if isinstance(self.stack, tuple) and are_rounds(self.stack):
+            raise InputError("These frames differ in their channels, so they have no sum or mean.")
+        return by_frames(self, moved)
 
 
 def load_series(path: PathLike) -> SeriesResult:
@@ -172,10 +212,20 @@ def load_series(path: PathLike) -> SeriesResult:
 def _taken_in(given: Any, as_labels: bool) -> Any:
     if not isinstance(given, list | tuple):
         return taken_in(given, as_labels)
-    frames = [taken_in(each, as_labels) for each in given]
-    return (
-        taken_in_as_stack(frames) if any(isinstance(f, Image) for f in frames) else np.stack(frames)
-    )
+    if not all(isinstance(each, np.ndarray | da.Array) for each in given):
+        return taken_in_as_stack(given, as_labels=as_labels)
+    return np.stack(given) if len({each.shape for each in given}) == 1 else tuple(given)
+
+
+def _values_out(series: SeriesResult) -> int:
+    ends, frame = series.transforms[0].geometry, frame_of(series.stack, 0)
+    in_a_frame = frame.data.size // ends.source.grid.size * ends.target.grid.size
+    return int(len(series.transforms) * in_a_frame)
+
+
+def by_frames(series: SeriesResult, moved: Image) -> Image:
+    """Return what the series has warped with its frames first, also where they make a volume."""
+    return as_sections(moved) if series._facts.thickness else moved
 
 
 def facts_of(series: SeriesResult) -> Facts:
@@ -185,16 +235,6 @@ def facts_of(series: SeriesResult) -> Facts:
 def with_stack(series: SeriesResult, stack: Image) -> SeriesResult:
     """Return the same series of other frames, such as another channel."""
     return replace(series, _stack=stack)
-
-
-def as_lazy(stack: Image) -> Image:
-    """Return the stack as a dask array, so that what is made from it takes no memory."""
-    chunks = (1, *stack.data.shape[1:]) if stack.stack_axes else -1
-    return (
-        stack
-        if is_lazy(stack.data)
-        else with_data(stack, da.from_array(stack.data, chunks, name=False))
-    )
 
 
 def like_a_frame(stack: Image, values: Any) -> Image:
@@ -210,19 +250,25 @@ def counted_frames(series: SeriesResult) -> Array:
 
 
 def with_notes(
-    stack: Image,
+    request: SeriesRequest,
     transforms: Sequence[Transform],
     verdicts: Sequence[Verdict],
     facts: Facts,
     notes: Sequence[str] = (),
 ) -> SeriesResult:
     """Return the result, with a note on each frame that is not good."""
+    stack, timing = request.stack, header_of(frame_of(request.stack, 0)).timing
+    facts = replace(facts, timing=timing, names=request.names, thickness=request.thickness)
+    if isinstance(stack, tuple):  # Each was matched in the first one's unit.
+        transforms = tuple(
+            replace(each, geometry=replace(each.geometry, source=Space.of(frame)))
+            for each, frame in zip(transforms, stack, strict=True)
+        )
     of_frames = (
-        f"Frame {i} ({verdict.grade}): {' '.join(verdict.reasons)}"
+        f"{facts.label(i)} ({verdict.grade}): {' '.join(verdict.reasons)}"
         for i, verdict in enumerate(verdicts)
         if verdict.grade != "good" and was_reached(verdict)
     )
-    facts = replace(facts, timing=header_of(stack).timing)
     return SeriesResult(transforms, stack, tuple(verdicts), (*notes, *of_frames), facts)
 
 

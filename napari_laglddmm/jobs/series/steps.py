@@ -4,6 +4,9 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
 
 from napari_laglddmm.errors import Cancelled, InputError
 from napari_laglddmm.job_context import Checkpoint, JobContext
@@ -17,24 +20,35 @@ from napari_laglddmm.transforms.verdict import Verdict, load_verdict, save_verdi
 
 _VERDICT = ".verdict.npz"
 Step = tuple[Transform, Verdict]
+Key = TypeVar("Key", int, tuple[int, int, bool])
+"""A frame, or that and what tells its pairs apart."""
 
 
 def run_steps(
-    pairs: Mapping[int, Callable[[], Inputs]],
+    pairs: Mapping[Key, Callable[[], Inputs]],
     name: str,
     settings: Settings,
     context: JobContext,
     keep_if_stopped: bool,
-) -> dict[int, Step]:
+) -> dict[Key, Step]:
     """Register each frame's pair. With `keep_if_stopped`, cancelling gives those that are done."""
     folder = context.folder and context.folder.resolve()
-    paths = {i: folder and folder / f"{name}_{i:04}.laglddmm" for i in pairs}
-    done = {i: step for i, path in paths.items() if (step := saved_part(path, _load))}
-    left = [i for i in pairs if i not in done]
-    jobs = [partial(_register, i, pairs[i], settings, paths[i]) for i in left]
+    paths = {key: folder and folder / _file_name(name, key) for key in pairs}
+    saved = {key: saved_part(path, _load) for key, path in paths.items()}
+    done = {key: step for key, step in saved.items() if step}
+    left = [key for key in pairs if key not in done]
+    frames = [int(np.ravel(key)[0]) for key in left]
+    jobs = [
+        partial(_register, n, pairs[key], settings, paths[key])
+        for n, key in zip(frames, left, strict=True)
+    ]
     with suppress(*[Cancelled] * keep_if_stopped):
         context.run(jobs, keep=lambda n, step: done.update({left[n]: step}))
     return done
+
+
+def _file_name(name: str, key: Key) -> str:
+    return "_".join([name, *(f"{number:04}" for number in np.ravel(key))]) + ".laglddmm"
 
 
 def _register(

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import partial
 
-from napari_laglddmm.images.space import Space
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.series.links import Link, composed_maps, far_partners, tied_maps
 from napari_laglddmm.jobs.series.request import SeriesRequest
@@ -19,14 +18,14 @@ from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.series.facts import Facts
 from napari_laglddmm.transforms.transform import Transform
-from napari_laglddmm.transforms.verdict import GRADES, Verdict, chained, uniform_verdict
+from napari_laglddmm.transforms.verdict import GRADES, Verdict, chained, on_space, uniform_verdict
 
 
 def register_to_frame(
     request: SeriesRequest, blank: set[int], context: JobContext, keep_if_stopped: bool
 ) -> SeriesResult:
     """Register each frame to the reference, or in a chain to its neighbour on the way there."""
-    frames, settings, space = request.frames, request.settings, Space.of(request.stack)
+    frames, settings, space = request.frames, request.settings, request.space
     reference, is_chain = int(request.reference), request.mode == "chain"
     # The frames on each side, outward from the reference.
     sides = [
@@ -58,7 +57,7 @@ def register_to_frame(
     far = [linked(each, f"tie{n}") for n, each in enumerate(far_partners(sides), 1) if is_tied]
     far = [{i: tie for i, tie in each.items() if tie.verdict.grade == "good"} for each in far]
 
-    at_rest = Transform(Geometry(space, space, (), request.stack.unit), settings)
+    at_rest = Transform(Geometry(space, space, (), space.unit), settings)
     transforms, verdicts = {reference: at_rest}, {reference: uniform_verdict("good", {}, space)}
     for i in others:
         if i in links and was_reached(verdicts[links[i].partner]):
@@ -75,18 +74,17 @@ def register_to_frame(
             else composed_maps(reached, links, verdicts, space)
         )
         for i, maps in joined.items():
-            transforms[i] = replace(
-                transforms[i], geometry=replace(transforms[i].geometry, maps=maps)
-            )
+            geometry = replace(transforms[i].geometry, target=space, maps=maps)
+            transforms[i] = replace(transforms[i], geometry=geometry)
     for i in blank:
         transforms[i] = transforms[stand_in := inward(i, blank)]
         verdicts[i] = blank_verdict(stand_in, space)
     in_order = range(len(frames))
     facts = Facts(reference, frozenset(blank))
     return with_notes(
-        request.stack,
+        request,
         tuple(transforms[i] for i in in_order),
-        [verdicts[i] for i in in_order],
+        [on_space(verdicts[i], space) for i in in_order],
         facts,
     )
 

@@ -43,11 +43,11 @@ def register_to_mean(
     request: SeriesRequest, blank: set[int], context: JobContext, keep_if_stopped: bool
 ) -> SeriesResult:
     """Register the frames to their mean, take their mean motion out, and average them again."""
-    stack, frames, settings = request.stack, request.frames, request.settings
-    lit, space = [i for i in range(len(frames)) if i not in blank], Space.of(stack)
+    frames, settings = request.frames, request.settings
+    lit, space = [i for i in range(len(frames)) if i not in blank], request.space
 
     def in_place(maps: tuple[Map, ...], found: Transform | None = None) -> Transform:
-        geometry = Geometry(space, space, maps, stack.unit)
+        geometry = Geometry(space, space, maps, space.unit)
         return replace(found, geometry=geometry) if found else Transform(geometry, settings)
 
     def to_mean(name: str, part: int, leaves_out: bool) -> dict[int, Step]:
@@ -86,7 +86,7 @@ def register_to_mean(
         transforms[i], verdicts[i] = transforms[stand_in], blank_verdict(stand_in, space)
     in_order, facts = range(len(frames)), Facts(None, frozenset(blank))
     return with_notes(
-        stack, tuple(transforms[i] for i in in_order), [verdicts[i] for i in in_order], facts
+        request, tuple(transforms[i] for i in in_order), [verdicts[i] for i in in_order], facts
     )
 
 
@@ -165,7 +165,9 @@ def _pair(
 
 def _warped(frame: Image, transform: Transform, settings: Settings) -> Image:
     """Return a frame's brightness in the mean's place, as finely as the budget allows."""
-    frame = single_frame(frame)
+    frame, target = single_frame(frame), transform.geometry.target.grid
     values, grid = read_grey(frame, grid_within_budget(grid_of(frame), settings), np.float32)
     grey = with_data(frame, values, affine=grid.to_world, rgb=False)
-    return covered(transform, grey, like=grey)
+    onto = grid if target.matches(grid_of(frame)) else grid_within_budget(target, settings)
+    like = with_data(grey, np.broadcast_to(np.float32(0), onto.shape), affine=onto.to_world)
+    return covered(transform, grey, like=like)

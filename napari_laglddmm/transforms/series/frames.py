@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import value_indices
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, as_stack, grid_of, is_lazy, with_data
+from napari_laglddmm.images.image import Image, grid_of, is_lazy, with_data
+from napari_laglddmm.images.stacks import as_sections
 from napari_laglddmm.io.slabs import LARGEST_WHOLE_FRAME
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.threads import run_blocks, single_threaded
@@ -42,7 +43,7 @@ def as_frames(given: Any, transforms: Sequence[Transform], repeats: bool) -> Any
     """
     count, ndim = len(transforms), transforms[0].geometry.source.grid.ndim
     if isinstance(given, Image):
-        stack = as_stack(given) if ndim == 2 and grid_of(given).ndim == 3 else given
+        stack = as_sections(given) if ndim == 2 and grid_of(given).ndim == 3 else given
         data, is_single = stack.data, not stack.stack_axes
     else:
         stack = data = Image(given, rgb=False).data

@@ -60,6 +60,9 @@ def write_series_file(contents: Contents, path: PathLike) -> None:
         "timing": facts.timing and asdict(facts.timing),
         "choice": facts.choice,
         "is_inverse": facts.is_inverse,
+        "names": facts.names,
+        "are_sections": facts.are_sections,
+        "thickness": facts.thickness,
     }
     arrays = {f"doubt/{i}": (doubt_cells(each)[0], "<f4") for i, each in enumerate(verdicts_once)}
     if facts.scores is not None:
@@ -125,6 +128,9 @@ def _contents(document: dict[str, Any], archive: zipfile.ZipFile, source: Path) 
     }
     reference = document["reference"]
     require(reference is None or reference in range(count), "its reference is no frame")
+    names, thickness = tuple(map(str, document.get("names", ()))), document.get("thickness")
+    require(len(names) in (0, count), "its names do not add up")
+    require(thickness is None or 0 < thickness < math.inf, "its thickness is impossible")
     facts = Facts(
         reference,
         frozenset(map(int, document["blank"])),
@@ -132,6 +138,9 @@ def _contents(document: dict[str, Any], archive: zipfile.ZipFile, source: Path) 
         document["timing"] and Timing.stated(**document["timing"]),
         str(document["choice"]),
         is_inverse,
+        names,
+        bool(document.get("are_sections")),
+        thickness,
     )
     of_frames = tuple(verdicts[number] for number in document["verdict_of_frame"])
     return Contents(transforms, of_frames, tuple(map(str, document["notes"])), facts)

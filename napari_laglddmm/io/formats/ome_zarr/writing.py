@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise, product
+from itertools import accumulate, pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import zarr
 from yaozarrs import v05
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, computed, grid_of, header_of
+from napari_laglddmm.images.image import Image, computed, grid_of, header_of, is_lazy
 from napari_laglddmm.images.pyramids import axes_to_halve
 from napari_laglddmm.images.units import LONG_NAMES
 from napari_laglddmm.io.formats.geometry_note import geometry_note
@@ -55,8 +55,12 @@ def write_pyramid(
     context: JobContext,
     labels: bool,
     slabs: Iterable[Array] | None = None,
+    coarsest: int | None = None,
 ) -> None:
-    """Write with coarser levels: means of cells, or for `labels` every second one."""
+    """Write with coarser levels: means of cells, or for `labels` every second one.
+
+    The last level's longest side is at most `coarsest`.
+    """
     own: Any = {OUR_ZARR_KEY: geometry_note(image), COLOUR_KEY: image.rgb}
     image, grid = time_first(image, "OME-Zarr"), grid_of(image)
     data = np.moveaxis(image.data, -1, len(image.stack_axes)) if image.rgb else image.data
@@ -66,7 +70,7 @@ def write_pyramid(
             f"OME-Zarr holds frames and channels, not shape {image.data.shape}. Use NRRD."
         )
     names = ("tc" if len(leading) == 2 else leading) + "zyx"[-grid.ndim :]
-    factors = _pyramid_factors(grid)
+    factors = _pyramid_factors(grid, coarsest or _COARSEST_SIDE[grid.ndim])
     root = zarr.create_group(path, zarr_format=3)
     root.attrs.update({"ome": _metadata(image, names, factors), **own})
 
@@ -82,7 +86,9 @@ def write_pyramid(
         )
         step = tuple((factor // finer).tolist())
         if slabs is None or level:
-            regions = _regions(stored.shape, grid.ndim)
+            # The channels of one chunk are warped together, so one task takes them all.
+            runs = source.chunks[0] if leading == "c" and is_lazy(source) else ()
+            regions = _regions(stored.shape, grid.ndim, runs)
             stages.append([partial(_store, source, stored, each, step, labels) for each in regions])
         else:
             start = 0
@@ -109,12 +115,9 @@ def _channel(name: str, values: Array) -> dict[str, Any]:
     return {"label": name, "color": "FFFFFF", "window": window}
 
 
-def _pyramid_factors(grid: Grid) -> list[Any]:
+def _pyramid_factors(grid: Grid, coarsest: int) -> list[Any]:
     factors = [np.ones(grid.ndim, int)]
-    while (
-        max((level := grid.resized(-(-np.array(grid.shape) // factors[-1]))).shape)
-        > _COARSEST_SIDE[grid.ndim]
-    ):
+    while max((level := grid.resized(-(-np.array(grid.shape) // factors[-1]))).shape) > coarsest:
         factors.append(factors[-1] * (1 + axes_to_halve(level)))
     return factors
 
@@ -151,15 +154,14 @@ def _metadata(image: Image, names: str, factors: list[Any]) -> dict[str, Any]:
     return dict(checked.model_dump(mode="json", exclude_none=True))
 
 
-def _regions(shape: tuple[int, ...], ndim: int) -> list[Region]:
-    """Cut the last `ndim` axes into chunks, and any frames before them into runs."""
+def _regions(shape: tuple[int, ...], ndim: int, runs: tuple[int, ...]) -> list[Region]:
+    """Cut the last `ndim` axes into chunks, and the first into `runs` or into a few frames each."""
     sides = [*shape[:-ndim], *np.minimum(shape[-ndim:], CHUNK_SIDE[ndim]).tolist()]
     if len(shape) > ndim:
         sides[0] = max(_RUN_VALUES // math.prod(sides[1:]), 1)
-    cuts = zip(shape, sides, strict=True)
-    return list(
-        product(*([slice(i, min(i + side, n)) for i in range(0, n, side)] for n, side in cuts))
-    )
+    edges = [[*range(0, n, side), n] for n, side in zip(shape, sides, strict=True)]
+    edges[0] = [0, *accumulate(runs)] if runs else edges[0]
+    return list(product(*([slice(*ends) for ends in pairwise(each)] for each in edges)))
 
 
 def _store(

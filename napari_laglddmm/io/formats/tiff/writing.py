@@ -10,7 +10,8 @@ import numpy as np
 import tifffile
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, grid_of, header_of
+from napari_laglddmm.images.image import Image, grid_of, header_of, is_lazy
+from napari_laglddmm.images.stacks import as_sections
 from napari_laglddmm.io.formats import ome_zarr
 from napari_laglddmm.io.formats.geometry_note import geometry_note
 from napari_laglddmm.io.formats.orientation import storable, time_first
@@ -18,7 +19,7 @@ from napari_laglddmm.io.formats.tiff.reading import GEOMETRY_TAG
 from napari_laglddmm.job_context import Checkpoint, JobContext
 from napari_laglddmm.numerics.compiled.kernels import Array
 
-_LARGEST_FLAT_SIDE = 4096
+_LARGEST_FLAT_SIDE, _LARGEST_FLAT_VOLUME, _COARSEST_SIDE = 4096, 2**30, 1024
 _TILE, _TILES_PER_READ = 512, 16
 # ImageJ holds the resolution as a fraction of two 32-bit numbers.
 _IMAGEJ_SIZES = (1e-7, 1e7)
@@ -26,7 +27,12 @@ _IMAGEJ_SIZES = (1e-7, 1e7)
 
 def streams(image: Image, extension: str) -> bool:
     grid = grid_of(image)
-    return extension.startswith(".ome") and grid.ndim == 2 and max(grid.shape) > _LARGEST_FLAT_SIDE
+    is_slide = max(grid.shape[-2:]) > _LARGEST_FLAT_SIDE
+    is_large = is_lazy(image.data) and image.data.nbytes > _LARGEST_FLAT_VOLUME
+    fits = grid.ndim == 2 or (
+        image.stack_axes in ("", "c") and not (image.stack_axes and image.rgb)
+    )
+    return extension.startswith(".ome") and fits and (is_slide or (grid.ndim == 3 and is_large))
 
 
 def write(image: Image, path: Path) -> None:
@@ -84,18 +90,25 @@ def _imagej_options(image: Image, axes: str) -> dict[str, Any]:
 
 
 def write_pyramid(image: Image, path: Path, context: JobContext, labels: bool) -> None:
-    """Write tiles by way of a zarr store, whose chunks can be made in any order."""
+    """Write tiles by way of a zarr store, whose chunks can be made in any order.
+
+    There are at least two levels, and each has all the planes of a volume.
+    """
     options, image = _options(image), time_first(image, "TIFF")
     with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
         store = Path(scratch, "levels.zarr")
-        ome_zarr.write_pyramid(image, store, context, labels)
+        planes, side = as_sections(image), max(grid_of(image).shape[-2:])
+        coarsest = min(_COARSEST_SIDE, max(side - 1, 16))
+        ome_zarr.write_pyramid(planes, store, context, labels, coarsest=coarsest)
         levels = ome_zarr.read(store).pyramid
+        if planes is not image and image.stack_axes:
+            levels = tuple(level.swapaxes(0, 1) for level in levels)
         dtype = _narrowed(storable(np.zeros(1, image.data.dtype))).dtype
         first = {"subifds": len(levels) - 1, "metadata": _ome_metadata(image, _axes(image))}
         with tifffile.TiffWriter(path, bigtiff=True, ome=True) as file:
             for number, level in enumerate(levels):
                 file.write(
-                    _tiles(level, len(image.stack_axes), context.checkpoint),
+                    _tiles(level, len(planes.stack_axes), context.checkpoint),
                     shape=level.shape,
                     dtype=dtype,
                     tile=(_TILE, _TILE),

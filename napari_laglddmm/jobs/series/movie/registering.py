@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_laglddmm.errors import Cancelled, InputError
-from napari_laglddmm.images.image import grid_of
-from napari_laglddmm.images.space import Space
+from napari_laglddmm.images.image import Image
 from napari_laglddmm.job_context import Checkpoint, JobContext
 from napari_laglddmm.jobs.resume import kept_arrays
 from napari_laglddmm.jobs.series.movie import drift, examination
@@ -56,7 +55,7 @@ class _Found(NamedTuple):
 
 def check_movie(request: SeriesRequest) -> None:
     """Refuse what this mode cannot do."""
-    settings, grid = request.settings, grid_of(request.stack)
+    settings, grid = request.settings, request.space.grid
     limits = {f"regularizer={INCOMPRESSIBLE!r}": settings.regularizer == INCOMPRESSIBLE}
     limits |= {"mirror": settings.mirror, "blockwise": settings.blockwise}
     if refused := [name for name, is_set in limits.items() if is_set]:
@@ -66,19 +65,19 @@ def check_movie(request: SeriesRequest) -> None:
     if sum(n >= _SHORTEST_SIDE for n in grid.shape) < 2:
         raise InputError(f"A movie's frames need two sides of {_SHORTEST_SIDE}, not {grid.shape}.")
     if request.mask:
-        binned_mask(request.mask, request.stack, band_grids(grid)[0])
+        binned_mask(request.mask, request.space, band_grids(grid)[0])
 
 
 def register_movie(
     request: SeriesRequest, context: JobContext, keep_if_stopped: bool
 ) -> SeriesResult:
     """With `keep_if_stopped`, cancelling gives the frames up to the first that is not finished."""
-    stack, settings, space = request.stack, request.settings, Space.of(request.stack)
+    settings, space = request.settings, request.space
     found = _Movie(request, context, keep_if_stopped).found()
-    count, done = len(stack.data), len(found.scores)
+    count, done = len(request), len(found.scores)
     verdicts = examination.verdicts_of(found.findings, done, space)
     verdicts += [uniform_verdict("check", NOT_REACHED, space)] * (count - done)
-    at_rest = Transform(Geometry(space, space, (), stack.unit), settings)
+    at_rest = Transform(Geometry(space, space, (), space.unit), settings)
     matched = np.flatnonzero(~found.findings["no-match"])
     moved = ModalTransforms(at_rest, found.modes, found.matrices, found.amplitudes)
     moved = moved.after(_anchoring(moved, matched, request)) if len(matched) else moved[:0]
@@ -86,7 +85,7 @@ def register_movie(
     left_out = frozenset(np.flatnonzero(found.findings["blank-frame"]).tolist())
     scores = np.pad(found.scores, (0, count - done), constant_values=np.nan)
     facts = Facts(None, left_out, scores, choice=found.choice)
-    return with_notes(stack, transforms, verdicts, facts, _unused(settings))
+    return with_notes(request, transforms, verdicts, facts, _unused(settings))
 
 
 def _anchoring(moved: ModalTransforms, matched: Array, request: SeriesRequest) -> Array:
@@ -113,7 +112,9 @@ def _unused(settings: Settings) -> list[str]:
 class _Movie:
     def __init__(self, request: SeriesRequest, context: JobContext, keep_if_stopped: bool) -> None:
         self._request, self._context, self._keeps = request, context, keep_if_stopped
-        self._grids, settings = band_grids(grid_of(request.stack)), request.settings
+        self._grids, settings = band_grids(request.space.grid), request.settings
+        assert isinstance(request.stack, Image)
+        assert not isinstance(request.channel, str)
         self._source = Source.of(request.stack, request.channel, self._grids[0])
         along = None if settings.along == "any" else int(settings.along) % self._grids[0].ndim
         self._basis = shifts_and_modes(self._grids[0], settings.motion, along)
@@ -122,7 +123,7 @@ class _Movie:
     def found(self) -> _Found:
         request, checkpoint = self._request, self._context.checkpoint
         named = [] if request.reference == "mean" else [request.reference]
-        mask = binned_mask(request.mask, request.stack, self._grids[0]) if request.mask else None
+        mask = binned_mask(request.mask, request.space, self._grids[0]) if request.mask else None
         sample = sample_of(self._source, self._grids, mask, named, checkpoint)
         anchor = int(np.abs(sample.numbers - named[0]).argmin()) if named else None
         survey = Survey(sample.frames, sample.bands, self._basis, anchor, checkpoint)
@@ -188,7 +189,7 @@ class _Movie:
         }
         choice = "Fitted to the movie's own mean"
         if self._bends:
-            unit = self._request.stack.unit or "px"
+            unit = self._request.space.unit or "px"
             choice += f", by a shift and {len(modes)} modes, which add {size:.2g} {unit} on average"
             return _Found(modes, matrices, amplitudes, fits.scores, findings, f"{choice}.")
         return self._linear(
@@ -202,7 +203,7 @@ class _Movie:
         weights = (own > least) * tie_weights(own)
         ties, scores = Ties(pairs[:, 0], pairs[:, 1], joined["matrices"], weights), np.zeros(count)
         np.maximum.at(scores, pairs, own[:, None])
-        matrices = tied(count, ties, grid_of(self._request.stack))
+        matrices = tied(count, ties, self._request.space.grid)
         _bridge(matrices, scores > least)
         findings = {
             "no-scene": np.full(count, np.isinf(least)),

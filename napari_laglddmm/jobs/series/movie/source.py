@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, computed, grid_of, in_unit, single_frame
+from napari_laglddmm.images.image import Image, computed, in_unit, single_frame
 from napari_laglddmm.images.pyramids import grey
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.job_context import Checkpoint
@@ -95,11 +95,11 @@ def in_batches(
     return [each for block in blocks for each in block]
 
 
-def binned_mask(mask: Image, stack: Image, grid: Grid) -> Array:
+def binned_mask(mask: Image, space: Space, grid: Grid) -> Array:
     """Return the share of each cell that the mask covers."""
-    mask = in_unit(single_frame(mask), stack.unit)
-    geometry = Geometry(Space.of(mask), Space.of(stack), (), stack.unit)
-    inside = warp_image(geometry, mask, "nearest", 0, np.float32, onto=grid_of(stack), lazy=False)
+    mask = in_unit(single_frame(mask), space.unit)
+    geometry = Geometry(Space.of(mask), space, (), space.unit)
+    inside = warp_image(geometry, mask, "nearest", 0, np.float32, onto=space.grid, lazy=False)
     shares = coarsen(inside.data, grid.shape)
     if band_mask(shares, grid).max() < 0.5:
         raise InputError("The reference mask is empty, or too thin. Mark what should be matched.")

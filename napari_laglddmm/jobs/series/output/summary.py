@@ -2,14 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from napari_laglddmm.images.image import Image, grid_of, header_of, stack_shape, with_data
-from napari_laglddmm.images.pyramids import small_copy
-from napari_laglddmm.jobs.series.request import matched_frame
+from napari_laglddmm.images.pyramids import at_most, small_copy
+from napari_laglddmm.jobs.series.request import Channel, matched_frame
 from napari_laglddmm.jobs.series.result import (
     SeriesResult,
     counted_frames,
@@ -18,7 +20,10 @@ from napari_laglddmm.jobs.series.result import (
 )
 from napari_laglddmm.jobs.series.totals import FrameSum, covered
 from napari_laglddmm.numerics.compiled.threads import run_blocks
+from napari_laglddmm.numerics.grids import Grid, affine_matrix
 from napari_laglddmm.quality.series_motion import Motion
+from napari_laglddmm.transforms.maps import AffineMap
+from napari_laglddmm.transforms.transform import Transform
 from napari_laglddmm.transforms.verdict import tally
 
 ONE_FOR_ALL = (
@@ -26,30 +31,31 @@ ONE_FOR_ALL = (
 )
 _MOST_FINDINGS, _MOST_RUNS = 12, 20
 _MOST_IN_A_PICTURE, _PICTURE_CELLS = 100, 2**19
+_SIDE_VIEW_HEIGHT = 0.7  # Of its width.
 
 
 def series_summary(series: SeriesResult) -> str:
     """Count the grades, and list the frames that are not good. Those alike share a line."""
     finished, count = finished_frames(series), len(series.transforms)
-    grades, choice = tally([series.verdicts[i].grade for i in finished]), facts_of(series).choice
-    if not choice:
-        folds = sum(each.history[-1].folds for each in series.transforms if each.history)
-        lines = [f"{grades}. Registered {len(finished)} frames, with {folds or 'no'} folds."]
+    facts, grades = facts_of(series), tally([series.verdicts[i].grade for i in finished])
+    noun, done = facts.noun.title(), f"{grades}. Registered {len(finished)} {facts.noun}s"
+    if facts.choice:
+        lines = [f"{done}. {facts.choice}"]
     else:
-        lines = [f"{grades}. Registered {len(finished)} frames. {choice}"]
+        folds = sum(each.history[-1].folds for each in series.transforms if each.history)
+        lines = [f"{done}, with {folds or 'no'} folds."]
     if left := sorted(set(range(count)) - set(finished)):
         lines.append(f"Stopped early. Left as they were: frames {_runs(left)}.")
-    lines += [note for note in series.notes if not note.startswith("Frame ")]
+    lines += [note for note in series.notes if not note.startswith(f"{noun} ")]
     alike = defaultdict(list)
     for i in finished:
         if (verdict := series.verdicts[i]).grade != "good":
             alike[verdict.grade, verdict.codes].append(i)
     for (grade, _), frames in list(alike.items())[:_MOST_FINDINGS]:
         reasons = [" ".join(series.verdicts[i].reasons) for i in frames]
-        example = f"Frame {frames[0]}, for one: " * (len(set(reasons)) > 1)
-        lines.append(
-            f"Frame{'s' * (len(frames) > 1)} {_runs(frames)} ({grade}): {example}{reasons[0]}"
-        )
+        example = f"{facts.label(frames[0])}, for one: " * (len(set(reasons)) > 1)
+        who = f"{noun}s {_runs(frames)}" if frames[1:] else facts.label(frames[0])
+        lines.append(f"{who} ({grade}): {example}{reasons[0]}")
     return "\n".join(lines + ["There are more in the table."] * (len(alike) > _MOST_FINDINGS))
 
 
@@ -81,14 +87,20 @@ def activity_summary(stack: Image, total: Image) -> str:
     )
 
 
-def sampled_means(series: SeriesResult, channel: int | None) -> dict[str, Image]:
+def sampled_means(series: SeriesResult, channel: Channel) -> dict[str, Image]:
     """Return the mean of evenly spaced frames before and after, small and grey, by their titles."""
     counted = np.flatnonzero(counted_frames(series))
     frames = counted[:: -(-len(counted) // _MOST_IN_A_PICTURE)]
 
+    first = series.transforms[0].geometry.target
+    like = _blank(at_most(first.grid, _PICTURE_CELLS), first.unit)
+
     def both(index: int) -> tuple[Image, Image]:
         small = small_copy(matched_frame(series.stack, index, channel), _PICTURE_CELLS)
-        return small, covered(series.transforms[index], small, like=small)
+        moved = covered(series.transforms[index], small, like=like)
+        if grid_of(small).matches(grid_of(like)):
+            return small, moved
+        return covered(_unmoved(series.transforms[index]), small, like=like), moved
 
     def sums(start: int, stop: int) -> list[FrameSum]:
         found = [FrameSum.of([]), FrameSum.of([])]
@@ -99,7 +111,7 @@ def sampled_means(series: SeriesResult, channel: int | None) -> dict[str, Image]
             ]
         return found
 
-    like, parts = both(int(frames[0]))[0], zip(*run_blocks(sums, len(frames), 1e7), strict=True)
+    parts = zip(*run_blocks(sums, len(frames), 1e7), strict=True)
     what = "Mean" if len(frames) == len(series.verdicts) else f"Mean of {len(frames)} frames"
     return {
         f"{what}, {when}": with_data(like, reduce(FrameSum.plus, part).mean())
@@ -107,8 +119,46 @@ def sampled_means(series: SeriesResult, channel: int | None) -> dict[str, Image]
     }
 
 
-def write_report(series: SeriesResult, channel: int | None, motion: Motion, path: Path) -> None:
+def side_views(
+    series: SeriesResult, channel: Channel, like_that_of: SeriesResult | None = None
+) -> dict[str, Image]:
+    """Return a cut through the middle row of all sections, before and after, by their titles."""
+    canvas = (like_that_of or series).transforms[0].geometry.target
+    grid = at_most(canvas.grid, _PICTURE_CELLS)
+    row = grid.shape[0] // 2
+    like = _blank(grid.cropped((slice(row, row + 2), grid.whole[1])), canvas.unit)
+    count = len(series.transforms)
+
+    def rows(start: int, stop: int) -> list[list[Any]]:
+        found = []
+        for index in range(start, stop):
+            small = small_copy(matched_frame(series.stack, index, channel), _PICTURE_CELLS)
+            ways = _unmoved(series.transforms[index]), series.transforms[index]
+            found.append([way.apply(small, like=like, model="intensity").data[0] for way in ways])
+        return found
+
+    cuts = np.concatenate(run_blocks(rows, count, 1e7)).swapaxes(0, 1)
+    spacing = _SIDE_VIEW_HEIGHT * grid.shape[1] / count, 1
+    views = zip(("before", "after"), cuts, strict=True)
+    return {f"From the side, {when}": Image(cut, spacing, rgb=False) for when, cut in views}
+
+
+def _blank(grid: Grid, unit: str | None) -> Image:
+    values = np.broadcast_to(np.float32(0), grid.shape)
+    return Image(values, affine=grid.to_world, unit=unit, rgb=False)
+
+
+def _unmoved(transform: Transform) -> Transform:
+    """Return the transform that only lays the frame's centre on the reference's."""
+    own = transform.geometry
+    shift = own.source.in_unit(own.unit).centre - own.target.in_unit(own.unit).centre
+    maps = (AffineMap(affine_matrix(np.ones(len(shift)), shift)),)
+    return replace(transform, geometry=replace(own, maps=maps))
+
+
+def write_report(series: SeriesResult, channel: Channel, motion: Motion, path: Path) -> None:
     from napari_laglddmm.quality.series_page import write_series_page  # Slow to import.
 
-    means, summary = sampled_means(series, channel), series_summary(series)
-    write_series_page(means, motion, series.verdicts, facts_of(series), summary, path)
+    facts, summary = facts_of(series), series_summary(series)
+    pictures = (side_views if facts.are_sections else sampled_means)(series, channel)
+    write_series_page(pictures, motion, series.verdicts, facts, summary, path)

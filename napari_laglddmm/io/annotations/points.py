@@ -3,7 +3,8 @@
 import csv
 import json
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.header import to_itk_world
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.units import standard_unit, unit_factor
+from napari_laglddmm.io.annotations.cell_tables import write_with_positions
 from napari_laglddmm.io.files import PathLike, reading
 from napari_laglddmm.io.outputs import atomic
 from napari_laglddmm.io.tables import Table, numbers_in, read_table, texts_of, write_table
@@ -47,6 +49,9 @@ class Points:
     unit: str | None = None
     has_stack_axes: bool = False
     """Whether the first columns may be frames or channels."""
+    table: Table | None = None
+    columns: Sequence[str] = ()
+    """The table that they came from, and which of its columns they are."""
 
     @property
     def note(self) -> str:
@@ -93,7 +98,7 @@ def read_points(path: PathLike, space: str | None = None) -> Points:
             found = _from_table(source)
     if space is None:
         return found
-    return Points(source, found.values, space, "as asked", found.unit, found.has_stack_axes)
+    return replace(found, space=space, reason="as asked")
 
 
 def _from_table(path: Path) -> Points:
@@ -105,12 +110,12 @@ def _from_table(path: Path) -> Points:
         if set(letters[:2]) <= set(table.columns):
             names = [name for name in reversed(letters) if name in table.columns]
             reason = f"since its columns are {', '.join(reversed(names))}"
-            return Points(path, numbers_in(table, names), space, reason)
+            return Points(path, numbers_in(table, names), space, reason, table=table, columns=names)
     names = []
     while f"axis-{len(names)}" in table.columns:
         names.append(f"axis-{len(names)}")
     reason = "as napari saves them"
-    return Points(path, numbers_in(table, names), "voxel", reason, has_stack_axes=True)
+    return Points(path, numbers_in(table, names), "voxel", reason, None, True, table, names)
 
 
 def _slicer_space(stated: str) -> str:
@@ -164,11 +169,17 @@ def _from_markups(path: Path, text: str) -> Points:
     return Points(path, values[:, ::-1], space, "as it states", unit)
 
 
-def write_points(points: Array, image: Space, path: Path) -> None:
-    """Write points of an image's world, given in array order: for Slicer, or as x, y and z."""
+def write_points(points: Array, image: Space, path: Path, given: Points | None = None) -> None:
+    """Write points of an image's world, given in array order: for Slicer, or as x, y and z.
+
+    A table keeps the other columns of the one that was `given`.
+    """
     ndim = points.shape[1]
     if path.suffix.lower() not in (".fcsv", ".json"):
-        write_table("xyz"[:ndim], points[:, ::-1].tolist(), path)
+        if given and given.table and len(given.table.columns) > len(given.columns):
+            write_with_positions(given.table, given.columns[-ndim:], "zyx"[-ndim:], points, path)
+        else:
+            write_table("xyz"[:ndim], points[:, ::-1].tolist(), path)
         return
     lps = apply_affine(to_itk_world(image.world, ndim), points)[:, ::-1]
     positions = np.pad(lps, [(0, 0), (0, 3 - ndim)]).tolist()

@@ -1,0 +1,1 @@
+"""What is marked on an image: points, tables of cells and tracks, and shapes."""
