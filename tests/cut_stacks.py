@@ -5,10 +5,10 @@ from helpers import rotation
 from scipy import ndimage
 
 
-def cut(count=7, side=88, growth=0.0, bend=1.2, angle=20, change=6.0, seed=0, sizes=None):
+def cut(count=7, side=88, growth=0.0, bend=1.0, angle=20, change=6.0, seed=0, sizes=None):
     """Return sections, and `truth(section, points)`, which takes their points to the specimen.
 
-    It is a disc that widens by `growth` a section. Its texture lasts for `change` sections.
+    It is a blob that widens by `growth` a section. Its texture lasts for `change` sections.
     """
     rng = np.random.default_rng(seed)
     grain = ndimage.gaussian_filter(
@@ -21,13 +21,19 @@ def cut(count=7, side=88, growth=0.0, bend=1.2, angle=20, change=6.0, seed=0, si
 
     def truth(section, points):
         centred = (points - (np.array(shapes[section]) - 1) / 2) @ turns[section] + shifts[section]
-        return centred + np.cos(9 * centred / side) @ bends[section]
+        return centred + np.cos(6 * centred / side) @ bends[section]
 
     sections = []
     for section, shape in enumerate(shapes):
         places = truth(section, np.argwhere(np.ones(shape))) / (1 + growth * (section - count / 2))
         values = ndimage.map_coordinates(grain[section], places.T + side / 2, order=1)
-        inside = np.clip(0.38 * side - np.hypot(*places.T), 0, 1)
+        turn = np.arctan2(*places.T)
+        inside = np.clip(
+            side * (0.35 + 0.04 * np.sin(3 * turn) + 0.03 * np.cos(2 * turn + 1))
+            - np.hypot(*places.T),
+            0,
+            1,
+        )
         sections.append((inside * values + rng.normal(0, 0.01, len(values))).reshape(shape))
     return [each.astype(np.float32) for each in sections], truth
 

@@ -72,7 +72,7 @@ class CellTable:
         `ends` has the source and the target of each frame. With several, `move` takes rows of a
         frame and a world position, and otherwise only the positions.
         """
-        columns = [self.frame_column] * (len(ends) > 1)
+        columns = [self.frame_column] if ends[1:] else []
         rows = numbers_in(self.table, [*columns, *self.axes])
         frames = rows[:, 0].clip(0, len(ends) - 1).astype(int) * len(columns)
         matrices = np.array([[self.to_world(space) for space in both] for both in ends])

@@ -7,6 +7,7 @@ specimen's, found by penalising its steps and its bends, and the rest is the cut
 
 from dataclasses import dataclass
 from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
@@ -19,8 +20,16 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 _WIDTHS = (0.2, 0.07, 0.025)
 # The penalties that are tried, from stiff to loose.
 _ON_BENDS, _ON_STEPS = np.logspace(4, -2, 13), np.logspace(2, -3, 6)
-_TRACKS_TRIED = 400
+_TRACKS_TRIED, _AS_LIKELY = 400, 1.0
 _DEGREES_OF_FREEDOM, _ROBUST_ROUNDS = 4, 3
+
+
+class _Trial(NamedTuple):
+    deviance: float
+    """Minus twice the logarithm of a track's marginal likelihood."""
+    freedom: float
+    """The part of that which is the price of a loose smoother."""
+    factor: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,26 +65,27 @@ def _smoother(tracks: Array) -> tuple[Array, Array]:
 
     A section that is distorted far more than the others counts less, or it would bend them too.
     """
-    weights = np.ones(len(tracks))
+    weights, usual = np.ones(len(tracks)), np.median((np.diff(tracks, axis=0) ** 2).mean(1)) / 2
     for _ in range(_ROBUST_ROUNDS):
         trials = [_tried(tracks, weights, *each) for each in product(_ON_BENDS, _ON_STEPS)]
-        # Two sections cannot tell. Then the first, and stiffest, brings both to their mean.
-        factor = min(trials, key=lambda each: round(each[0], 3))[1]
+        # A few sections cannot tell the two apart. Then the stiffest brings them to their mean.
+        least = min(each.deviance for each in trials)
+        likely = (each for each in trials if each.deviance < least + _AS_LIKELY)
+        factor = min(likely, key=lambda each: each.freedom).factor
         smoother, energies = (weights, factor), (_rough(tracks, weights, factor) ** 2).mean(1)
-        excess = energies / (np.median(energies) + 1e-30)
+        excess = energies / (usual + 1e-30)
         weights = np.clip((_DEGREES_OF_FREEDOM + 1) / (_DEGREES_OF_FREEDOM + excess), 1e-4, 1)
     return smoother
 
 
-def _tried(tracks: Array, weights: Array, on_bends: float, on_steps: float) -> tuple[float, Array]:
-    """Return minus twice a track's log marginal likelihood, and the smoother's factor."""
+def _tried(tracks: Array, weights: Array, on_bends: float, on_steps: float) -> _Trial:
     count = len(tracks)
     steps, bends = (eye_array(n - 1, n, k=1) - eye_array(n - 1, n) for n in (count, count - 1))
     penalty = on_bends * bends.T @ bends + on_steps * eye_array(count - 1)
     prior, factor = _factored(penalty), _factored(steps.T @ penalty @ steps + diags_array(weights))
     misfit = (weights[:, None] * tracks * _rough(tracks, weights, factor)).sum()
-    determinants = 2 * (np.log(factor[0]).sum() - np.log(prior[0]).sum())
-    return float((count - 1) * np.log(max(misfit, 1e-30)) + determinants), factor
+    freedom = 2 * float(np.log(factor[0]).sum() - np.log(prior[0]).sum())
+    return _Trial((count - 1) * np.log(max(misfit, 1e-30)) + freedom, freedom, factor)
 
 
 def _factored(matrix: Array) -> Array:

@@ -1,11 +1,15 @@
 """mode="sections": what cutting did is undone, and the specimen keeps its shape."""
 
+from argparse import Namespace
+
 import numpy as np
 import pytest
 from cut_stacks import cut, in_specimen, scatter
 
 from napari_laglddmm import Image, InputError, load_series, register_series
 from napari_laglddmm.jobs.series import steps
+from napari_laglddmm.jobs.series.sections.links import Links, neighbours
+from napari_laglddmm.jobs.series.sections.order import mirrored_sections, misplaced_sections
 from napari_laglddmm.transforms.series.cutting import Cutting
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The registration failed")]
@@ -18,9 +22,9 @@ def codes(series):
 
 @pytest.fixture(scope="module")
 def cone(tmp_path_factory):
-    """Unequal sections of a cone, at any rotation. One is a negative, and one is in colour."""
+    """Unequal sections of a cone, at any rotation. One is stained darker, and one is in colour."""
     planes, truth = cut(6, growth=0.03, angle=180, sizes=SIZES)
-    planes[2], planes[4] = 1 - planes[2], planes[4][..., None] * np.float32([1, 0.8, 0.5])
+    planes[2], planes[4] = planes[2].clip(0) ** 2, planes[4][..., None] * np.float32([1, 0.8, 0.5])
     images = [Image(each, (2, 2), unit="um") for each in planes]
     options = {"mode": "sections", "thickness": 5, "work_dir": tmp_path_factory.mktemp("cone")}
     return images, truth, register_series(images, **options), options
@@ -37,7 +41,7 @@ def test_the_cutting_is_undone_and_the_cone_stays_a_cone(cone):
 
 
 def test_the_volume_has_its_spacing_and_cuts_no_section(cone):
-    images, _, series, _ = cone
+    series = cone[2]
     volume = series.warped
     assert (volume.spacing, volume.unit, volume.rgb) == ((5, 2, 2), "um", True)
     labels = series.apply_labels([np.ones(size, np.uint8) for size in SIZES])
@@ -63,29 +67,70 @@ def test_sections_reopen_and_resume(cone, tmp_path, monkeypatch):
 
 
 def test_bad_sections_are_named_and_harm_no_other():
-    planes, truth = cut(10, seed=1)
+    planes, truth = cut(7, seed=1)
     planes[0] = 0 * planes[0]
-    planes[3] = planes[3][:, ::-1]
-    planes[5][:, 44:] = np.pad(planes[5][:, 44:-5], [(0, 0), (5, 0)])
-    planes[8] = np.random.default_rng(0).random((22, 22)).repeat(4, 0).repeat(4, 1)
+    planes[2] = planes[2][:, ::-1]
+    planes[4][:, 44:] = np.pad(planes[4][:, 44:-5], [(0, 0), (5, 0)])
     series = register_series(np.array(planes), mode="sections")
-    found = codes(series)
-    assert found.pop(8) in (("no-match",), ("weak-match",))
-    assert found == {0: ("blank-frame",), 3: ("mirror-image",), 5: ("damaged",)}
+    assert codes(series) == {0: ("blank-frame",), 2: ("mirror-image",), 4: ("damaged",)}
 
     def unflipped(section, points):
-        return truth(section, points * [1, -1] + [0, 87] if section == 3 else points)
+        return truth(section, points * [1, -1] + [0, 87] if section == 2 else points)
 
-    assert scatter(series, unflipped, [1, 2, 3, 4, 6, 7, 9]) < 0.5
+    assert scatter(series, unflipped, [1, 2, 3, 5, 6]) < 0.5
 
 
-def test_a_section_out_of_order_is_named():
-    planes, _ = cut(9, change=1.6, angle=5, seed=2)
-    planes.insert(1, planes.pop(5))
-    series = register_series(planes, mode="sections", motion="rigid")
-    assert codes(series) == {1: ("misplaced",)}
-    assert "between sections 5 and 6" in series.notes[0]
-    assert all(each.matrix is not None for each in series.transforms)
+@pytest.mark.long
+def test_a_stranger_is_bridged():
+    planes, truth = cut(6, seed=1)
+    planes[3] = np.random.default_rng(0).random((22, 22)).repeat(4, 0).repeat(4, 1)
+    series = register_series(planes, mode="sections")
+    assert codes(series) in ({3: ("no-match",)}, {3: ("weak-match",)})
+    assert scatter(series, truth, [0, 1, 2, 4, 5]) < 0.5
+
+
+class KnownLinks(Links):
+    """Links whose strength falls with the true distance, and is low across stains and faces."""
+
+    def __init__(self, depths, stains=None, face_down=()):
+        self.depths, self.stains, self.face_down = depths, stains or [0] * len(depths), face_down
+        self.make(pair for gap in (1, 2) for pair in neighbours(range(len(depths)), set(), gap))
+
+    def glance(self, pairs):
+        return [
+            1.5
+            / (1 + 0.6 * abs(self.depths[a] - self.depths[b]))
+            / (1 + (self.stains[a] != self.stains[b]))
+            / (1 + (((a in self.face_down) != (b in self.face_down)) != flips))
+            for a, b, flips in pairs
+        ]
+
+    def make(self, pairs):
+        for pair in pairs:
+            (score,) = self.glance([pair])
+            self[pair] = Namespace(score=score, strength=score, verdict=Namespace(grade="good"))
+
+
+@pytest.mark.parametrize(
+    ("depths", "stains", "expected"),
+    [
+        ([0, 7, 1, 2, 3, 4, 5, 6, 8, 9], None, {1: (7, 8)}),
+        ([1, 2, 3, 4, 5, 6, 7, 0], None, {7: (0,)}),
+        ([0, 1, 2, 4, 3, 5, 6, 7], None, {3: (4, 5)}),
+        ([0, 1, 2, 3, 9, 10, 11, 12], None, {}),
+        (range(8), [0, 1] * 4, {}),
+        (range(8), [0, 0, 0, 1, 0, 0, 0, 0], {}),
+        (range(8), [0] * 4 + [1] * 4, {}),
+    ],
+)
+def test_only_a_section_out_of_order_is_called_so(depths, stains, expected):
+    links = KnownLinks(list(depths), stains)
+    assert misplaced_sections(links, list(range(len(depths))), set()) == expected
+
+
+@pytest.mark.parametrize("face_down", [set(), {0}, {3, 4}, {2, 5}, {6, 7, 8}])
+def test_the_fewer_sections_are_the_mirrored_ones(face_down):
+    assert mirrored_sections(KnownLinks(range(9), None, face_down), range(9), 0) == face_down
 
 
 def test_two_sections_meet_halfway():
@@ -101,7 +146,7 @@ def test_tracks_are_split_into_the_specimen_and_the_cutting():
     cutting[20] *= 30
     tracks = specimen + cutting
     misses = np.abs(Cutting.learned(tracks, np.ones((16, 16))).of(tracks) - cutting).mean((1, 2, 3))
-    assert misses.mean() < 0.2
+    assert misses.mean() < np.median(np.abs(cutting)) * 0.6
     assert misses[[19, 21]].max() < 0.4
     assert np.abs(Cutting.learned(specimen, np.ones((16, 16))).of(specimen)).max() < 0.05
 

@@ -12,7 +12,7 @@ from napari_laglddmm.numerics.grids import apply_affine
 _AROUND = 3
 # A place is damaged if two of these are so much worse there than usual: score, residual, strain.
 _EXCESS = np.array([0.15, 0.5, 0.15])
-_SMALLEST_SHARE = 0.01
+_SMALLEST_SHARE, _OVER_USUAL = 0.01, 5
 
 
 def damaged_sections(
@@ -28,13 +28,18 @@ def damaged_sections(
             [(links[p], matrices[p[0]]) for p in near if (section in p[:2]) == is_own]
             for is_own in (True, False)
         )
-        if others and (place := _damage(own, others)) is not None:
-            found[section] = apply_affine(matrices[section], place)
-    return found
+        if others and (part := _damage(own, others)):
+            found[section] = part
+    # Where all sections differ much from their neighbours, small parts do so by chance.
+    usual = np.median([share for share, _ in found.values()] or [0])
+    least = max(_SMALLEST_SHARE, _OVER_USUAL * usual)
+    return {i: apply_affine(matrices[i], at) for i, (share, at) in found.items() if share > least}
 
 
-def _damage(own: list[tuple[Link, Array]], others: list[tuple[Link, Array]]) -> Array | None:
-    """Return the middle of the largest damaged part on the canvas, if it is not a tiny one."""
+def _damage(
+    own: list[tuple[Link, Array]], others: list[tuple[Link, Array]]
+) -> tuple[float, Array] | None:
+    """Return the largest damaged part's share of the tissue, and its middle on the canvas."""
     link, matrix = max(own, key=lambda each: each[0].score)
     grid = link.grid.moved(np.linalg.inv(matrix))
     points = centres_of(grid)
@@ -50,8 +55,7 @@ def _damage(own: list[tuple[Link, Array]], others: list[tuple[Link, Array]]) -> 
     is_damaged[counts] = (excess > _EXCESS[:, None]).sum(0) > 1
     parts = ndimage.label(is_damaged.reshape(grid.shape))[0].ravel()
     sizes = np.bincount(parts, is_damaged)
-    is_large = sizes.max() > _SMALLEST_SHARE * counts.sum()
-    return points[parts == sizes.argmax()].mean(0) if is_large else None
+    return float(sizes.max() / counts.sum()), points[parts == sizes.argmax()].mean(0)
 
 
 def _sampled(links: list[tuple[Link, Array]], points: Array) -> tuple[Array, Array]:

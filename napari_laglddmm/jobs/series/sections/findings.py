@@ -59,7 +59,7 @@ class Findings:
             elif place := self.misplaced.get(section):
                 between = f"between sections {place[0]} and {place[-1]}"
                 words["misplaced"] = between if place[1:] else f"beside section {place[0]}"
-            elif section in self.damaged:
+            elif section in self.damaged and rank < 2:
                 words["damaged"] = ", ".join(f"{each:.4g}" for each in self.damaged[section])
             elif rank == 2:
                 words["no-match"] = None

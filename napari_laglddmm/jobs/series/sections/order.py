@@ -10,6 +10,8 @@ from napari_laglddmm.jobs.series.sections.links import Links, Pair, neighbours, 
 _AROUND = 4
 # Factors between strengths. Under the first a link is looked into, and the second is a clear lead.
 _WEAK, _CLEAR = 0.9, 1.2
+# Factors between scores. Close matches differ by chance, which strengths would magnify.
+_MUCH_BETTER, _BELONGS = 1.3, 0.8
 _MOST_SOUGHT = 8
 
 
@@ -48,42 +50,47 @@ def misplaced_sections(
 ) -> dict[int, tuple[int, ...]]:
     """Return for each the one or two sections beside which it fits clearly better."""
 
-    def strength(first: int, second: int) -> float:
+    def score(first: int, second: int) -> float:
         link = links.get(pair_of(first, second, mirrored))
-        return link.strength if link else 0.0
+        return link.score if link else 0.0
 
     def to_gain(section: int, left: list[int]) -> tuple[float, float]:
         """Return how well it fits where it is, and how well those beside it do without it."""
         at = left.index(section)
         if 0 < at < len(left) - 1:
             before, after = left[at - 1], left[at + 1]
-            return min(strength(section, before), strength(section, after)), strength(before, after)
+            return min(score(section, before), score(section, after)), score(before, after)
         # At an end, its one neighbour may be the bad one.
         _, first, second, third = left[:: -1 if at else 1][:4]
-        own = max(strength(section, first), strength(section, second))
-        return own, max(strength(first, second), strength(second, third))
+        own = max(score(section, first), score(section, second))
+        return own, max(score(first, second), score(second, third))
 
     def best_place(section: int, left: list[int]) -> tuple[float, tuple[int, ...]]:
         (own, without), others = to_gain(section, left), [i for i in left if i != section]
         places = [tuple(others[max(i - 1, 0) : i + 1]) for i in range(len(left))]
-        fit, place = max((min(strength(section, i) for i in each), each) for each in places)
-        return min(fit, without) / (own + 1e-6), place
+        fit, place = max((min(score(section, i) for i in each), each) for each in places)
+        # Where it belongs, it fits about as well as the sections there fit each other.
+        there = place if place[1:] else others[:2] if place[0] == others[0] else others[-2:]
+        belongs = fit > _BELONGS * score(*there)
+        return belongs * min(fit, without) / (own + 1e-6), place
 
     weak = weak_links(links, order, mirrored) if len(order) > 3 else []
     ends = [i for pair in weak for i in pair[:2]]
     gains = {i: to_gain(i, list(order)) for i in ends}
     # One that is far from its place has no strong link, and is sought among all the others.
     lone = [i for i in gains if ends.count(i) + (i in (order[0], order[-1])) == 2]
-    lone = [i for i in lone if gains[i][1] > _CLEAR * gains[i][0]]
+    lone = [i for i in lone if gains[i][1] > _MUCH_BETTER * gains[i][0]]
     for section in sorted(lone, key=gains.__getitem__)[:_MOST_SOUGHT]:
         others = [i for i in order if i != section]
         scores = links.glance([pair_of(section, i, mirrored) for i in others[::2]])
         best = 2 * int(np.argmax(scores))
-        links.make(pair_of(section, i, mirrored) for i in others[max(best - 2, 0) : best + 3])
+        links.make([pair_of(section, others[best], mirrored)])
+        if score(section, others[best]) > gains[section][0]:
+            links.make(pair_of(section, i, mirrored) for i in others[max(best - 2, 0) : best + 3])
     left, found = list(order), dict[int, tuple[int, ...]]()
     while suspects := sorted(set(ends) - set(found)) if len(left) > 3 else ():
         (lead, place), section = max((best_place(i, left), i) for i in suspects)
-        if lead < _CLEAR:
+        if lead < _MUCH_BETTER:
             break
         found[section] = place
         left.remove(section)

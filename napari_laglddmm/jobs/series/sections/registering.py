@@ -95,13 +95,13 @@ class _Stack:
         self.near()
         found.misplaced = misplaced_sections(self.links, self.order, found.mirrored)
         self._bridge(found.misplaced)
+        found.damaged = damaged_sections(self.near(), self.order, self._rigid())
+        self._bridge(found.damaged)
         matched = {
             i for p, link in self.near().items() if link.verdict.grade == "good" for i in p[:2]
         }
         if 2 * len(matched) > len(self.order):
             self._bridge(set(self.order) - matched)
-        found.damaged = damaged_sections(self.near(), self.order, self._rigid())
-        self._bridge(found.damaged)
 
     def places(self) -> list[tuple[Map, ...]]:
         """Return each section's way from the canvas."""
