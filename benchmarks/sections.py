@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import DATA, print_header, print_row, timed
+from common import data_folder, print_header, print_row, timed
 from matplotlib.figure import Figure
 from pystackreg import StackReg
 from scipy import ndimage
@@ -19,7 +19,7 @@ Map = Callable[[int, Any], Any]
 
 
 def cut(volume: Any) -> tuple[Any, Map]:
-    """Return the planes, each rotated, shifted, bent and stained, and the way back to the volume."""
+    """Return the planes, each rotated, shifted, bent and stained, and the way back."""
     rng, planes = (
         np.random.default_rng(0),
         np.pad(volume / volume.max(), [(0, 0), (20, 20), (20, 20)]),
@@ -89,8 +89,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--picture", type=Path, help="where to draw the volumes from the side")
     picture, page = parser.parse_args().picture, Figure(figsize=(16, 6), layout="constrained")
-    brain = read_image(DATA / "brain/full/na01.nii.gz").data.T[90:150:2]
-    fly = [read_image(each).data for each in sorted((DATA / "em_sections").glob("*.png"))]
+    brain = read_image(data_folder() / "brain/full/na01.nii.gz").data.T[90:150:2]
+    fly = [read_image(each).data for each in sorted((data_folder() / "em_sections").glob("*.png"))]
     by_us(brain[:2], "sections")  # Loads the kernels.
     print_header("Volume", "Method", "Jitter (px)", "Distortion (px)", "Seconds")
     for label, values, axes in zip(

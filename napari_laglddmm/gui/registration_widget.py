@@ -53,7 +53,7 @@ class RegistrationWidget(QWidget):
                 "Apply to…": self.apply,
                 "Save and export": self.export,
                 "Tune": self.tuning,
-                "Time series": self.series,
+                "Series and sections": self.series,
                 "Demos and teaching": self.teaching,
                 "More settings": self.settings.others,
             }.items()

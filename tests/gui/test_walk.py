@@ -89,7 +89,7 @@ def test_the_pet_lesson(user):
     warped, reference = walls(register(user, "mass")[0])
     assert warped == pytest.approx(reference, rel=0.05)
     load(user, "gated_pet")
-    user.section("Time series")
+    user.section("Series and sections")
     user.press("Register series")
     user.look("gates")
     assert [tile.caption.split()[-1] for tile in user.state.scene.tiles] == [
