@@ -12,12 +12,13 @@ import numpy as np
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.io.annotations import geojson
 from napari_laglddmm.io.annotations.cell_tables import has_only_centroids, read_cell_table
+from napari_laglddmm.io.annotations.outlines import moved_paths
 from napari_laglddmm.io.annotations.points import read_points, write_points
 from napari_laglddmm.io.images import extension
 from napari_laglddmm.jobs.series.result import SeriesResult
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import apply_affine
-from napari_laglddmm.transforms.outlines import moved_paths, straight_length
+from napari_laglddmm.transforms.geometry import straight_length
 from napari_laglddmm.transforms.transform import Transform
 
 _SAME = ", with the same columns"

@@ -15,7 +15,7 @@ from napari_laglddmm.images.space import Space
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.regions import CHUNK_SIDE
-from napari_laglddmm.transforms.maps import Map
+from napari_laglddmm.transforms.maps import AffineMap, Map
 from napari_laglddmm.transforms.warping import Resampling, Warp
 
 _MOST_CHUNKS_TO_FOLLOW = 512
@@ -116,3 +116,9 @@ def output_grid(geometry: Geometry, source: Grid) -> Grid:
         return geometry.target.grid
     spacing = along_world(source)[target.nearest_world_axes()]
     return geometry.target.grid.resized(np.maximum(np.round(target.extent / spacing), 1))
+
+
+def straight_length(geometry: Geometry) -> float:
+    """Return over how many of the source's pixels a bend cannot hide between two samples."""
+    cells = [part.grid.spacing.min() for part in geometry.maps if not isinstance(part, AffineMap)]
+    return float(min(cells, default=np.inf) / geometry.source.in_unit(geometry.unit).spacing.max())

@@ -13,7 +13,7 @@ from shapes import collection, square
 
 from napari_laglddmm import Image, read_image, register, write_image
 from napari_laglddmm.cli import main
-from napari_laglddmm.transforms.outlines import moved_paths
+from napari_laglddmm.io.annotations.outlines import moved_paths
 
 
 def run(line):

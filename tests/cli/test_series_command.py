@@ -98,7 +98,7 @@ def test_tracks_and_labels_go_through_the_series_file(capsys):
     np.testing.assert_array_equal(read_image("cells.tif"), series.inverse.apply_labels("cell.tif"))
     Path("plain.csv").write_text("x,y\n1,2\n")
     assert run("apply out/series.laglddmm plain.csv -o no.csv") == 1
-    assert "needs the columns frame, x, y" in capsys.readouterr().err
+    assert "needs a column frame" in capsys.readouterr().err
 
 
 def test_one_transform_says_that_it_moves_all_frames_alike(capsys):

@@ -27,7 +27,7 @@ from napari_laglddmm.images.units import unit_factor
 from napari_laglddmm.jobs.series.result import SeriesResult, by_frames, facts_of
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import apply_affine
-from napari_laglddmm.transforms.outlines import straight_length
+from napari_laglddmm.transforms.geometry import straight_length
 from napari_laglddmm.transforms.transform import Transform
 
 KINDS = (ImageLayer, Labels, Points, Shapes, Surface, Vectors, Tracks)

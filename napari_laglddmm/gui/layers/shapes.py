@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from napari_laglddmm.io.annotations.outlines import Move, moved_paths
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.transforms.outlines import Move, moved_paths
 
 # An ellipse gets so many vertices for each root of its radius. It is then right to 0.05 pixel.
 _VERTICES_PER_ROOT, _FEWEST_VERTICES = 10, 64

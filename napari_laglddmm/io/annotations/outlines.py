@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.transforms.geometry import Geometry
-from napari_laglddmm.transforms.maps import AffineMap
 
 # In pixels: how far the middle of a piece may lie from its image, and the shortest piece.
 _TOLERANCE, _SHORTEST = 0.05, 0.25
@@ -21,12 +19,6 @@ class _Added(NamedTuple):
     edges: Array
     shares: Array
     moved: Array
-
-
-def straight_length(geometry: Geometry) -> float:
-    """Return over how many of the source's pixels a bend cannot hide between two samples."""
-    cells = [part.grid.spacing.min() for part in geometry.maps if not isinstance(part, AffineMap)]
-    return float(min(cells, default=np.inf) / geometry.source.in_unit(geometry.unit).spacing.max())
 
 
 def moved_paths(paths: Sequence[Array], move: Move, straight: float) -> list[Array]:
