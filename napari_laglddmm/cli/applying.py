@@ -7,9 +7,11 @@ from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 
+import numpy as np
+
 from napari_laglddmm.cli.annotations import Notes, move_points, move_shapes, move_tracks
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, as_stack, grid_of
+from napari_laglddmm.images.image import Image, as_stack, grid_of, with_data
 from napari_laglddmm.images.planes import with_axes_of
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.stacks import as_sections, lazy_image
@@ -63,6 +65,7 @@ def _apply(
         return move_points(_onto_like(transform, arguments), arguments, output)
     writable_extension(output)
     image = _fitted((read_labels if arguments.labels else read_image)(arguments.input), transform)
+    image = _on_template(image, transform.geometry.source)
     like = arguments.like and _fitted(read_image(arguments.like), transform)
     if arguments.labels:
         moved = transform.apply_labels(image, like=like)
@@ -212,6 +215,17 @@ def _fitted(image: Image, transform: Transform) -> Image:
     """Under a 2D transform, a volume is a stack of slices."""
     is_stack = transform.geometry.source.grid.ndim == 2 and 1 not in grid_of(image).shape
     return as_stack(image) if is_stack else image
+
+
+def _on_template(image: Image, template: Space) -> Image:
+    """A file that says nothing of its geometry, and has the template's shape, lies on that."""
+    grid = grid_of(image)
+    is_bare = (
+        not (image.unit or Space.of(image).world) and (grid.to_world == np.eye(grid.ndim + 1)).all()
+    )
+    if not (is_bare and template.has_grid and grid.shape == template.grid.shape):
+        return image
+    return with_data(image, image.pyramid, affine=template.grid.to_world, unit=template.unit)
 
 
 def _onto_like(transform: Transform, arguments: Namespace) -> Transform:

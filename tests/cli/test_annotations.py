@@ -70,6 +70,13 @@ def test_shapes_follow_the_map_and_keep_all_else(transform):
     np.testing.assert_allclose(nucleus, moved(transform, [[32, 32]]), atol=1e-3)
 
 
+def test_a_mask_without_a_spacing_lies_on_the_template(transform):
+    mask = (np.indices((72, 72)).sum(0) // 20).astype(np.uint8)
+    np.save("mask.npy", mask)
+    assert run("apply t.laglddmm mask.npy --labels -o out.npy") == 0
+    np.testing.assert_array_equal(np.load("out.npy"), transform.apply_labels(mask))
+
+
 def test_a_bend_between_two_samples_is_found_and_a_straight_edge_gets_no_vertices():
     def wave(points):
         return points + np.outer(np.sin(points[:, 1] * np.pi / 16), [1, 0])

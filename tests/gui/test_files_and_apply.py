@@ -114,7 +114,10 @@ def test_every_kind_of_layer_is_carried(app, apply, request):
             [points, points[::2], points[::2]], shape_type=["polygon", "rectangle", "line"]
         )
     )
-    np.testing.assert_allclose(world(moved, moved.data[0]), expected, atol=1e-4)
+    outline = world(moved, moved.data[0])
+    corners = np.linalg.norm(outline[:, None] - expected, axis=2).argmin(0)
+    np.testing.assert_allclose(outline[corners], expected, atol=1e-4)
+    assert corners[0] == 0 < corners[1] - 1 < corners[2]
     assert moved.shape_type == ["polygon", "polygon", "path"]
     moved = apply(app.viewer.add_vectors(np.stack([points[:2], points[1:] - points[:2]], 1)))
     np.testing.assert_allclose(world(moved, moved.data.sum(1)), expected[1:], atol=1e-4)

@@ -5,10 +5,18 @@ import json
 import numpy as np
 import pytest
 from cut_stacks import cut
+from napari.utils.triangulation_backend import TriangulationBackend, set_backend
 from shapes import collection
 
 from napari_laglddmm import read_image
 from napari_laglddmm.gui.layers.shapes import moved_shapes, paths_in
+
+
+@pytest.fixture(autouse=True)
+def plain_triangles():
+    usual = set_backend(TriangulationBackend.pure_python)  # The other compiles for half a minute.
+    yield
+    set_backend(usual)
 
 
 @pytest.mark.windowless

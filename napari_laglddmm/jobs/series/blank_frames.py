@@ -16,12 +16,15 @@ _STANDARD_ERRORS = 5.0
 _FAINT, _RESEMBLANCE = 0.02, 0.3
 
 
-def blank_frames(frames: Sequence[Image], checkpoint: Checkpoint) -> set[int]:
-    """Return the frames that are constant, or hold only noise where the others hold a scene."""
+def blank_frames(frames: Sequence[Image], share_a_scale: bool, checkpoint: Checkpoint) -> set[int]:
+    """Return the frames that are constant, or hold only noise where the others hold a scene.
+
+    Unless their values `share_a_scale`, as those of other stains and files do not, none is faint.
+    """
     scenes = [_centred(frame, checkpoint) for frame in frames]
     blank = {i for i, scene in enumerate(scenes) if not scene.any()}
     structure, significance = np.array([_structure(scene) for scene in scenes]).T
-    usual = np.quantile(structure, 0.75, method="higher")
+    usual = np.quantile(structure, 0.75, method="higher") if share_a_scale else -np.inf
     lit = np.flatnonzero((structure >= _FAINT * usual) & (significance > 2 * _STANDARD_ERRORS))
     for i, scene in enumerate(scenes if len(lit) else ()):
         nearest = scenes[lit[np.abs(lit - i).argmin()]]
@@ -47,8 +50,8 @@ def _structure(scene: Array) -> tuple[float, float]:
 
 
 def _resemblance(first: Array, second: Array) -> float:
-    """Return the highest correlation at any shift."""
+    """Return the highest correlation at any shift, of either sign."""
     from scipy.signal import correlate  # Slow to import, and seldom needed.
 
     energy = np.sqrt((first**2).sum() * (second**2).sum())
-    return float(correlate(first, second, method="fft").max() / (energy + 1e-300))
+    return float(np.abs(correlate(first, second, method="fft")).max() / (energy + 1e-300))

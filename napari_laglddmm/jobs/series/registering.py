@@ -31,7 +31,8 @@ def series_job(
         return partial(register_movie, request, keep_if_stopped=keep_if_stopped)
     if request.mode == "sections":
         check_sections(request)
-    blank = blank_frames(request.frames, checkpoint)
+    is_one_recording = isinstance(request.stack, Image) and request.mode != "sections"
+    blank = blank_frames(request.frames, is_one_recording, checkpoint)
     if request.mode == "sections":
         if len(request) - len(blank) < 2:
             raise InputError("There must be two sections that are not constant or only noise.")

@@ -99,6 +99,8 @@ def checked_request(
     reference = reference if reference == "mean" else int(reference) % count
     if isinstance(stack, tuple):
         _check_list(stack, channel, [f", {name}," for name in names] or [""] * count)
+        if thickness and are_rounds(stack):
+            raise InputError("These sections differ in their channels, so they make no volume.")
         if mode == "movie" and are_rounds(stack):
             raise InputError("A movie's frames must have the same channels. Use mode 'fixed'.")
         stack = padded_stack(stack) if mode == "movie" else stack
@@ -143,6 +145,8 @@ def _check_list(frames: tuple[Image, ...], channel: Channel, names: list[str]) -
                 f"{who} is {grid_of(frame).ndim}D, of shape {frame.data.shape}, but frame 0 is "
                 f"{ndim}D. If its first axis holds channels, choose the one to register on."
             )
+        if frame.unit is None and any(each.unit for each in frames):
+            raise InputError(f"{who} has no unit of length, but others do. Give it its pixel size.")
         if len(frame.stack_axes) > 1:
             raise InputError(f"{who} has frames of its own: its shape is {frame.data.shape}.")
         if math.prod(stack_shape(frame)) > 1 or (frame.channel_names and isinstance(channel, str)):

@@ -29,6 +29,14 @@ def test_frames_of_other_sizes_and_units_meet(options):
         assert np.ptp(moved, axis=0).max() < 0.2
 
 
+def test_a_frame_of_another_range_is_not_blank_and_one_without_a_unit_is_refused():
+    frames = [60 * SCENE[CROPS[0]], (255 - SCENE[CROPS[1]] // 4).astype(np.uint8)]
+    moved = register_series(frames, motion="translation").apply_points([[1, 25, 20]])
+    np.testing.assert_allclose(moved, [[1, 22, 22]], atol=0.3)
+    with pytest.raises(InputError, match="Frame 1 has no unit"):
+        register_series([Image(frames[0], unit="um"), frames[1]])
+
+
 def test_a_list_that_shrinks_is_still_a_pyramid():
     stack = np.array([SCENE[:64, :64], SCENE[2:66, :64]])
     series = register_series([stack, stack[:, ::2, ::2]], motion="translation")
