@@ -29,7 +29,8 @@ def damaged_sections(
             for is_own in (True, False)
         )
         if others and (part := _damage(own, others)):
-            found[section] = part
+            # At an end, what begins there is in no neighbour either.
+            found[section] = part[0] / (1 + (at in (0, len(order) - 1))), part[1]
     # Where all sections differ much from their neighbours, small parts do so by chance.
     usual = np.median([share for share, _ in found.values()] or [0])
     least = max(_SMALLEST_SHARE, _OVER_USUAL * usual)
