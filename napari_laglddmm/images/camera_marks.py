@@ -70,8 +70,9 @@ def _without_ripples(values: Array) -> Array:
     spectrum, sides = scipy.fft.fft2(values), values.shape[-2:]
     amplitude = np.log(np.abs(spectrum) + 1e-30)
     # Along its axes a spectrum is high anyway, since the image's borders do not join.
-    around = (ndimage.uniform_filter1d(amplitude, 21, axis, mode="wrap") for axis in (-2, -1))
-    usual = np.maximum(*around)
+    # A slope is no peak, so each side is taken on its own.
+    mean = partial(ndimage.uniform_filter1d, amplitude, 11, mode="wrap")
+    usual = np.max([mean(axis, origin=side) for axis in (-2, -1) for side in (-5, 5)], 0)
     periods = np.hypot(*np.ix_(*(scipy.fft.fftfreq(n, 1 / n) for n in sides)))
     is_peak = (amplitude > usual + np.log(_RIPPLE)) & (periods > _LEAST_PERIODS)
     is_peak = ndimage.maximum_filter(is_peak, 5, mode="wrap", axes=(-2, -1))

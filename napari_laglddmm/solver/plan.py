@@ -75,7 +75,7 @@ class Plan:
     """The initial alpha."""
     adapts_alpha: bool
     steps: int
-    """The initial count of time steps."""
+    """The initial count of time steps. Too few would keep a local correction from being steep."""
     adapts_steps: bool
     weakest_alpha: float
     """The alpha below which noise would be fitted."""
@@ -178,7 +178,7 @@ def make_plan(
         alignment=alignment,
         alpha=_given(settings.alpha, weakest),
         adapts_alpha=settings.alpha == "auto",
-        steps=_given(settings.time_steps, max(settings.time_intervals, 1)),
+        steps=_given(settings.time_steps, max(settings.time_intervals, 4 if pair.within else 1)),
         adapts_steps=settings.time_steps == "auto",
         weakest_alpha=weakest,
         alpha_unit=alpha_unit,

@@ -107,14 +107,15 @@ def test_a_stopped_mean_keeps_its_last_whole_round():
     assert misses(series, expected) < np.linalg.norm(POINTS - expected, axis=-1).mean()
 
 
-def test_a_list_of_files_is_a_stack_if_they_share_their_grid(tmp_path):
+def test_a_list_of_files_is_a_stack_on_the_reference_grid(tmp_path):
     paths = [tmp_path / f"{i}.nrrd" for i in range(3)]
     for path, spacing in zip(paths, (2, 2, 3), strict=True):
         write_image(Image(SCENE, (spacing, spacing), unit="um"), path)
     warped = register_series(paths[:2]).warped
     assert (warped.data.shape, warped.spacing, warped.unit) == ((2, *SHAPE), (2, 2), "um")
-    with pytest.raises(InputError, match="Frame 2 lies on another grid"):
-        register_series(paths)
+    warped = register_series(paths[::2], reference=1, motion="affine").warped
+    assert (warped.data.shape, warped.spacing) == ((2, *SHAPE), (3, 3))
+    assert np.abs(warped.data - SCENE).mean() < 0.02 * np.ptp(SCENE)
 
 
 def test_what_a_mean_cannot_do_is_refused():

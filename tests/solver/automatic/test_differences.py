@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import gaussian, radius, recovery_error, smooth_field, texture, tissue
+from helpers import gaussian, radius, recovery_error, smooth_field, texture, tissue, warped_pair
 from scipy import ndimage
 
 from napari_laglddmm import iterate, register
+from napari_laglddmm.images.camera_marks import filters
 from napari_laglddmm.transforms.verdict import remedies_of
 
 SHAPE = (160, 168)
@@ -103,3 +104,9 @@ def test_bright_objects_on_a_dark_field_are_no_gain_of_their_rows(centres):
     np.testing.assert_allclose(
         result.transform.apply_points(centres), np.add(centres, [2, 0]), atol=0.3
     )
+
+
+def test_a_smooth_texture_is_not_taken_for_ripples():
+    template, reference, _ = warped_pair((96, 100))
+    offers = [offer for each in filters(2) for offer in each([template, reference])]
+    assert max(offer.share for offer in offers) < 0.1
