@@ -77,6 +77,12 @@ def test_a_mask_without_a_spacing_lies_on_the_template(transform):
     np.testing.assert_array_equal(np.load("out.npy"), transform.apply_labels(mask))
 
 
+def test_plain_points_of_napari_come_back_as_x_and_y_alone(transform):
+    Path("points.csv").write_text("index,axis-0,axis-1\n0,20,30\n")
+    assert run("apply t.laglddmm points.csv -o out.csv") == 0
+    assert rows("out.csv")[0] == ["x", "y"]
+
+
 def test_a_bend_between_two_samples_is_found_and_a_straight_edge_gets_no_vertices():
     def wave(points):
         return points + np.outer(np.sin(points[:, 1] * np.pi / 16), [1, 0])

@@ -57,6 +57,12 @@ class Points:
     def note(self) -> str:
         return f"{self.path.name} was read as {_SPACE_NAMES[self.space]}, {self.reason}."
 
+    @property
+    def has_other_columns(self) -> bool:
+        """napari's row number alone is none: programs read such points back as x and y only."""
+        others = [n for n in (self.table.columns if self.table else ()) if n not in self.columns]
+        return others != [] and not (self.has_stack_axes and others == ["index"])
+
     def on(self, image: Space) -> Array:
         """Return the positions in the world of the image that they were placed on."""
         grid, values = image.grid, self.values
@@ -176,7 +182,7 @@ def write_points(points: Array, image: Space, path: Path, given: Points | None =
     """
     ndim = points.shape[1]
     if path.suffix.lower() not in (".fcsv", ".json"):
-        if given and given.table and len(given.table.columns) > len(given.columns):
+        if given and given.table and given.has_other_columns:
             write_with_positions(given.table, given.columns[-ndim:], "zyx"[-ndim:], points, path)
         else:
             write_table("xyz"[:ndim], points[:, ::-1].tolist(), path)
