@@ -8,8 +8,8 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
+import dask
 import dask.array as da
-import dask.threaded
 import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array

@@ -15,9 +15,7 @@ from typing import Annotated, Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.imputils import lower_builtin
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
 LANES = 4
@@ -203,12 +201,11 @@ def unrolled(function: Callable[..., Lanes | None]) -> Any:
 
 
 def _define_arithmetic(operation: Any) -> None:
-    @infer_global(operation)
-    class _Typing(AbstractTemplate):
-        def generic(self, kinds: Any, keywords: Any) -> Any:
-            if isinstance(kinds[0], VectorType) and isinstance(kinds[1], VectorType | types.Float):
-                return kinds[0](*kinds)
-            return None
+    def result_type(left: Any, right: Any) -> Any:
+        is_ours = isinstance(left, VectorType) and isinstance(right, VectorType | types.Float)
+        return left if is_ours else None
+
+    type_callable(operation)(lambda _: result_type)
 
     @lower_builtin(operation, VectorType, VectorType)
     @lower_builtin(operation, VectorType, types.Float)

@@ -1,5 +1,6 @@
 """Runs compiled kernels over blocks of an index range, on as many threads as dask is given."""
 
+import importlib
 import math
 import os
 import threading
@@ -25,9 +26,7 @@ _this_thread = threading.local()
 
 def _forget_pools() -> None:
     """A forked process inherits the pools but not their threads, and would wait for ever."""
-    dask.threaded.default_pool = None
-    dask.threaded.pools.clear()
-    dask.threaded.pools_lock = threading.Lock()
+    importlib.reload(dask.threaded)
     _shared_pool.cache_clear()
     _this_thread.pool = None
 

@@ -47,3 +47,18 @@ def test_kernels_run_where_no_folder_may_be_written(tmp_path):
     environment["HOME"] = str(tmp_path / "__pycache__")
     output = subprocess.check_output([sys.executable, "-c", PROGRAM], cwd=tmp_path, env=environment)
     assert output.split() == [b"1.0", b"0"]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "def full(*_): raise OSError(28, 'No space left')\ncaching.IndexDataCacheFile.save = full",
+        "del cpu.CPUTargetOptions.__bases__[0].no_cfunc_wrapper",
+    ],
+    ids=["a full disk", "an option that numba has dropped"],
+)
+def test_kernels_run_in_spite_of(change, tmp_path):
+    program = f"from numba.core import caching, cpu\n{change}{PROGRAM}"
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    output = subprocess.check_output([sys.executable, "-c", program], env=environment)
+    assert output.split() == [b"1.0", b"0"]
