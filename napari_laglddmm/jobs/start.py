@@ -24,7 +24,7 @@ from napari_laglddmm.solver.prepared import Pieces
 from napari_laglddmm.transforms.chains import between
 from napari_laglddmm.transforms.field_map import FieldMap
 from napari_laglddmm.transforms.geometry import Geometry, warp_image
-from napari_laglddmm.transforms.maps import AffineMap, Map, inverted
+from napari_laglddmm.transforms.maps import AffineMap, Map, inverted, move_along
 from napari_laglddmm.transforms.warping import Resampling
 
 
@@ -106,9 +106,8 @@ def _pieces(mask: Any, template: Image, geometry: Geometry) -> Pieces:
     numbers, count = label(computed(placed.data), np.ones([3] * placed.data.ndim))
     if not count:
         raise InputError("The keep_rigid mask is empty. Mark what should keep its shape.")
-    starts = shapes = apply_affine(grid_of(placed).to_world, np.argwhere(numbers))
-    for part in inverted(geometry.maps):
-        starts = part.move(starts)
+    shapes = apply_affine(grid_of(placed).to_world, np.argwhere(numbers))
+    starts = move_along(inverted(geometry.maps), shapes)
     pieces, voxel = Pieces(starts, numbers[numbers > 0]), grid_of(placed).spacing.max()
     if (change := change_of_shape(shapes, *pieces) / voxel) > RIGID_TOLERANCE:
         raise InputError(

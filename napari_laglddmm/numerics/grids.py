@@ -69,6 +69,10 @@ class Grid:
         """The outer corners of the domain, in world space."""
         return apply_affine(self.to_world, list(product(*((-0.5, n - 0.5) for n in self.shape))))
 
+    def centres(self) -> Array:
+        """Return the centres of all cells in world space, as (n, d) rows."""
+        return apply_affine(self.to_world, np.argwhere(np.ones(self.shape)))
+
     @property
     def whole(self) -> Region:
         return tuple(slice(0, n) for n in self.shape)

@@ -9,8 +9,8 @@ import numpy as np
 
 from napari_laglddmm.io.tables import write_table
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import apply_affine
 from napari_laglddmm.transforms.linear import plane_angles
+from napari_laglddmm.transforms.maps import move_along
 from napari_laglddmm.transforms.series.facts import Facts
 from napari_laglddmm.transforms.transform import Transform
 from napari_laglddmm.transforms.verdict import Verdict
@@ -34,13 +34,10 @@ class Motion:
     def of(cls, transforms: Sequence[Transform]) -> "Motion":
         first = transforms[0].geometry
         grid, ndim = first.target.grid, first.target.grid.ndim
-        cells = grid.resized([_POINTS_A_SIDE[ndim]] * ndim)
-        starts = apply_affine(cells.to_world, np.argwhere(np.ones(cells.shape)))
+        starts = grid.resized([_POINTS_A_SIDE[ndim]] * ndim).centres()
         ends = np.empty((len(transforms), *starts.shape))
         for frame, transform in enumerate(transforms):
-            ends[frame] = starts
-            for part in transform.geometry.maps:
-                ends[frame] = part.move(ends[frame])
+            ends[frame] = move_along(transform.geometry.maps, starts)
         shifts = ends.mean(1) - grid.centre
         ends -= ends.mean(1, keepdims=True)
         left, _, right = np.linalg.svd(ends.transpose(0, 2, 1) @ (starts - grid.centre))

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from scipy.spatial.transform import Rotation
 
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.flow import MOST_TIME_STEPS
 from napari_laglddmm.numerics.flow.characteristics import BACKWARD, Flow, Velocity
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine, move_points, to_lanes
 from napari_laglddmm.numerics.interpolation.resampling import coarsen, interpolate
@@ -18,6 +19,8 @@ from napari_laglddmm.numerics.regions import bounding_region, grown
 from napari_laglddmm.transforms.field_map import FieldMap
 
 _THINNEST = 1e-3
+# One RK4 step is exact to a thousandth of a cell up to this speed.
+_CELLS_PER_STEP = 0.5
 _INVERSION_TOLERANCE = 1e-6
 _INVERSION_ROUNDS = 40
 # A stored velocity is read around this many scattered points' box at most, in cells.
@@ -178,6 +181,18 @@ Map = AffineMap | FlowMap | FieldMap
 def inverted(maps: Sequence[Map]) -> tuple[Map, ...]:
     """Return the chain that undoes `maps`."""
     return tuple(part.inverse() for part in reversed(maps))
+
+
+def move_along(maps: Sequence[Map], points: Array) -> Array:
+    """Carry (n, d) world points through a chain."""
+    for part in maps:
+        points = part.move(points)
+    return points
+
+
+def time_steps_for(velocity: Array) -> int:
+    """Return how many steps follow a stationary velocity, which counts its own cells."""
+    return 1 + int(min(np.abs(velocity).max() / _CELLS_PER_STEP, MOST_TIME_STEPS - 1))
 
 
 def trace_cells(

@@ -26,7 +26,7 @@ from napari_laglddmm.transforms.geometry import Geometry, warp_image
 from napari_laglddmm.transforms.history import History
 from napari_laglddmm.transforms.itk import MATRIX_SUFFIXES, TRANSFORM_SUFFIXES
 from napari_laglddmm.transforms.linear import matrix_of
-from napari_laglddmm.transforms.maps import inverted
+from napari_laglddmm.transforms.maps import inverted, move_along
 from napari_laglddmm.transforms.transform_file import read_transform_file, write_transform_file
 from napari_laglddmm.transforms.warping import Resampling
 
@@ -150,8 +150,7 @@ class Transform:
             raise InputError(f"Points must have shape (n, {ndim}), not {given.shape}.")
         finite = np.isfinite(given).all(-1)
         moved = given[finite] * unit_factor(own.source.unit, own.unit)
-        for part in inverted(own.maps) if len(moved) else ():
-            moved = part.move(moved)
+        moved = move_along(inverted(own.maps), moved) if len(moved) else moved
         out = np.full(given.shape, np.nan)
         out[finite] = moved * unit_factor(own.unit, own.target.unit)
         return out

@@ -38,6 +38,13 @@ class SeriesRequest:
     def __len__(self) -> int:
         return len(self.stack.data if isinstance(self.stack, Image) else self.stack)
 
+    def refuse(self, choices: dict[str, bool], other_modes: str) -> None:
+        """Name the first of these choices that was made, as one that the mode cannot follow."""
+        if made := [name for name, is_made in choices.items() if is_made]:
+            raise InputError(
+                f"{made[0]} does not go with mode={self.mode!r}. Use mode {other_modes}."
+            )
+
     @cached_property
     def frames(self) -> list[Image]:
         """The images that are matched, in the first one's unit."""

@@ -170,3 +170,9 @@ def nearby_variance(image: Array, weight: Array, side: int, passes: int) -> Arra
     for _ in range(passes):
         spread, count = blur(spread, 1 / 3), blur(count, 1 / 3)
     return spread / np.maximum(count, 1e-6)
+
+
+def slopes_of(values: Array) -> Array:
+    """Return the central differences along each axis."""
+    axes = enumerate(values.shape)
+    return np.array([np.gradient(values, axis=i) if n > 1 else 0 * values for i, n in axes])

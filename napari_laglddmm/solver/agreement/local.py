@@ -20,7 +20,7 @@ _SCALES, CLEAR_SCORE = {2: SCALES[2][:0:-1], 3: (52, 26)}, 0.6
 # No fit to unrelated images reaches this score in half of the patches.
 CLOSE_MATCH = 0.9
 # Directions that vary by less than this are no structure.
-_BLANK_ENERGY, _BEST = 0.05, 0.9
+BLANK_ENERGY, _BEST = 0.05, 0.9
 _PART = {2: 0.5, 3: 2}
 
 
@@ -80,7 +80,7 @@ def _on_cells(overlay: Overlay, warped: Array, weight: Array) -> LocalAgreement:
     above_noise = np.broadcast_to(np.clip(variance / (noise + 1e-12) - 0.5, 0, 1), weight.shape)
     # What agrees is no noise, whatever the estimate says.
     above_noise = np.maximum(overlay.window_means(above_noise), score.clip(0) ** 2)
-    structure = np.minimum(energy / _BLANK_ENERGY, above_noise).clip(0, 1)
+    structure = np.minimum(energy / BLANK_ENERGY, above_noise).clip(0, 1)
     counted = score[structure * overlap > 0.5]
     typical, best = np.quantile(counted if counted.size else [0], [0.5, _BEST]).tolist()
     mismatch = np.clip(1 - score / max(typical, CLEAR_SCORE), 0, 1)

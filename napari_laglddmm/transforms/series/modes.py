@@ -7,14 +7,10 @@ from typing import Any, overload
 import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.flow import MOST_TIME_STEPS
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.motions import exponential
-from napari_laglddmm.transforms.maps import AffineMap, Map, SmoothFlowMap
+from napari_laglddmm.transforms.maps import AffineMap, Map, SmoothFlowMap, time_steps_for
 from napari_laglddmm.transforms.transform import Transform
-
-# One RK4 step is exact to a thousandth of a cell up to this speed.
-_CELLS_PER_STEP = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +48,9 @@ class Modes:
             return (AffineMap(matrix),)
         # A flow is followed backward.
         velocity = np.einsum("k,k...->...", -amplitudes.astype(np.float32), self.velocities)
-        steps = 1 + int(min(np.abs(velocity).max() / _CELLS_PER_STEP, MOST_TIME_STEPS - 1))
-        return SmoothFlowMap(velocity[None], self.nodes, steps), AffineMap(matrix)
+        return SmoothFlowMap(velocity[None], self.nodes, time_steps_for(velocity)), AffineMap(
+            matrix
+        )
 
 
 @dataclass(frozen=True, eq=False)

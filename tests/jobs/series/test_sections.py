@@ -94,7 +94,7 @@ class KnownLinks(Links):
 
     def __init__(self, depths, stains=None, face_down=()):
         self.depths, self.stains, self.face_down = depths, stains or [0] * len(depths), face_down
-        self.make(pair for gap in (1, 2) for pair in neighbours(range(len(depths)), set(), gap))
+        self.make(neighbours(range(len(depths)), set()))
 
     def glance(self, pairs):
         return [

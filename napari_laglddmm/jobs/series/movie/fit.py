@@ -9,6 +9,7 @@ import numpy as np
 from napari_laglddmm.numerics.compiled.caching import cached_property
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
+from napari_laglddmm.numerics.interpolation.resampling import slopes_of
 from napari_laglddmm.numerics.lattice_warp import Lattice, subtract
 from napari_laglddmm.transforms.maps import AffineMap
 from napari_laglddmm.transforms.series.modes import Modes
@@ -87,12 +88,6 @@ class Band:
     def shared_tensors(self, other: Array) -> Array:
         gathered = self.lattice.gather(replace(self, values=other).slopes, self.weighted_slopes)
         return (gathered + gathered.swapaxes(0, 1)).reshape(*gathered.shape[:2], -1) / 2
-
-
-def slopes_of(values: Array) -> Array:
-    """Return the central differences along each axis."""
-    axes = enumerate(values.shape)
-    return np.array([np.gradient(values, axis=i) if n > 1 else 0 * values for i, n in axes])
 
 
 def clearest(bands: Sequence[Band]) -> int:

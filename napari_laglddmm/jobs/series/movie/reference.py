@@ -20,7 +20,6 @@ from napari_laglddmm.jobs.series.movie.fit import (
     clearest,
     hessian,
     node_places,
-    slopes_of,
     warped,
 )
 from napari_laglddmm.jobs.series.movie.prior import (
@@ -31,7 +30,7 @@ from napari_laglddmm.jobs.series.movie.prior import (
 from napari_laglddmm.jobs.series.movie.shifts import ShiftSearch
 from napari_laglddmm.jobs.series.movie.source import in_batches
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.interpolation.resampling import blur
+from napari_laglddmm.numerics.interpolation.resampling import blur, slopes_of
 from napari_laglddmm.transforms.series.modes import Modes
 
 T = TypeVar("T")

@@ -58,10 +58,7 @@ def check_movie(request: SeriesRequest) -> None:
     settings, grid = request.settings, request.space.grid
     limits = {f"regularizer={INCOMPRESSIBLE!r}": settings.regularizer == INCOMPRESSIBLE}
     limits |= {"mirror": settings.mirror, "blockwise": settings.blockwise}
-    if refused := [name for name, is_set in limits.items() if is_set]:
-        raise InputError(
-            f"{refused[0]} does not go with mode='movie'. Use mode 'fixed' or 'chain'."
-        )
+    request.refuse(limits, "'fixed' or 'chain'")
     if sum(n >= _SHORTEST_SIDE for n in grid.shape) < 2:
         raise InputError(f"A movie's frames need two sides of {_SHORTEST_SIDE}, not {grid.shape}.")
     if request.mask:

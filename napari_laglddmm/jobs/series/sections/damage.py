@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import ndimage
 
-from napari_laglddmm.jobs.series.sections.links import Link, Pair, centres_of
+from napari_laglddmm.jobs.series.sections.links import Link, Pair
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import apply_affine
 
@@ -43,7 +43,7 @@ def _damage(
     """Return the largest damaged part's share of the tissue, and its middle on the canvas."""
     link, matrix = max(own, key=lambda each: each[0].score)
     grid = link.grid.moved(np.linalg.inv(matrix))
-    points = centres_of(grid)
+    points = grid.centres()
     (seen, faults), (tissue, usual) = _sampled(own, points), _sampled(others, points)
     counts = (np.median(tissue, 0) > 0.9) & (seen.max(0) > 0.5)
     if not counts.any():

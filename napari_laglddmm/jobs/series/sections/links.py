@@ -11,14 +11,15 @@ import numpy as np
 from napari_laglddmm.images.image import Image, grid_of, with_data
 from napari_laglddmm.images.pyramids import at_most, small_copy
 from napari_laglddmm.job_context import Checkpoint, JobContext
-from napari_laglddmm.jobs.series.movie.fit import slopes_of
 from napari_laglddmm.jobs.series.request import SeriesRequest
 from napari_laglddmm.jobs.series.steps import Step, run_steps
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine, to_lanes, within_box
+from napari_laglddmm.numerics.interpolation.resampling import slopes_of
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.agreement.directions import between
+from napari_laglddmm.solver.agreement.local import BLANK_ENERGY
 from napari_laglddmm.solver.agreement.measure import SCALES, PyramidPair
 from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.solver.plan import align
@@ -29,7 +30,9 @@ from napari_laglddmm.transforms.verdict import Verdict
 # What cutting does is smooth, so neither the images nor the velocity need be finer than this.
 _MOST_CELLS, _VELOCITY_CELLS = 2**19, 48
 _GLANCE_CELLS = 2**14
-_LOCAL_SCALE, _STRUCTURE_ENERGY = 128, 0.05
+_LOCAL_SCALE = 128
+# A section is linked to those so many places away.
+GAPS = (1, 2)
 Pair = tuple[int, int, bool]
 """An earlier section, a later one, and whether one is mirrored against the other."""
 
@@ -53,15 +56,10 @@ class Link:
         """The score on Fisher's scale, where ratios mean the same for close matches and loose."""
         return float(np.arctanh(min(self.score, 0.999)))
 
-    def move(self, points: Array) -> Array:
-        for part in self.maps:
-            points = part.move(points)
-        return points
-
     @cached_property
     def strains(self) -> Array:
         """By what share the flow stretches or shears each place."""
-        centres, shape = centres_of(self.grid), self.grid.shape
+        centres, shape = self.grid.centres(), self.grid.shape
         flows = (each for each in self.maps if isinstance(each, FlowMap))
         moves = next((each.move(centres) for each in flows), centres) - centres
         cells = (moves @ self.grid.to_index[:-1, :-1].T).T.reshape(2, *shape)
@@ -74,16 +72,14 @@ class Link:
         return within_box(cells, field.shape) * sample_linear(field, cells)
 
 
-def centres_of(grid: Grid) -> Array:
-    return apply_affine(grid.to_world, np.argwhere(np.ones(grid.shape)))
-
-
 def pair_of(first: int, second: int, mirrored: set[int]) -> Pair:
     return min(first, second), max(first, second), (first in mirrored) != (second in mirrored)
 
 
-def neighbours(order: Sequence[int], mirrored: set[int], gap: int) -> list[Pair]:
-    return [pair_of(a, b, mirrored) for a, b in zip(order, order[gap:], strict=False)]
+def neighbours(order: Sequence[int], mirrored: set[int], gaps: Sequence[int] = GAPS) -> list[Pair]:
+    return [
+        pair_of(*two, mirrored) for gap in gaps for two in zip(order, order[gap:], strict=False)
+    ]
 
 
 def mirror_of(grid: Grid) -> Array:
@@ -163,7 +159,7 @@ def _scored(
     (overlay,) = pyramids.overlays(matrix, [_LOCAL_SCALE], np.inf)
     values, weight = overlay.warped(matrix, flow)
     local, energy = overlay.local(values, weight)
-    tissue = (energy / _STRUCTURE_ENERGY).clip(0, 1) * overlay.window_means(weight)
+    tissue = (energy / BLANK_ENERGY).clip(0, 1) * overlay.window_means(weight)
     residuals = overlay.window_means(_squared_differences(values, overlay.values, weight))
     fields = local.astype(np.float32), tissue.astype(np.float32), residuals
     return float(np.mean(scores)), overlay.grid.resized(local.shape), *fields

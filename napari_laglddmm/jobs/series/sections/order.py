@@ -1,5 +1,6 @@
 """Finds the sections that lie face down, and those that belong elsewhere in the order."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +18,7 @@ _MOST_SOUGHT = 8
 
 def weak_links(links: Links, order: Sequence[int], mirrored: set[int]) -> list[Pair]:
     """Return those between next neighbours that are in doubt, or weaker than those around them."""
-    pairs = neighbours(order, mirrored, 1)
+    pairs = neighbours(order, mirrored, [1])
     strengths = [links[pair].strength for pair in pairs]
     return [
         pair
@@ -65,9 +66,13 @@ def misplaced_sections(
         own = max(score(section, first), score(section, second))
         return own, max(score(first, second), score(second, third))
 
-    def best_place(section: int, left: list[int]) -> tuple[float, tuple[int, ...]]:
-        (own, without), others = to_gain(section, left), [i for i in left if i != section]
-        places = [tuple(others[max(i - 1, 0) : i + 1]) for i in range(len(left))]
+    def best_place(
+        section: int, left: list[int], linked: set[int]
+    ) -> tuple[float, tuple[int, ...]]:
+        (own, without), others = to_gain(section, left), left.copy()
+        others.remove(section)
+        gaps = {others.index(i) + side for i in linked for side in (0, 1)}
+        places = [tuple(others[max(i - 1, 0) : i + 1]) for i in gaps]
         fit, place = max((min(score(section, i) for i in each), each) for each in places)
         # Where it belongs, it fits about as well as the sections there fit each other.
         there = place if place[1:] else others[:2] if place[0] == others[0] else others[-2:]
@@ -89,10 +94,15 @@ def misplaced_sections(
             links.make(pair_of(section, i, mirrored) for i in others[max(best - 2, 0) : best + 3])
     left, found = list(order), dict[int, tuple[int, ...]]()
     while suspects := sorted(set(ends) - set(found)) if len(left) > 3 else ():
-        (lead, place), section = max((best_place(i, left), i) for i in suspects)
+        linked = defaultdict[int, set[int]](set)
+        for first, second, _ in links:
+            if first not in found and second not in found:
+                linked[first].add(second)
+                linked[second].add(first)
+        (lead, place), section = max((best_place(i, left, linked[i]), i) for i in suspects)
         if lead < _MUCH_BETTER:
             break
         found[section] = place
         left.remove(section)
-        links.make(pair for gap in (1, 2) for pair in neighbours(left, mirrored, gap))
+        links.make(neighbours(left, mirrored))
     return found

@@ -6,18 +6,17 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
-from napari_laglddmm.jobs.series.sections.links import Link, Pair, centres_of
+from napari_laglddmm.jobs.series.sections.links import Link, Pair
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.flow import MOST_TIME_STEPS
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
 from napari_laglddmm.solver.alignment.landmark_fit import fit_landmarks
-from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map
+from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map, move_along, time_steps_for
 from napari_laglddmm.transforms.series.cutting import Cutting
 from napari_laglddmm.transforms.series.lists import grid_around
 from napari_laglddmm.transforms.series.ties import Ties, tie_weights, tied
 
 _TRUST = {"good": 1.0, "check": 0.1, "failed": 0.0}
-_LATTICE_CELLS, _ROUNDS, _CELLS_PER_STEP = 48, 3, 0.5
+_LATTICE_CELLS, _ROUNDS = 48, 3
 # A link that misses by more than one of so many cells across a section is an outlier.
 _OUTLIER_CELLS = 100
 _AT_REST = 1e-6
@@ -29,8 +28,11 @@ def weight_of(link: Link) -> float:
 
 def rigid_part(link: Link, rotates: bool) -> Array:
     """Return the rigid motion, or the shift, that most of the link's tissue follows."""
-    starts, mirrors = centres_of(link.grid), np.prod([each.handedness for each in link.maps])
-    ends, tissue = link.move(starts), (link.tissue * link.local_scores.clip(0)).ravel() + 1e-9
+    starts, mirrors = link.grid.centres(), np.prod([each.handedness for each in link.maps])
+    ends, tissue = (
+        move_along(link.maps, starts),
+        (link.tissue * link.local_scores.clip(0)).ravel() + 1e-9,
+    )
     flip = link.maps[-1].matrix[:-1, :-1] if mirrors < 0 else np.eye(2)  # type: ignore[union-attr]
     weights = tissue
     for _ in range(4):
@@ -75,7 +77,7 @@ def bent_places(
         [grids[i].moved(np.linalg.inv(m)).corners for i, m in matrices.items()]
     )
     lattice = grid_around(corners, like, np.ptp(corners, axis=0).prod() ** 0.5 / _LATTICE_CELLS)
-    nodes, velocities = centres_of(lattice), np.zeros((len(matrices), 2, *lattice.shape))
+    nodes, velocities = lattice.centres(), np.zeros((len(matrices), 2, *lattice.shape))
     tissue = sum(k.at(k.tissue, apply_affine(matrices[p[0]], nodes)) for p, k in links.items())
 
     # A weak tie from each section to the next holds the stack together where all links fail.
@@ -90,16 +92,16 @@ def bent_places(
     def maps(section: int) -> tuple[FlowMap, AffineMap]:
         own = velocities[position[section]]
         cells = np.einsum("ij,j...->i...", lattice.to_index[:-1, :-1], own)
-        steps = 1 + int(min(np.abs(cells).max() / _CELLS_PER_STEP, MOST_TIME_STEPS - 1))
         # A flow is followed backward.
-        return FlowMap(-cells[None].astype("f4"), lattice, steps), AffineMap(matrices[section])
+        flow = FlowMap(-cells[None].astype("f4"), lattice, time_steps_for(cells))
+        return flow, AffineMap(matrices[section])
 
     for _ in range(_ROUNDS):
         ends = {i: apply_affine(m, maps(i)[0].move(nodes)) for i, m in matrices.items()}
         back = {i: np.linalg.inv(fit_landmarks(nodes, ends[i], "affine"))[:-1, :-1] for i in ends}
         moves = differences @ velocities.reshape(len(matrices), -1)
         for row, ((a, b, _), link) in enumerate(links.items()):
-            moves[row] += (back[b] @ (link.move(ends[a]) - ends[b]).T).ravel()
+            moves[row] += (back[b] @ (move_along(link.maps, ends[a]) - ends[b]).T).ravel()
         tracks = np.pad(solver.solve(weighted @ moves), [(1, 0), (0, 0)]).reshape(velocities.shape)
         cutting = cutting or Cutting.learned(tracks, np.asarray(tissue, float) + 1e-9)
         velocities = cutting.of(tracks)

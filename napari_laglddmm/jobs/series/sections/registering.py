@@ -13,26 +13,18 @@ from napari_laglddmm.jobs.series.result import SeriesResult, with_notes
 from napari_laglddmm.jobs.series.sections import placing
 from napari_laglddmm.jobs.series.sections.damage import damaged_sections
 from napari_laglddmm.jobs.series.sections.findings import Findings
-from napari_laglddmm.jobs.series.sections.links import (
-    Link,
-    Links,
-    Pair,
-    centres_of,
-    mirror_of,
-    neighbours,
-)
+from napari_laglddmm.jobs.series.sections.links import Link, Links, Pair, mirror_of, neighbours
 from napari_laglddmm.jobs.series.sections.order import mirrored_sections, misplaced_sections
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
 from napari_laglddmm.numerics.regularizers import INCOMPRESSIBLE
 from napari_laglddmm.solver.alignment.landmark_fit import fit_landmarks
 from napari_laglddmm.transforms.geometry import Geometry
-from napari_laglddmm.transforms.maps import AffineMap, Map, inverted
+from napari_laglddmm.transforms.maps import AffineMap, Map, inverted, move_along
 from napari_laglddmm.transforms.series.facts import Facts
 from napari_laglddmm.transforms.series.lists import grid_around
 from napari_laglddmm.transforms.transform import Transform
 
-_GAPS = (1, 2)
 _POINTS_A_SIDE = 129
 _CHOICE = "Each was matched to its two nearest on either side, and all were placed together."
 
@@ -46,8 +38,7 @@ def check_sections(request: SeriesRequest) -> None:
         "blockwise": settings.blockwise,
         "reference='mean'": request.reference == "mean",
     }
-    if refused := [name for name, is_set in limits.items() if is_set]:
-        raise InputError(f"{refused[0]} does not go with mode='sections'. Use mode 'fixed'.")
+    request.refuse(limits, "'fixed'")
     if (grid := request.space.grid).ndim != 2:
         raise InputError(f"Sections are 2D, but these have the shape {grid.shape}.")
 
@@ -56,7 +47,9 @@ def register_sections(request: SeriesRequest, blank: set[int], context: JobConte
     stack = _Stack(request, blank, context)
     stack.examine()
     maps, grids, unit = stack.places(), stack.grids, request.space.unit
-    outlines = np.concatenate([_on_canvas(*each) for each in zip(grids, maps, strict=True)])
+    outlines = np.concatenate(
+        [move_along(inverted(own), _rim(grid)) for grid, own in zip(grids, maps, strict=True)]
+    )
     cell = min(grid.spacing.min() for grid in grids)
     canvas = Space(grid_around(outlines, grids[stack.reference], cell), unit)
     transforms = tuple(
@@ -83,13 +76,13 @@ class _Stack:
 
     def near(self) -> dict[Pair, Link]:
         """Return the links among the sound sections, and make those that are missing."""
-        pairs = [p for gap in _GAPS for p in neighbours(self.order, self.findings.mirrored, gap)]
+        pairs = neighbours(self.order, self.findings.mirrored)
         self.links.make(pairs)
         return {pair: self.links[pair] for pair in pairs}
 
     def examine(self) -> None:
         found = self.findings
-        self.links.make(neighbours(self.order, set(), 1))
+        self.links.make(neighbours(self.order, set(), [1]))
         self.near()
         found.mirrored = mirrored_sections(self.links, self.order, self.reference)
         self.near()
@@ -151,14 +144,6 @@ def _rim(grid: Grid) -> Array:
     return np.transpose([np.interp(shares, range(5), each) for each in ring.T])
 
 
-def _on_canvas(grid: Grid, maps: tuple[Map, ...], points: Array | None = None) -> Array:
-    """Carry points of a section, by default those of its rim, to the canvas."""
-    points = _rim(grid) if points is None else points
-    for part in inverted(maps):
-        points = part.move(points)
-    return points
-
-
 def _nearest_affine(grid: Grid, maps: tuple[Map, ...]) -> AffineMap:
-    points = centres_of(grid.resized([8, 8]))
-    return AffineMap(fit_landmarks(_on_canvas(grid, maps, points), points, "affine"))
+    points = grid.resized([8, 8]).centres()
+    return AffineMap(fit_landmarks(move_along(inverted(maps), points), points, "affine"))
