@@ -5,6 +5,7 @@ import traceback
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 from functools import partial
 from itertools import takewhile
@@ -17,6 +18,7 @@ from napari_laglddmm.images.image import Image, as_image, grid_of
 from napari_laglddmm.images.stacks import frame_of
 from napari_laglddmm.io.files import PathLike
 from napari_laglddmm.io.incoming import frame_names, taken_in, taken_in_as_stack
+from napari_laglddmm.io.ownership import reserved
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.registration import Registration
 from napari_laglddmm.jobs.resume import Job, claim, named_settings
@@ -141,7 +143,8 @@ def register(
     >>> result.warped.data.shape, result.folds, result.verdict.grade
     ((48, 48), 0, 'good')
     """
-    return deque(iterate(template, reference, settings, **options), maxlen=1)[0]
+    with _reserved(options.get("work_dir")):
+        return deque(iterate(template, reference, settings, **options), maxlen=1)[0]
 
 
 def register_series(
@@ -210,7 +213,8 @@ def register_series(
     request = checked_request(image, reference, mode, channel, mask, chosen, names, thickness)
     ndim, job = _checked_parts(chosen, partial(frame_of, request.stack, 0)), series_job(request)
     given = image, reference, mode, channel, *[mask] * (mask is not None)
-    series = job(_resumable(work_dir, chosen, ndim, *given))
+    with _reserved(work_dir):
+        series = job(_resumable(work_dir, chosen, ndim, *given))
     if failed := [i for i, verdict in enumerate(series.verdicts) if verdict.grade == "failed"]:
         named = f"{failed[:_MOST_NAMED]}" + " and more" * (len(failed) > _MOST_NAMED)
         _warn(f"The registration failed for frames {named}.", *series.verdicts[failed[0]].reasons)
@@ -256,6 +260,10 @@ def _warn(*sentences: str) -> None:
     frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
     own = takewhile(lambda frame: frame.f_code.co_filename == __file__, frames)
     warnings.warn(" ".join(sentences), stacklevel=1 + len(list(own)))
+
+
+def _reserved(work_dir: PathLike | None) -> AbstractContextManager[None]:
+    return nullcontext() if work_dir is None else reserved(Path(work_dir))
 
 
 def _resumable(folder: PathLike | None, settings: Settings, ndim: int, *inputs: Any) -> JobContext:

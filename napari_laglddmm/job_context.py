@@ -2,12 +2,13 @@
 
 import sys
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from napari_laglddmm.errors import Cancelled, InputError
@@ -67,9 +68,9 @@ class JobContext:
             self.checkpoint()
 
         with ThreadPoolExecutor(threads, thread_name_prefix="laglddmm") as pool:
-            futures = {pool.submit(_alone, job, checkpoint): i for i, job in enumerate(jobs)}
             try:
-                for done, future in enumerate(as_completed(futures), 1):
+                futures = {pool.submit(_alone, job, checkpoint): i for i, job in enumerate(jobs)}
+                for done, future in enumerate(_as_they_end(futures), 1):
                     keep(futures[future], future.result())
                     self.progress(done, len(jobs))
                 return [future.result() for future in futures]
@@ -107,6 +108,17 @@ class JobContext:
             if client.status == "running":
                 with suppress(OSError):
                     client.cancel(list(futures))
+
+
+def _as_they_end(futures: Collection[Future[T]]) -> Iterator[Future[T]]:
+    """Windows notices Ctrl-C only between waits, so none is long."""
+    ended, left = SimpleQueue[Future[T]](), len(futures)
+    for future in futures:
+        future.add_done_callback(ended.put)
+    while left:
+        with suppress(Empty):
+            yield ended.get(timeout=_POLL_SECONDS)
+            left -= 1
 
 
 def _alone(job: Callable[[Checkpoint], T], checkpoint: Checkpoint) -> T:

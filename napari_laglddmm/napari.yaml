@@ -12,6 +12,9 @@ contributions:
     - id: napari-laglddmm.read
       title: Open an image with its geometry
       python_name: napari_laglddmm.gui.contributions:get_reader
+    - id: napari-laglddmm.open_folder
+      title: Open a DICOM or OME-Zarr folder…
+      python_name: napari_laglddmm.gui.open_folder:open_folder
     - id: napari-laglddmm.write_image
       title: Save an image with its geometry
       python_name: napari_laglddmm.gui.contributions:write_image_layer
@@ -43,6 +46,8 @@ contributions:
     - {command: napari-laglddmm.registration, display_name: Registration}
     - {command: napari-laglddmm.apply, display_name: Apply transform}
   menus:
+    napari/file/io_utilities:
+      - command: napari-laglddmm.open_folder
     napari/layers/register:
       - command: napari-laglddmm.registration
       - command: napari-laglddmm.apply
@@ -50,8 +55,9 @@ contributions:
     - command: napari-laglddmm.read
       filename_patterns:
         ["*.nii", "*.nii.gz", "*.hdr", "*.img", "*.mgz", "*.mgh", "*.nrrd", "*.nhdr", "*.mha", "*.mhd",
-         "*.dcm", "*.ima", "*.svs", "*.zarr", "*.geojson"]
-      accepts_directories: true
+         "*.dcm", "*.ima", "*.svs", "*.geojson", "*zarr.json", "*.zattrs*"]
+      # napari would ask which reader to use for every folder, since it cannot ask us.
+      accepts_directories: false
   writers:
     - command: napari-laglddmm.write_image
       display_name: Image with geometry

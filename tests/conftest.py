@@ -24,6 +24,8 @@ def pytest_collection_modifyitems(items):
             or {"data", "cluster", "make_napari_viewer"} & set(item.fixturenames)
         ):
             item.add_marker("slow")
+        if {"cluster", "LocalCluster"} & {*item.fixturenames, *item.function.__code__.co_names}:
+            item.add_marker("wine_fault")  # dask.distributed hangs there.
 
 
 @pytest.fixture(scope="session")

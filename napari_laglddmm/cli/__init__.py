@@ -28,11 +28,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("laglddmm: interrupted", file=sys.stderr)
         return _INTERRUPTED
     except MemoryError:
-        message = "Out of memory. Lower --memory-gb."
+        remedy = "Lower --memory-gb." if "memory_gb" in arguments else "Write it as .ome.zarr."
+        message = f"Out of memory. {remedy}"
     except InputError as error:
         message = " ".join(str(error).split())
     except OSError as error:
-        message = one_line(error)
+        message = error.strerror if error.strerror and not error.filename else one_line(error)
     print(f"laglddmm: error: {message}", file=sys.stderr)
     return 1
 

@@ -52,12 +52,12 @@ def move_points(transform: Transform, arguments: Namespace, output: Path) -> Not
     return Notes(points.note, f", as {where} {unit}")
 
 
-def move_tracks(series: SeriesResult, arguments: Namespace) -> Notes:
+def move_tracks(series: SeriesResult, arguments: Namespace, output: Path) -> Notes:
     """Move each row of a table by the transform of its frame."""
-    _check_tables(arguments.input, arguments.output)
+    _check_tables(arguments.input, output)
     ends = [(each.geometry.source, each.geometry.target) for each in series.transforms]
     cells = read_cell_table(arguments.input, ends[0][0].grid.ndim, arguments.point_space)
-    cells.move(ends, series.apply_points, arguments.output)
+    cells.move(ends, series.apply_points, output)
     return Notes(f"{cells.note}, with the frame in the column {cells.frame_column}.", _SAME)
 
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from napari_laglddmm.cli.annotations import Notes, move_points, move_shapes, move_tracks
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, as_stack, grid_of, with_data
-from napari_laglddmm.images.planes import with_axes_of
-from napari_laglddmm.images.space import Space
+from napari_laglddmm.images.image import Image, as_stack, grid_of, is_lazy
+from napari_laglddmm.images.placing import space_like
 from napari_laglddmm.images.stacks import as_sections, lazy_image
 from napari_laglddmm.io.annotations.geojson import is_geojson
 from napari_laglddmm.io.annotations.points import is_points_file
+from napari_laglddmm.io.files import distinct, file_name_for
 from napari_laglddmm.io.images import (
     WRITABLE,
     check_writable,
@@ -29,11 +29,13 @@ from napari_laglddmm.io.images import (
 )
 from napari_laglddmm.io.incoming import frame_names
 from napari_laglddmm.io.lazy import frame_by_frame
-from napari_laglddmm.io.outputs import check_outputs, staging
+from napari_laglddmm.io.outputs import guarded, staging
+from napari_laglddmm.io.ownership import check_outputs, reserved
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.series.output.summary import one_for_all
 from napari_laglddmm.jobs.series.result import SeriesResult, facts_of, load_series
 from napari_laglddmm.transforms.chains import between
+from napari_laglddmm.transforms.geometry import MOST_VALUES_IN_MEMORY
 from napari_laglddmm.transforms.series.lists import end_on_one_grid
 from napari_laglddmm.transforms.transform import Transform, load_transform
 from napari_laglddmm.transforms.transform_file import holds_series
@@ -44,11 +46,16 @@ def apply_transform(arguments: Namespace, context: JobContext) -> str:
         return _apply_series(arguments, context)
     if arguments.from_frame or arguments.to_frame:
         raise InputError("--from and --to go with a series, and this file holds one transform.")
-    transform = _transform(arguments, arguments.input)
-    if arguments.time != 1:
-        transform = transform.at(arguments.time)
-    notes = _apply(transform, arguments, arguments.output, context)
-    return "\n".join(filter(None, [notes.before, f"Written to {arguments.output}{notes.after}"]))
+    with guarded(arguments.output, _inputs(arguments), arguments.force) as scratch:
+        transform = _transform(arguments)
+        if arguments.time != 1:
+            transform = transform.at(arguments.time)
+        notes = _apply(transform, arguments, scratch, context)
+    return _message(notes, arguments.output)
+
+
+def _message(notes: Notes, where: object, warning: str = "") -> str:
+    return "\n".join(filter(None, [notes.before, warning, f"Written to {where}{notes.after}"]))
 
 
 def _apply(
@@ -65,7 +72,7 @@ def _apply(
         return move_points(_onto_like(transform, arguments), arguments, output)
     writable_extension(output)
     image = _fitted((read_labels if arguments.labels else read_image)(arguments.input), transform)
-    image = _on_template(image, transform.geometry.source)
+    image = lazy_image(image) if image.data.size > MOST_VALUES_IN_MEMORY else image
     like = arguments.like and _fitted(read_image(arguments.like), transform)
     if arguments.labels:
         moved = transform.apply_labels(image, like=like)
@@ -78,8 +85,18 @@ def _apply(
             model=arguments.model,
             dtype=dtype,
         )
+    if plane is None and not is_lazy(moved.data) and _is_blank(moved) and not _is_blank(image):
+        raise InputError(
+            f"The output would be blank: all that {arguments.input.name} shows lies outside the "
+            "output's grid, or between its voxels. Check that the files belong together."
+        )
     save_image(moved, output, context, labels=arguments.labels)
     return Notes(one_for_all(image))
+
+
+def _is_blank(image: Image) -> bool:
+    first = image.data[(slice(0, 1),) * (image.data.ndim - image.rgb)]
+    return bool((image.data == first).all() or np.isnan(image.data).all())
 
 
 def _apply_series(arguments: Namespace, context: JobContext) -> str:
@@ -89,18 +106,23 @@ def _apply_series(arguments: Namespace, context: JobContext) -> str:
     series = load_series(arguments.transform)
     if arguments.from_frame or arguments.to_frame:
         return _apply_between_frames(series, arguments, context)
-    _check([arguments.output], arguments)
-    series = series.inverse if arguments.inverse else series
-    if is_geojson(arguments.input) or is_points_file(arguments.input):
-        notes = (
-            move_shapes(series.transforms, arguments, arguments.output, None)
-            if is_geojson(arguments.input)
-            else move_tracks(series, arguments)
+    with guarded(arguments.output, _inputs(arguments), arguments.force) as scratch:
+        notes = _apply_by_frame(
+            series.inverse if arguments.inverse else series, arguments, scratch, context
         )
-        return f"{notes.before}\nWritten to {arguments.output}{notes.after}"
+    return _message(notes, arguments.output)
+
+
+def _apply_by_frame(
+    series: SeriesResult, arguments: Namespace, output: Path, context: JobContext
+) -> Notes:
+    if is_geojson(arguments.input):
+        return move_shapes(series.transforms, arguments, output, None)
+    if is_points_file(arguments.input):
+        return move_tracks(series, arguments, output)
     if not end_on_one_grid(series.transforms):
         raise InputError("These frames differ in size, so they need a file each. Give --to all.")
-    known = writable_extension(arguments.output)
+    known = writable_extension(output)
     with frame_by_frame():
         stack = (read_labels if arguments.labels else read_image)(arguments.input)
     is_flat = series.transforms[0].geometry.source.grid.ndim == 2 and 1 not in grid_of(stack).shape
@@ -113,8 +135,8 @@ def _apply_series(arguments: Namespace, context: JobContext) -> str:
             stack, interpolation=arguments.interpolation, model=arguments.model, dtype=dtype
         )
     check_writable(moved, known)
-    save_image(moved, arguments.output, context, labels=arguments.labels)
-    return f"Written to {arguments.output}"
+    save_image(moved, output, context, labels=arguments.labels)
+    return Notes("")
 
 
 def _apply_between_frames(series: SeriesResult, arguments: Namespace, context: JobContext) -> str:
@@ -144,8 +166,8 @@ def _apply_between_frames(series: SeriesResult, arguments: Namespace, context: J
         )
 
     if not ends[1:] and output.suffix:
-        _check([output], arguments)
-        notes, where = apply(ends[0], output), str(output)
+        with guarded(output, _inputs(arguments), arguments.force) as scratch:
+            notes, where = apply(ends[0], scratch), str(output)
     else:
         if output.is_file() or extension(output) or is_geojson(output) or is_points_file(output):
             raise InputError(f"Each frame gets a file, so -o must be a folder, not {output.name}.")
@@ -154,19 +176,22 @@ def _apply_between_frames(series: SeriesResult, arguments: Namespace, context: J
             arguments.input.suffix if known is None else known if known in WRITABLE else ".ome.tif"
         )
         stems = (facts.name(start if end is None else end) for end in ends)
-        names = [re.sub(r'[<>:"/\\|?*]', "_", stem) + suffix for stem in stems]
-        _check([output / name for name in names], arguments)
-        with staging(output) as scratch:
-            for done, (end, name) in enumerate(zip(ends, names, strict=True)):
-                context.progress(done, len(names))
-                notes = apply(end, scratch / name)
+        names = [name + suffix for name in distinct([*map(file_name_for, stems)])]
+        with reserved(output):
+            versions = check_outputs(
+                (output / n for n in names), _inputs(arguments), arguments.force
+            )
+            with staging(output, versions=versions) as scratch:
+                for done, (end, name) in enumerate(zip(ends, names, strict=True)):
+                    context.progress(done, len(names))
+                    notes = apply(end, scratch / name)
         where = f"{output / names[0]}" + f" and {len(names) - 1} more" * bool(names[1:])
     involved = sorted({i for i in (start, *ends) if i is not None})
     doubtful = [facts.label(i) for i in involved if series.verdicts[i].grade != "good"]
     warning = f"Not graded good, so look at what went through: {'; '.join(doubtful[:12])}." * bool(
         doubtful
     )
-    return "\n".join(filter(None, [notes.before, warning, f"Written to {where}{notes.after}"]))
+    return _message(notes, where, warning)
 
 
 def _frame(series: SeriesResult, word: str) -> int:
@@ -183,27 +208,21 @@ def _frame(series: SeriesResult, word: str) -> int:
     )
 
 
-def _check(outputs: list[Path], arguments: Namespace) -> None:
-    check_outputs(outputs, [arguments.transform, *members(arguments.input)], arguments.force)
+def _inputs(arguments: Namespace) -> list[Path]:
+    chain = arguments.transform, *(path for path, _ in arguments.then)
+    named = *chain, arguments.like, getattr(arguments, "input", None)
+    return [member for path in named if path for member in members(path)]
 
 
 def export_transform(arguments: Namespace) -> str:
-    transform = _onto_like(_transform(arguments), arguments)
-    is_ours = arguments.output.suffix.lower() == ".laglddmm"
-    (transform.save if is_ours else transform.export_itk)(arguments.output)
+    with guarded(arguments.output, _inputs(arguments), arguments.force) as scratch:
+        transform = _onto_like(_transform(arguments), arguments)
+        (transform.save if scratch.suffix.lower() == ".laglddmm" else transform.export_itk)(scratch)
     return f"Written to {arguments.output}"
 
 
-def _transform(arguments: Namespace, *other_inputs: Path) -> Transform:
-    """Return the whole chain, once it is known that the output replaces none of the inputs."""
-    named = [
-        arguments.transform,
-        *(path for path, _ in arguments.then),
-        arguments.like,
-        *other_inputs,
-    ]
-    inputs = [member for path in named if path for member in members(path)]
-    check_outputs([arguments.output], inputs, arguments.force)
+def _transform(arguments: Namespace) -> Transform:
+    """Return the whole chain."""
     transform = load_transform(arguments.transform)
     for path, is_inverted in arguments.then:
         link = load_transform(path)
@@ -217,20 +236,9 @@ def _fitted(image: Image, transform: Transform) -> Image:
     return as_stack(image) if is_stack else image
 
 
-def _on_template(image: Image, template: Space) -> Image:
-    """A file that says nothing of its geometry, and has the template's shape, lies on that."""
-    grid = grid_of(image)
-    is_bare = (
-        not (image.unit or Space.of(image).world) and (grid.to_world == np.eye(grid.ndim + 1)).all()
-    )
-    if not (is_bare and template.has_grid and grid.shape == template.grid.shape):
-        return image
-    return with_data(image, image.pyramid, affine=template.grid.to_world, unit=template.unit)
-
-
 def _onto_like(transform: Transform, arguments: Namespace) -> Transform:
     if arguments.like is None:
         return transform
     own = transform.geometry
-    like = with_axes_of(_fitted(read_image(arguments.like), transform), own.target.grid)
-    return replace(transform, geometry=between(own, None, Space.of(like)))
+    like = space_like(_fitted(read_image(arguments.like), transform), own.target)
+    return replace(transform, geometry=between(own, None, like))

@@ -6,7 +6,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import fields
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from napari_laglddmm.cli.applying import apply_transform, export_transform
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image
 from napari_laglddmm.io.images import writable_extension
+from napari_laglddmm.io.ownership import reserved
 from napari_laglddmm.io.settings_file import load_settings
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.batch import SUMMARY, register_batch
@@ -73,7 +74,13 @@ def run(arguments: Namespace) -> int:
         "batch": _batch,
     }
     progress = _Progress(arguments.quiet)
-    with _scheduler(arguments.scheduler), progress.bar, warnings.catch_warnings():
+    fills_folder = arguments.command not in ("apply", "export")
+    with (
+        reserved(arguments.output) if fills_folder else nullcontext(),
+        _scheduler(arguments.scheduler),
+        progress.bar,
+        warnings.catch_warnings(),
+    ):
         warnings.showwarning = _show_warning
         message, grades = command[arguments.command](arguments, progress)
     print(message)

@@ -23,6 +23,8 @@ from napari_laglddmm.gui.layers.placement import (
 )
 from napari_laglddmm.images.image import Image
 from napari_laglddmm.images.labels import looks_like_labels, with_ids
+from napari_laglddmm.images.placing import placed_file
+from napari_laglddmm.images.space import Space
 from napari_laglddmm.io.annotations.geojson import is_geojson, read_geojson, write_geojson
 from napari_laglddmm.io.files import reading
 from napari_laglddmm.io.images import (
@@ -38,6 +40,7 @@ from napari_laglddmm.io.images import (
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.samples import SAMPLES
 
+ZARR_FILES = ("zarr.json", ".zattrs")
 _NO_LAYER = [(None,)]
 _MOST_TO_TRY = 3
 _opening: dict[str, Any] = {}
@@ -45,11 +48,7 @@ _opening: dict[str, Any] = {}
 
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[Any]] | None:
     """Offer to read image files, an OME-Zarr, a folder of DICOM files, or GeoJSON."""
-    return (
-        read_layers
-        if all(_is_readable(Path(each)) for each in _paths(path)[:_MOST_TO_TRY])
-        else None
-    )
+    return read_layers if all(_is_readable(each) for each in _paths(path)[:_MOST_TO_TRY]) else None
 
 
 def _is_readable(path: Path) -> bool:
@@ -67,7 +66,7 @@ def _is_readable(path: Path) -> bool:
 def read_layers(path: str | list[str]) -> list[Any]:
     """Return a layer for each image. The slices of a DICOM series give one, however many."""
     read, layers = _slices_read(), []
-    for each in map(Path, _paths(path)):
+    for each in _paths(path):
         if is_geojson(each):
             layers += _read_shapes(each)
         elif _real(each) not in read:
@@ -110,9 +109,16 @@ def _slices_read() -> set[Path]:
     return set()
 
 
-def read_layer(path: Path, kind: str | None = None) -> LayerData:
-    """Return a file as an "image" or as "labels". By default, its name and values decide."""
-    image = (read_labels if kind == "labels" else read_image)(path)
+def read_layer(
+    path: Path, kind: str | None = None, owner: tuple[Space, Placement] | None = None
+) -> LayerData:
+    """Return a file as an "image" or as "labels". By default, its name and values decide.
+
+    Without a geometry of its own, it lies on the `owner`.
+    """
+    image, placement = (read_labels if kind == "labels" else read_image)(path), None
+    if owner and (placed := placed_file(image, owner[0])) is not image:
+        image, placement = placed, owner[1]
     is_numbered = path.name.isdecimal() and extension(path.parent)
     file = path.parent if is_numbered else path
     name = file.name[: -len(extension(file) or "") or None] + (
@@ -120,14 +126,19 @@ def read_layer(path: Path, kind: str | None = None) -> LayerData:
     )
     kind = kind or ("labels" if looks_like_labels(image, name) else "image")
     data, attributes, _ = layer_data(
-        with_ids(image) if kind == "labels" else image, name, kind=kind
+        with_ids(image) if kind == "labels" else image, name, placement, kind
     )
     attributes["metadata"][FILE] = str(path.absolute())
     return data, attributes, kind
 
 
-def _paths(path: str | list[str]) -> list[str]:
-    return path if isinstance(path, list) else [path]
+def image_path(path: Path) -> Path:
+    """A store is chosen by the file that describes it."""
+    return path.parent if path.name in ZARR_FILES else path
+
+
+def _paths(path: str | list[str]) -> list[Path]:
+    return [image_path(Path(each)) for each in (path if isinstance(path, list) else [path])]
 
 
 def write_image_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:

@@ -15,10 +15,11 @@ _TIME_SPELLINGS = {
     "s": ("sec", "second", "seconds"),
     "ms": ("msec", "millisecond", "milliseconds"),
     "us": ("usec", "µs", "μs", "microsecond", "microseconds"),
+    "ns": ("nsec", "nanosecond", "nanoseconds"),
     "min": ("minute", "minutes"),
     "h": ("hr", "hour", "hours"),
 }
-SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0, "h": 3600.0}
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,10 @@ class Header:
     is_gated_activity: bool = False
     """Whether the frames are gates of PET or SPECT, between which the activity only moves."""
     channel_names: tuple[str, ...] | None = None
+    is_labels: bool = False
+    """Whether the values are known to be ids."""
+    may_lack_geometry: bool = False
+    """Whether it is from a file with cells of 1 from the origin, which tools write for none."""
 
 
 def names_as_text(names: Sequence[str]) -> str:

@@ -7,7 +7,14 @@ from functools import partial
 import numpy as np
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, computed, is_lazy, single_frame, with_data
+from napari_laglddmm.images.image import (
+    Image,
+    computed,
+    header_of,
+    is_lazy,
+    single_frame,
+    with_data,
+)
 from napari_laglddmm.numerics.compiled.kernels import Array
 
 _LABEL_WORDS = re.compile(r"label|lbl|mask|seg|aparc|parcel|atlas|annot|\broi|\bgt\b|truth")
@@ -19,10 +26,15 @@ _MOST_SINGLE_MASKS = 6
 _MOST_CELLS_TO_LIST = 2**25
 
 
+def is_marked_as_labels(image: Image) -> bool:
+    """Tell whether its file calls it labels, or it was moved as such."""
+    return header_of(image).is_labels and image.data.dtype.kind in "biu"
+
+
 def looks_like_labels(image: Image, name: str) -> bool:
     """Tell whether an image holds ids: whole numbers, in patches."""
-    if image.rgb:
-        return False
+    if image.rgb or is_marked_as_labels(image):
+        return not image.rgb
     values = _sample(single_frame(image).pyramid[-1])
     if values.dtype == bool:
         return True

@@ -1,19 +1,34 @@
 """Units of length."""
 
 import re
+from collections.abc import Iterable
 from functools import cache
 
 from napari_laglddmm.errors import InputError
 
-_METRES = {"nm": 1e-9, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
+_METRES = {"pm": 1e-12, "angstrom": 1e-10, "nm": 1e-9, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
 LONG_NAMES = {
+    "pm": "picometer",
+    "angstrom": "angstrom",
     "nm": "nanometer",
     "um": "micrometer",
     "mm": "millimeter",
     "cm": "centimeter",
     "m": "meter",
+    "inch": "inch",
 }
-_UNIT_SPELLINGS = {"µm": "um", "μm": "um", "micron": "um", "microns": "um"}
+_UNIT_SPELLINGS = {
+    **{
+        spelling + plural: short
+        for short, long in LONG_NAMES.items()
+        for spelling in (long, long.replace("meter", "metre"))
+        for plural in ("", "s")
+    },
+    **dict.fromkeys(("\u00b5m", "\u03bcm", "micron", "microns"), "um"),
+    **dict.fromkeys(("å", "ångström"), "angstrom"),
+    **dict.fromkeys(("in", "inches"), "inch"),
+    **dict.fromkeys(("", "pixel", "pixels", "px")),
+}
 # pint works out arithmetic in a unit, which can take for ever.
 _ONE_WORD = re.compile(r"[^\W\d]{1,40}")
 
@@ -47,5 +62,11 @@ def is_length(unit: str | None) -> bool:
 
 def standard_unit(unit: str | None) -> str | None:
     """Return the usual spelling of a unit, or None for pixels."""
-    is_pixel = unit is None or str(unit) in ("", "pixel", "pixels", "px")
-    return None if is_pixel else _UNIT_SPELLINGS.get(str(unit), str(unit))
+    return None if unit is None else _UNIT_SPELLINGS.get(str(unit).strip().lower(), str(unit))
+
+
+def in_one_unit(stated: Iterable[str | None]) -> tuple[str | None, list[float]]:
+    """Return the first axis's unit, and each axis's factor to it. What is no length has 1."""
+    unit, *_ = units = [*map(standard_unit, stated)] or [None]
+    converts = (each != unit and is_length(each) and is_length(unit) for each in units)
+    return unit, [unit_factor(u, unit) if c else 1.0 for u, c in zip(units, converts, strict=True)]

@@ -1,11 +1,14 @@
-"""What all reading shares: one-line errors, and telling whether files have changed."""
+"""What all reading shares: one-line errors, names, and telling whether files have changed."""
 
 import hashlib
 import os
 import re
+import sys
+import unicodedata
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import filterfalse
 from pathlib import Path
 
 from napari_laglddmm.errors import InputError
@@ -17,6 +20,15 @@ _SIGNS_OF_DAMAGE = re.compile(
     r"truncated|expected \d+ bytes|failed to read \d+|\bCRC\b|corrupt|size of the data does not"
     r"|greater than file size|broken data|premature end",
     re.IGNORECASE,
+)
+# What file managers and servers leave in any folder.
+_LITTER = re.compile(
+    r"\._.*|\.DS_Store|\.directory|Icon\r|(eh)?thumbs\.db|desktop\.ini|@eaDir", re.IGNORECASE
+)
+_FORBIDDEN = re.compile(r'[\\/:*?"<>|\x00-\x1f]|^\.')
+# Windows drops dots and spaces at the end of a name, and keeps some names for devices.
+_FORBIDDEN_ON_WINDOWS = re.compile(
+    r"[. ]$|^(?=(con|prn|aux|nul|(com|lpt)[1-9¹²³]) *(\.|$))", re.IGNORECASE
 )
 
 
@@ -59,12 +71,33 @@ def one_line(error: BaseException) -> str:
 
 
 def files_under(path: Path) -> Iterator[Path]:
-    """Yield the file, or all those in the folder, in a fixed order."""
+    """Yield the file, or all those in the folder, in a fixed order and without litter."""
     if path.is_file():
         yield path
     for folder, subfolders, names in os.walk(path):
-        subfolders.sort()
-        yield from (Path(folder, name) for name in sorted(names))
+        subfolders[:] = sorted(filterfalse(is_litter, subfolders))
+        yield from (Path(folder, name) for name in sorted(filterfalse(is_litter, names)))
+
+
+def is_litter(name: str) -> bool:
+    return _LITTER.fullmatch(name) is not None
+
+
+def file_name_for(text: str) -> str:
+    """Return a user's text with `_` for whatever this system cannot have in a file's name."""
+    name = _FORBIDDEN.sub("_", text)
+    return _FORBIDDEN_ON_WINDOWS.sub("_", name) if sys.platform == "win32" else name
+
+
+def folded(name: str) -> str:
+    """Return the same for any two names that Windows or macOS take for one."""
+    return unicodedata.normalize("NFD", name).casefold()
+
+
+def distinct(names: Sequence[str]) -> tuple[str, ...]:
+    """Return the names, each with its number if any two would be one file."""
+    are_distinct = len(set(map(folded, names))) == len(names)
+    return tuple(names if are_distinct else (f"{name}_{i}" for i, name in enumerate(names)))
 
 
 def stamp(path: Path) -> tuple[int, int] | None:

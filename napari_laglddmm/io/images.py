@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, grid_of, is_lazy, with_data
+from napari_laglddmm.images.image import Image, grid_of, is_lazy, with_data, with_header
+from napari_laglddmm.images.labels import is_marked_as_labels
+from napari_laglddmm.images.placing import is_default
 from napari_laglddmm.io.files import PathLike, files_under, reading
 from napari_laglddmm.io.outputs import atomic, finish_moves
 from napari_laglddmm.io.slabs import LARGEST_WHOLE_FRAME, joined, slabs_of
@@ -83,7 +85,11 @@ def read_labels(path: PathLike) -> Image:
 def _read(path: Path, method: str) -> Image:
     if not path.exists():
         finish_moves(path.parent)
-    file, number = _numbered(path)
+    image = _read_file(*_numbered(path), method)
+    return with_header(image, may_lack_geometry=is_default(image.affine))
+
+
+def _read_file(file: Path, number: int | None, method: str) -> Image:
     with reading(file, "an image of its kind"):
         module = _format_of(file)
         if not hasattr(module, "count"):
@@ -95,7 +101,7 @@ def _read(path: Path, method: str) -> Image:
             warnings.warn(
                 f"{file} holds {count} images, and the first is read. Choose with {file / '0'}, "
                 f"{file / '1'} and so on.",
-                stacklevel=3,
+                stacklevel=4,
             )
         return module.read(file, number or 0)
 
@@ -155,6 +161,7 @@ def save_image(
     known = writable_extension(path)
     module = _format(WRITABLE[known])
     check_size(image, known)
+    labels = labels or is_marked_as_labels(image)
     # A store's chunks can be written where they are made, so it needs no slabs of its own.
     is_wanted = slabs is not None or (is_lazy(image.data) and not _streams(image, known))
     with atomic(path) as scratch:

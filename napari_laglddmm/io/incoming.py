@@ -15,7 +15,7 @@ import numpy as np
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, as_image, grid_of, is_lazy, with_data
 from napari_laglddmm.images.stacks import Stack, can_be_stacked, stacked, with_channels
-from napari_laglddmm.io.files import PathLike
+from napari_laglddmm.io.files import PathLike, distinct
 from napari_laglddmm.io.images import extension, read_image, read_labels, save_image
 from napari_laglddmm.job_context import JobContext
 
@@ -28,7 +28,7 @@ def taken_in(given: Any, as_labels: bool = False) -> Any:
         return (read_labels if as_labels else read_image)(given)
     # The formats are imported late, as their libraries are slow to load.
     if _is_a(given, "SimpleITK", "Image") or _is_a(given, "ants", "ANTsImage"):
-        from napari_laglddmm.io.formats.itk import from_ants, from_itk
+        from napari_laglddmm.io.formats.itk.images import from_ants, from_itk
 
         return from_itk(given) if _is_a(given, "SimpleITK", "Image") else from_ants(given)
     if _is_a(given, "nibabel.spatialimages", "SpatialImage"):
@@ -70,8 +70,7 @@ def frame_names(given: Any) -> tuple[str, ...]:
         return ()
     paths = [Path(each) for each in given]
     names = [path.name[: len(path.name) - len(extension(path) or "")] for path in paths]
-    are_distinct = len({name.casefold() for name in names}) == len(names)
-    return tuple(names if are_distinct else (f"{name}_{i}" for i, name in enumerate(names)))
+    return distinct(names)
 
 
 def _are_frames(given: Sequence[Any]) -> bool:

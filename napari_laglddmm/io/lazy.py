@@ -3,6 +3,7 @@
 import math
 import os
 import uuid
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -50,7 +51,7 @@ def frame_by_frame() -> Iterator[None]:
         _by_frame.reset(token)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _OnDisk:
     """Reads like an array. `opener(*arguments)` gives the real one, wherever a chunk is read."""
 
@@ -61,6 +62,7 @@ class _OnDisk:
     head: Path
     head_stamp: tuple[int, int] | None
     stays_open: bool
+    name: str
 
     @property
     def ndim(self) -> int:
@@ -71,13 +73,29 @@ class _OnDisk:
         with reading(self.head, "an image"):
             if stamp(self.head) != self.head_stamp:
                 raise InputError(f"{self.head} has changed since it was opened. Open it again.")
-            array = _opened(self, os.getpid()) if self.stays_open else self.opener(*self.arguments)
+            array = self._opened() if self.stays_open else self.opener(*self.arguments)
             return np.array(array[key], self.dtype, copy=None if self.stays_open else True)
+
+    def _opened(self) -> Any:
+        """Keep the file open until this array goes: till then Windows lets nobody replace it."""
+        slot = _slot(self.name, os.getpid())
+        if (array := slot.get("array")) is None:
+            array = slot["array"] = self.opener(*self.arguments)
+            weakref.finalize(self, _release, weakref.ref(slot))
+        return array
+
+
+class _Slot(dict[str, Any]):
+    """Holds an open array. Only the latest few slots live, as open files are limited."""
 
 
 @lru_cache(maxsize=32)
-def _opened(array: _OnDisk, _process: int) -> Any:
-    return array.opener(*array.arguments)
+def _slot(_name: str, _process: int) -> _Slot:
+    return _Slot()
+
+
+def _release(slot: "weakref.ref[_Slot]") -> None:
+    (slot() or {}).clear()
 
 
 def lazy_array(
@@ -96,11 +114,13 @@ def lazy_array(
     """
     dtype = np.dtype(like.dtype).newbyteorder("=")
     head = sources[0]
-    array = _OnDisk(opener, arguments, tuple(like.shape), dtype, head, stamp(head), stays_open)
     files = list(islice(chain.from_iterable(map(files_under, sources)), _MOST_FILES_TO_STAMP))
     # A name that outlived a change would let dask's caches return the old values.
     state = [(str(file), stamp(file)) for file in files]
     known = repr(state) if len(files) < _MOST_FILES_TO_STAMP else uuid.uuid4().hex
     name = f"read-{tokenize(opener.__name__, repr(arguments), chunks, known)}"
+    array = _OnDisk(
+        opener, arguments, tuple(like.shape), dtype, head, stamp(head), stays_open, name
+    )
     meta = np.empty((0,) * array.ndim, dtype)
     return da.from_array(array, chunks=chunks, name=name, meta=meta, fancy=False)

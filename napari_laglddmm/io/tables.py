@@ -147,10 +147,10 @@ def write_table(columns: Iterable[str], rows: Iterable[Iterable[object]], path: 
     """Write CSV or TSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
     with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, delimiter="\t" if scratch.suffix.lower() == ".tsv" else ",")
-        writer.writerow(map(_as_text, columns))
-        writer.writerows([_as_text(cell) for cell in row] for row in rows)
+        writer.writerow(map(as_text, columns))
+        writer.writerows([as_text(cell) for cell in row] for row in rows)
 
 
-def _as_text(cell: object) -> object:
+def as_text(cell: object) -> object:
     is_text = isinstance(cell, str) and not _NUMBER.fullmatch(cell)
     return f"'{cell}" if is_text and str(cell).lstrip().startswith(tuple("=+-@")) else cell

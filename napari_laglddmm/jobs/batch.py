@@ -1,7 +1,8 @@
 """Many pairs from a table, with a summary."""
 
+import csv
+import json
 import os
-import re
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
@@ -9,16 +10,18 @@ from pathlib import Path
 from typing import Any
 
 from napari_laglddmm.errors import Cancelled, InputError
-from napari_laglddmm.io.files import one_line
-from napari_laglddmm.io.outputs import check_outputs
-from napari_laglddmm.io.tables import Table, read_table, write_table
+from napari_laglddmm.io.files import digest, file_name_for, folded, one_line
+from napari_laglddmm.io.outputs import finish_moves, staging
+from napari_laglddmm.io.ownership import check_outputs, reserved
+from napari_laglddmm.io.tables import Table, as_text, read_table, write_table
 from napari_laglddmm.job_context import Checkpoint, JobContext
-from napari_laglddmm.jobs.pair_files import PairFiles, earlier_report, register_files
-from napari_laglddmm.jobs.resume import unchanged
+from napari_laglddmm.jobs.earlier_runs import earlier_report
+from napari_laglddmm.jobs.pair_files import PairFiles, register_files
+from napari_laglddmm.jobs.resume import read_record, unchanged
 from napari_laglddmm.jobs.shared_budget import within_budget
 from napari_laglddmm.settings import Settings
 
-SUMMARY = "summary.csv"
+SUMMARY, _RECORD = "summary.csv", ".summary.json"
 _FILES = (
     "template",
     "reference",
@@ -102,7 +105,7 @@ class _Row:
         )
         if not is_finished:
             context = JobContext(checkpoint)
-            with within_budget(files.read, settings, checkpoint) as read:
+            with reserved(folder), within_budget(files.read, settings, checkpoint) as read:
                 register_files(
                     files,
                     folder,
@@ -128,16 +131,20 @@ def register_batch(
     base, output = pairs.resolve().parent, output.resolve()
     table = read_table(pairs, [{"template", "reference"}], lambda t: len(_found_files(t, base)))
     summary, inputs = output / SUMMARY, [pairs.resolve(), *_found_files(table, base)]
-    check_outputs([summary], inputs, force, [summary] * _is_summary(summary))
     inside = defaultdict(list)
     for path in filter(lambda path: output in path.parents, inputs):
-        inside[path.relative_to(output).parts[0].casefold()].append(path)
+        inside[folded(path.relative_to(output).parts[0])].append(path)
     rows = [
-        _Row(name, cells, base, output, settings, force, point_space, inside[name.casefold()])
+        _Row(name, cells, base, output, settings, force, point_space, inside[folded(name)])
         for name, cells in zip(_folder_names(table), table.rows.values(), strict=True)
     ]
+    finish_moves(output)
+    versions = check_outputs([summary], inputs, force, [summary] * _is_own(summary, rows))
     lines = context.run([partial(_Row.run, row) for row in rows])
-    write_table(_COLUMNS, ([line.get(column) for column in _COLUMNS] for line in lines), summary)
+    with staging(output, versions=versions) as scratch:
+        cells = ([line.get(column) for column in _COLUMNS] for line in lines)
+        write_table(_COLUMNS, cells, scratch / SUMMARY)
+        (scratch / _RECORD).write_text(json.dumps({SUMMARY: digest([scratch / SUMMARY])}))
     return lines
 
 
@@ -158,19 +165,26 @@ def _found_files(table: Table, base: Path) -> set[Path]:
     return {path.resolve() for path in named if os.path.lexists(path)}
 
 
-def _is_summary(path: Path) -> bool:
-    """Tell our summary from another file, and from one to which a user has added columns."""
-    headers = [[",".join(columns).encode()] for columns in (_COLUMNS, _FIRST_COLUMNS)]
-    return path.is_file() and path.read_bytes().splitlines()[:1] in headers
+def _is_own(summary: Path, rows: list[_Row]) -> bool:
+    """Tell whether a summary is as we wrote it, and has no result of a pair that `rows` lack."""
+    record = read_record(summary.with_name(_RECORD))  # Version 0.2 kept none.
+    if not summary.is_file() or (record and not unchanged(summary.parent, record)):
+        return False
+    with summary.open(encoding="utf-8", errors="replace", newline="") as file:
+        if file.readline().rstrip() not in map(",".join, (_COLUMNS, _FIRST_COLUMNS)):
+            return False
+        done = {tuple(cells[:3]) for cells in csv.reader(file) if cells[3:4] == ["ok"]}
+    pairs = ((row.name, row.cells["template"], row.cells["reference"]) for row in rows)
+    return done <= {tuple(map(as_text, pair)) for pair in pairs}
 
 
 def _folder_names(table: Table) -> list[str]:
     names: dict[str, str] = {}
     for number, (line, cells) in enumerate(table.rows.items(), 1):
-        name = re.sub(r'[\\/:*?"<>|\x00-\x1f]|^\.', "_", cells.get("name") or f"pair_{number:03}")
-        if name.casefold() in names or name.casefold() == SUMMARY:
+        name = file_name_for(cells.get("name") or f"pair_{number:03}")
+        if folded(name) in names or folded(name) == SUMMARY:
             raise InputError(
                 f"{table.path}, line {line}: the name {name!r} is taken. Each pair needs its own."
             )
-        names[name.casefold()] = name
+        names[folded(name)] = name
     return list(names.values())

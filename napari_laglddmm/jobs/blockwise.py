@@ -22,7 +22,9 @@ import numpy as np
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, computed, grid_of, single_frame, with_data
 from napari_laglddmm.images.intensities import IntensityScale
+from napari_laglddmm.images.placing import placed_mask
 from napari_laglddmm.images.pyramids import grey
+from napari_laglddmm.io.outputs import new_file
 from napari_laglddmm.job_context import Checkpoint, JobContext
 from napari_laglddmm.jobs.blended_velocity import BlendedVelocity, Scratch, Tiling
 from napari_laglddmm.jobs.resume import read_record, saved_part
@@ -33,7 +35,7 @@ from napari_laglddmm.numerics.regions import Region, grown
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.alignment.initial import InitialAlignment, Views
 from napari_laglddmm.solver.automatic.ladder import ladder_for
-from napari_laglddmm.solver.inputs import Inputs, placed_mask
+from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.solver.memory import gigabytes_needed
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.multilevel import solve
@@ -307,6 +309,6 @@ def _on_cells(flow: FlowMap, cells: Grid) -> Array:
 def _replace_with(path: Path, write: Any) -> None:
     """Write beside `path` and rename, so that a kill leaves no half of a block."""
     partial_path = path.with_suffix(f".{os.getpid()}.partial")
-    with partial_path.open("wb") as file:
+    with new_file(partial_path) as file:
         write(file)
     partial_path.replace(path)

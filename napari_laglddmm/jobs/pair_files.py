@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 from napari_laglddmm.images.image import Image, as_stack, grid_of
 from napari_laglddmm.images.space import Space
@@ -19,9 +18,16 @@ from napari_laglddmm.io.images import (
     save_image,
     writable_extension,
 )
-from napari_laglddmm.io.outputs import check_outputs, finish_moves, staging
+from napari_laglddmm.io.outputs import staging
+from napari_laglddmm.io.ownership import check_outputs
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs import resume
+from napari_laglddmm.jobs.earlier_runs import (
+    REPORT,
+    earlier_report,
+    outdated_outputs,
+    warn_of_others,
+)
 from napari_laglddmm.jobs.registration import Registration
 from napari_laglddmm.quality import report
 from napari_laglddmm.quality.figures import Figures, compare, measure
@@ -33,7 +39,6 @@ from napari_laglddmm.solver.result import Result, exceeds_budget
 from napari_laglddmm.transforms.geometry import warp_image
 from napari_laglddmm.transforms.transform import load_transform
 
-REPORT = "report.json"
 _BLOCKS = ".blocks"
 # So that the work of a release without these is still known.
 _NAMED_IF_SET = ("point_space", "initial", "extra_pairs", "keep_rigid", "within")
@@ -92,13 +97,6 @@ class PairFiles:
         return resume.Job.of_files(fields, resume.named_settings(settings))
 
 
-def earlier_report(folder: Path) -> dict[str, Any]:
-    """Return the report in a folder, if there is one of ours."""
-    finish_moves(folder)
-    document = resume.read_record(folder / REPORT)
-    return document if document.get("format") == report.FORMAT else {}
-
-
 def _frame(image: Image, index: tuple[int, ...]) -> Image:
     return as_stack(image).frame(*index) if index else image
 
@@ -129,7 +127,7 @@ def register_files(
     image_extension: str | None = None,
     on_step: Callable[[Result], None] = lambda _: None,
 ) -> Figures:
-    """Register, and write all the outputs or none.
+    """Register, and write all the outputs or none, into a folder that the caller has reserved.
 
     A job that `resumes` may replace what it wrote itself without `force`. `read` is what
     `files.read` gave, if that was called already.
@@ -152,7 +150,8 @@ def register_files(
         own = job.own_outputs(folder, name, earlier.get("outputs"), outputs)
         own += [folder / REPORT] * (name == job.name)
     sources = [member for path in files.paths.values() for member in members(path)]
-    check_outputs(outputs, [*sources, *other_inputs], force, own)
+    sources += other_inputs
+    versions = check_outputs(outputs, sources, force, own)
     # An unwritable folder should be known before the long part.
     with staging(folder):
         pass
@@ -162,8 +161,9 @@ def register_files(
     for result in Registration(inputs, settings, context):
         on_step(result)
     result = replace(result, notes=(*point_notes, *result.notes))
+    outdated = outdated_outputs(folder, outputs, sources) if force else []
     # Kernels and the compression of files leave Python free for matplotlib, which is slow.
-    with staging(folder) as scratch, ThreadPoolExecutor(1) as beside:
+    with staging(folder, outdated, versions) as scratch, ThreadPoolExecutor(1) as beside:
         drawing = beside.submit(import_module, "napari_laglddmm.quality.page")
         warped, jacobian, transform, page, summary = (scratch / name for name in names)
         pictures = compare(result)
@@ -177,6 +177,7 @@ def register_files(
         report.write_json(result, figures, given, resume.record_of(scratch), summary)
     if settings.blockwise:
         resume.release(folder / _BLOCKS)
+    warn_of_others(folder, outputs, sources)
     return figures
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image
+from napari_laglddmm.images.placing import placed_mask
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.blockwise import refine_in_blocks
@@ -25,7 +26,7 @@ from napari_laglddmm.solver.automatic.counterparts import RobustFit
 from napari_laglddmm.solver.automatic.distance_choice import choose_distances
 from napari_laglddmm.solver.automatic.folds import within_bound
 from napari_laglddmm.solver.automatic.trial import tested_start
-from napari_laglddmm.solver.inputs import Inputs, matched_images, placed_mask
+from napari_laglddmm.solver.inputs import Inputs, matched_images
 from napari_laglddmm.solver.memory import grid_within_budget
 from napari_laglddmm.solver.multilevel import fit_matrix
 from napari_laglddmm.solver.plan import Plan, make_plan

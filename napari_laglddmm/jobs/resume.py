@@ -13,9 +13,10 @@ import numpy as np
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, as_image, is_lazy
-from napari_laglddmm.io.files import digest, reading
+from napari_laglddmm.io.files import digest, is_litter, reading
 from napari_laglddmm.io.images import image_number, members
-from napari_laglddmm.io.outputs import SCRATCH_PREFIX, atomic, finish_moves, written_in
+from napari_laglddmm.io.outputs import atomic, finish_moves, written_in
+from napari_laglddmm.io.ownership import SCRATCH_PREFIX
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.own_parts.probes import fingerprint
@@ -161,7 +162,8 @@ def claim(folder: Path, job: Job, force: bool = False) -> Path:
     earlier = claimed_by(folder)
     if earlier == job.name:
         return folder
-    held = {entry.name for entry in folder.glob("*") if not entry.name.startswith(SCRATCH_PREFIX)}
+    names = (entry.name for entry in folder.glob("*"))
+    held = {name for name in names if not (name.startswith(SCRATCH_PREFIX) or is_litter(name))}
     # A job that finished no part has nothing to lose.
     if held and not (earlier and held == {_MARKER}):
         # Version 0.1 did not name a job by its contents, so its parts may be stale.

@@ -9,6 +9,7 @@ from scipy.ndimage import label
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, computed, grid_of, in_unit, single_frame, with_data
+from napari_laglddmm.images.placing import placed_mask
 from napari_laglddmm.images.pyramids import read_grey, shrunk_until
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.units import unit_factor
@@ -17,7 +18,7 @@ from napari_laglddmm.numerics.constraints import RIGID_TOLERANCE, change_of_shap
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.extra_pairs import placed_extra_pairs
-from napari_laglddmm.solver.inputs import Inputs, checked_landmarks, matched_images, placed_mask
+from napari_laglddmm.solver.inputs import Inputs, checked_landmarks, matched_images
 from napari_laglddmm.solver.memory import grid_within_budget
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.prepared import Pieces

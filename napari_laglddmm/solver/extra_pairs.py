@@ -8,8 +8,9 @@ import numpy as np
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import single_frame
 from napari_laglddmm.images.labels import holds_ids, label_masks
+from napari_laglddmm.images.placing import placed_image
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
-from napari_laglddmm.solver.inputs import ExtraPair, Inputs, matched_images, placed_image
+from napari_laglddmm.solver.inputs import ExtraPair, Inputs, matched_images
 from napari_laglddmm.solver.prepared import PreparedImage
 
 _HEAVIEST = 1e4

@@ -1,4 +1,4 @@
-"""What a user passes, checked: two images, their masks and landmarks, and extra pairs."""
+"""What a user passes, checked: two images and their landmarks, with masks and extra pairs."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import Image, as_image, grid_of, in_unit, stack_shape, with_data
+from napari_laglddmm.images.image import Image, as_image, grid_of, stack_shape
 from napari_laglddmm.images.planes import with_axes_of
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.transforms.transform import Transform
@@ -85,31 +85,3 @@ def checked_landmarks(inputs: Inputs, ndim: int) -> list[Any]:
     if not np.isfinite(arrays).all():
         raise InputError("A landmark is not a finite number. Remove that pair.")
     return arrays
-
-
-def placed_mask(mask: Any, image: Image, role: str, name: str = "") -> Image:
-    """Return the mask as true and false, in the image's world space."""
-    grid = grid_of(image)
-    placed = with_axes_of(mask if isinstance(mask, Image) else Image(mask, rgb=False), grid)
-    own, name = grid_of(placed), name or role
-    if own.ndim != grid.ndim or (not isinstance(mask, Image) and own.shape != grid.shape):
-        raise InputError(f"The {name} mask has shape {own.shape}, but the {role} has {grid.shape}.")
-    affine = in_unit(placed, image.unit).affine if isinstance(mask, Image) else image.affine
-    return with_data(placed, [abs(level) > 0 for level in placed.pyramid], affine=affine)
-
-
-def placed_image(given: Any, main: Image, name: str) -> Image:
-    """A bare array takes the main image's geometry."""
-    grid, image = grid_of(main), with_axes_of(as_image(given), grid_of(main))
-    if not isinstance(given, Image) and grid_of(image).shape != grid.shape:
-        image = with_axes_of(Image(given, rgb=False), grid)
-    own = grid_of(image)
-    is_stack = any(n > 1 for n in stack_shape(image))
-    has_geometry = isinstance(given, Image) or own.shape == grid.shape
-    if is_stack or own.ndim != grid.ndim or not has_geometry:
-        raise InputError(
-            f"The {name} has shape {image.data.shape}, but the main one has {grid.shape}. Give one "
-            "frame of that shape, or an Image with its own geometry."
-        )
-    affine = in_unit(image, main.unit).affine if isinstance(given, Image) else main.affine
-    return with_data(image, image.pyramid, affine=affine, unit=main.unit)

@@ -10,6 +10,7 @@ import numpy as np
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, grid_of, in_unit, single_frame
 from napari_laglddmm.images.intensities import robust_range
+from napari_laglddmm.images.placing import placed_mask
 from napari_laglddmm.images.planes import flat_axis
 from napari_laglddmm.images.pyramids import read_grey
 from napari_laglddmm.images.units import unit_factor
@@ -19,7 +20,7 @@ from napari_laglddmm.numerics.compiled.threads import run_tasks
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.extra_pairs import beside_main, channel_images
-from napari_laglddmm.solver.inputs import Inputs, checked_landmarks, matched_images, placed_mask
+from napari_laglddmm.solver.inputs import Inputs, checked_landmarks, matched_images
 from napari_laglddmm.solver.memory import check_readable, gigabytes_needed, grid_within_budget
 from napari_laglddmm.solver.models import model_of
 from napari_laglddmm.solver.plan import scheme_of

@@ -9,9 +9,11 @@ from napari_laglddmm.images.header import to_itk_world
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.units import unit_factor
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import affine_matrix, within_box
+from napari_laglddmm.numerics.grids import Grid, affine_matrix
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.maps import AffineMap, Map, trace_cells
+
+_SAMPLES_A_SIDE = {2: 32, 3: 12}
 
 
 def chained(first: Geometry, second: Geometry) -> Geometry:
@@ -60,7 +62,11 @@ def for_image(geometry: Geometry, image: Space, like: Space | None) -> Geometry:
     source, target = geometry.source, geometry.target
     if like is None and not target.has_grid:
         bound = between(geometry, image if source.is_itk else None, image)
-        _check_stays_in_view(bound, image)
+        if not _reaches(bound, image):
+            raise InputError(
+                "This transform moves the image off its own grid, and names no other. Give the "
+                "reference as like= (--like, or 'Grid of')."
+            )
         return bound
     if like is None and not (source.is_itk or target.is_itk):
         return geometry
@@ -72,15 +78,35 @@ def for_image(geometry: Geometry, image: Space, like: Space | None) -> Geometry:
     return between(bound, None, replace(target, unit=unit))
 
 
-def _check_stays_in_view(geometry: Geometry, image: Space) -> None:
-    """Refuse to give a blank image on a grid that the user did not choose."""
-    grid = image.in_unit(geometry.unit)
-    coarse = grid.resized(np.minimum(grid.shape, 16))
-    if not within_box(trace_cells(geometry.maps, coarse, grid.to_index), grid.shape).any():
-        raise InputError(
-            "This transform moves the image off its own grid, and names no other. Give the "
-            "reference as like= (--like, or 'Grid of')."
-        )
+def check_in_view(geometry: Geometry, image: Space, is_chosen: bool) -> None:
+    """Refuse to make an image that none of the input reaches. Its grid `is_chosen` by the user."""
+    if _reaches(geometry, image):
+        return
+    ends = geometry.target, replace(image, unit=image.unit or geometry.source.unit)
+    onto, own = (_span(each.in_unit(geometry.unit), geometry.unit) for each in ends)
+    raise InputError(
+        f"The output would be blank: the image spans {own}, and the transform takes none of it "
+        f"onto the {'chosen grid' if is_chosen else 'reference'}, which spans {onto}. Check that "
+        "the files belong together, and that no tool has dropped an origin or a pixel size."
+    )
+
+
+def _span(grid: Grid, unit: str | None) -> str:
+    low, high = (", ".join(f"{x:.4g}" for x in f(grid.corners, 0)) for f in (np.min, np.max))
+    return f"({low}) to ({high}) {unit or 'px'}"
+
+
+def _reaches(geometry: Geometry, image: Space) -> bool:
+    """Tell whether the target sees any of the image. One may be tiny beside the other."""
+    source = replace(image, unit=image.unit or geometry.source.unit).in_unit(geometry.unit)
+    target = geometry.target.in_unit(geometry.unit)
+
+    counts, ndim = np.minimum(target.shape, _SAMPLES_A_SIDE[target.ndim]), target.ndim
+    places = trace_cells(geometry.maps, target.resized(counts), source.to_index)[:, :ndim]
+    # Each sample stands for all that lies nearer to it than to its neighbours.
+    steps = (np.abs(np.diff(places.reshape(*counts, ndim), axis=i)) for i in range(ndim))
+    reach = sum(each.reshape(-1, ndim).max(0, initial=0) for each in steps) / 2 + 0.5
+    return bool(((places > -reach) & (places < np.array(source.shape) - 1 + reach)).all(1).any())
 
 
 def _maps_between(

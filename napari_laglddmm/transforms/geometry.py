@@ -20,6 +20,10 @@ from napari_laglddmm.transforms.warping import Resampling, Warp
 
 _MOST_CHUNKS_TO_FOLLOW = 512
 _RUN_VALUES = 2**20
+# An output is lazy if it has more values than this, and so many times more than its input.
+MOST_VALUES_IN_MEMORY, _MOST_GROWTH = 2**25, 8
+# A chunk of a coarser output reads at most so many times its own side of a lazy input.
+_MOST_SHRINKING = 4
 
 
 @dataclass(frozen=True)
@@ -69,15 +73,20 @@ def warp_image(
         dtype=np.dtype(dtype if dtype is not None else own if keeps_dtype else np.float32),
         fill=fill,
     )
-    lazy = bool(chunks) or (is_lazy(image.data) if lazy is None else lazy)
-    data = (
-        _in_runs(warp, chunks or _chunks_like(placed), bool(placed.stack_axes))
-        if lazy
-        else warp.whole()
-    )
+    if lazy is None:
+        values = image.data.size // source.size * onto.size
+        is_huge = values > max(MOST_VALUES_IN_MEMORY, _MOST_GROWTH * image.data.size)
+        lazy = is_huge or is_lazy(image.data)
+    if lazy or chunks:
+        data = _in_runs(warp, chunks or _chunks_for(placed, warp), bool(placed.stack_axes))
+    else:
+        data = warp.whole()
     data = np.moveaxis(data, 0, -1) if image.rgb else data
     moved = with_data(image, data, affine=onto.to_world, unit=geometry.target.unit)
-    return with_header(moved, world=geometry.target.world)
+    is_labels = method == "nearest"
+    return with_header(
+        moved, world=geometry.target.world, is_labels=is_labels, may_lack_geometry=False
+    )
 
 
 def _in_runs(warp: Warp, chunks: tuple[int, ...] | None, has_frames: bool) -> Any:
@@ -90,10 +99,14 @@ def _in_runs(warp: Warp, chunks: tuple[int, ...] | None, has_frames: bool) -> An
     return da.concatenate([replace(warp, data=run).field.lazy(chunks) for run in runs])
 
 
-def _chunks_like(image: Image) -> tuple[int, ...] | None:
+def _chunks_for(image: Image, warp: Warp) -> tuple[int, ...] | None:
     """Follow the input's own chunks, where they are neither large nor very many."""
     if not is_lazy(image.data):
         return None
+    ndim = warp.target.ndim
+    shrinking = (warp.target.cell_volume / warp.source.cell_volume) ** (1 / ndim)
+    if shrinking > _MOST_SHRINKING:
+        return (math.ceil(CHUNK_SIDE[ndim] * _MOST_SHRINKING / shrinking),) * ndim
     sides, usual = (
         image.data.chunksize[len(image.stack_axes) :][: len(image.spacing)],
         CHUNK_SIDE[len(image.spacing)],

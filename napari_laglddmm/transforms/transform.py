@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, with_header
+from napari_laglddmm.images.placing import covers, placed_array, placed_file, space_like
 from napari_laglddmm.images.planes import with_axes_of
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.units import unit_factor
@@ -18,19 +19,16 @@ from napari_laglddmm.io.files import PathLike
 from napari_laglddmm.io.images import extension
 from napari_laglddmm.io.incoming import taken_in
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.transforms.chains import between, chained, for_image
+from napari_laglddmm.transforms.chains import between, chained, check_in_view, for_image
 from napari_laglddmm.transforms.fields import displacement_field
-from napari_laglddmm.transforms.geometry import Geometry, warp_image
+from napari_laglddmm.transforms.geometry import MOST_VALUES_IN_MEMORY, Geometry, warp_image
 from napari_laglddmm.transforms.history import History
 from napari_laglddmm.transforms.itk import MATRIX_SUFFIXES, TRANSFORM_SUFFIXES
 from napari_laglddmm.transforms.linear import matrix_of
 from napari_laglddmm.transforms.maps import inverted, move_along
 from napari_laglddmm.transforms.transform_file import read_transform_file, write_transform_file
 from napari_laglddmm.transforms.warping import Resampling
-
-_MOST_VOXELS_IN_MEMORY = 2**25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,7 +105,8 @@ class Transform:
     ) -> Any:
         """Warp an image, with all its frames and channels.
 
-        An array gives an array, a dask array a lazy one, and anything with a geometry an `Image`.
+        An array gives an array, and anything with a geometry an `Image`. The result is lazy if the
+        input is, or if it is huge beside that.
         An image with the template's spacing lands on the reference's grid; any other keeps its own
         resolution.
 
@@ -163,7 +162,7 @@ class Transform:
         own = between(self._onto(like), None, None)
         target = own.target
         field = displacement_field(own.maps, target.grid)
-        data = field.lazy() if target.grid.size > _MOST_VOXELS_IN_MEMORY else field.whole()
+        data = field.lazy() if target.grid.size > MOST_VALUES_IN_MEMORY else field.whole()
         image = Image(data, affine=target.grid.to_world, unit=own.unit, rgb=False, stack_axes="c")
         return with_header(image, world=target.world)
 
@@ -194,10 +193,7 @@ class Transform:
             return None
         if isinstance(like, tuple | list) and all(np.isscalar(each) for each in like):
             raise InputError("like= takes an image, not a shape: a shape has no spacing or place.")
-        image, target = taken_in(like), self.geometry.target
-        if not isinstance(image, Image):
-            image = _placed(Image(image, rgb=False).data, target)
-        return Space.of(with_axes_of(image, target.grid))
+        return space_like(taken_in(like), self.geometry.target)
 
     def _onto(self, like: Any) -> Geometry:
         """Return the geometry with a grid on which it can be sampled."""
@@ -215,9 +211,11 @@ class Transform:
         if isinstance(given, Image):
             return self._warp_image(given, like, method, fill, dtype)
         data, grid = Image(given, rgb=False).data, self.geometry.source.grid
-        has_channels = data.ndim == grid.ndim + 1 and not _covers(data.shape[1:], grid)
-        channels_last = has_channels and _covers(data.shape[:-1], grid)
-        image = _placed(np.moveaxis(data, -1, 0) if channels_last else data, self.geometry.source)
+        has_channels = data.ndim == grid.ndim + 1 and not covers(data.shape[1:], grid)
+        channels_last = has_channels and covers(data.shape[:-1], grid)
+        image = placed_array(
+            np.moveaxis(data, -1, 0) if channels_last else data, self.geometry.source
+        )
         dtype = (
             data.dtype if dtype is None and channels_last and data.shape[-1] in (3, 4) else dtype
         )
@@ -233,10 +231,14 @@ class Transform:
         dtype: DTypeLike | None,
     ) -> Image:
         own, space = self.geometry, self._space_like(like)
+        image = placed_file(image, own.source)
         placed = Space.of(with_axes_of(image, own.source.grid))
         geometry = for_image(own, placed, space)
         is_chosen = space is not None or own.source.is_itk or not own.target.has_grid
         onto = geometry.target.grid if is_chosen else None
+        is_usual = space is None and not own.source.is_itk and placed.grid.matches(own.source.grid)
+        if not is_usual and placed.grid.ndim == own.source.grid.ndim:
+            check_in_view(geometry, placed, is_chosen=space is not None)
         return warp_image(geometry, image, method, fill, dtype, onto=onto)
 
 
@@ -281,39 +283,6 @@ def as_transform(given: Any) -> Transform:
             f"Give a Transform or its file, not a {type(given).__name__}. {_hint_for(given)}"
         )
     return given
-
-
-def _covers(shape: tuple[int, ...], grid: Grid) -> bool:
-    """Tell whether an array of this shape can be the grid's field at some resolution."""
-    ours, theirs = (np.array([n for n in sizes if n > 1]) for sizes in (shape, grid.shape))
-    if len(ours) != len(theirs):
-        return False
-    scale = ours.max() / theirs.max()
-    scaled = np.abs(ours - scale * theirs) < max(scale, 1)
-    return bool(
-        (ours == theirs).all() or (abs(np.log(scale)) > 0.3 and (scaled | (ours == theirs)).all())
-    )
-
-
-def _placed(data: Any, space: Space) -> Image:
-    """Give a bare array the geometry of the image that it belongs to."""
-    grid = space.grid
-    if not space.has_grid:
-        raise InputError(
-            "This transform came from ITK, and does not know where a bare array lies. Wrap it in "
-            "Image(array, spacing, origin), or pass the image's file."
-        )
-    shape = data.shape[-grid.ndim :]
-    if not _covers(shape, grid):
-        raise InputError(
-            f"An array of shape {data.shape} does not cover the registered image, {grid.shape}. "
-            "Wrap it in Image(array, spacing, origin) to say where it lies."
-        )
-    if len(shape) < grid.ndim:
-        data = np.expand_dims(data, grid.shape.index(1))
-    return Image(
-        data, affine=grid.resized(data.shape[-grid.ndim :]).to_world, unit=space.unit, rgb=False
-    )
 
 
 def _hint_for(given: Any) -> str:

@@ -5,7 +5,6 @@ import csv
 import io
 import json
 import os
-import signal
 import subprocess
 import sys
 import time
@@ -172,7 +171,7 @@ def test_ctrl_c_while_writing_leaves_nothing(monkeypatch, capsys):
 
     monkeypatch.setattr("napari_laglddmm.quality.page.write_page", interrupt)
     assert run("register t.nii.gz r.nii.gz -o out") == 130
-    assert list(Path("out").iterdir()) == []
+    assert list(Path().glob("out/*")) == []
     assert capsys.readouterr().err == "laglddmm: interrupted\n"
 
 
@@ -209,7 +208,7 @@ def test_a_killed_series_resumes_without_redoing_frames():
     with subprocess.Popen([*COMMAND, *line.split(), "--quiet"]) as process:
         while not list(Path("out").glob("steps/*.laglddmm")) and process.poll() is None:
             time.sleep(0.01)
-        process.send_signal(signal.SIGKILL)
+        process.kill()
     finished = {path: path.stat().st_mtime_ns for path in Path("out").glob("steps/*.laglddmm")}
     assert 0 < len(finished) < 11
     assert run(line) == 0

@@ -23,6 +23,7 @@ from napari_laglddmm import (
 )
 from napari_laglddmm.cli import main
 from napari_laglddmm.io.annotations.points import read_points
+from napari_laglddmm.io.ownership import reserved
 
 pytestmark = pytest.mark.slow
 HEADER = "NDims = 2\nDimSize = 28 28\nElementType = MET_FLOAT\nElementDataFile = {}\n"
@@ -160,3 +161,41 @@ def test_a_table_from_excel_finds_its_files_in_any_code_page(name, page):
     Path("pairs.csv").write_bytes(f"template;reference\n{name}.npy;r.npy\n".encode(page))
     assert run(BATCH) == 0
     assert name in Path("out/summary.csv").read_text(encoding="utf-8")
+
+
+def test_a_summary_is_replaced_only_as_we_wrote_it_and_by_a_table_with_its_rows():
+    summary = Path("out/summary.csv")
+    assert run(BATCH) == 0
+    written = summary.read_bytes()
+    summary.write_bytes(edited := written.replace(b"good", b"rejected"))
+    assert (run(BATCH), summary.read_bytes()) == (1, edited)
+    summary.write_bytes(written)
+    Path("pairs.csv").write_text("name,template,reference\nb,t.mhd,r.npy\n")
+    assert (run(BATCH), summary.read_bytes()) == (1, written)
+    Path("pairs.csv").write_text("name,template,reference\nb,none.npy,r.npy\na,t.mhd,r.npy\n")
+    assert (run(BATCH), len(summary.read_text().splitlines())) == (1, 3)
+
+
+@pytest.mark.filterwarnings("always:Not from this run")
+def test_a_forced_run_clears_our_other_outputs_and_names_the_rest(capsys):
+    assert run("register t.mhd r.npy -o out --preset fast") == 0
+    write_image(disc(5), "out/jacobian.npy")
+    Path("out/notes.txt").write_text("mine")
+    assert run(f"{SERIES} --force") == 0
+    assert "Not from this run, and left in out: jacobian.npy." in capsys.readouterr().err
+    assert run("register out/sum.tif r.npy -o out --preset fast --force") == 0
+    assert {path.name for path in Path("out").glob("*.*")} | {
+        *Path("out/transforms").iterdir()
+    } == {
+        *("warped.npy", "jacobian.npy", "transform.laglddmm", "report.json", "report.png"),
+        *("sum.tif", "notes.txt"),
+    }
+
+
+@pytest.mark.parametrize("line", [BATCH, SERIES, "register t.mhd r.npy -o out --force"])
+def test_a_folder_takes_one_job_at_a_time(line, capsys):
+    with reserved(Path("out")):
+        assert run(line) == 1
+        with pytest.raises(InputError, match="Another job"):
+            register_series("stack.tif", work_dir="out")
+    assert "Another job is writing to out" in capsys.readouterr().err

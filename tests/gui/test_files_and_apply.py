@@ -1,5 +1,6 @@
 """The reader, the writers, and the Apply transform widget."""
 
+import npe2
 import numpy as np
 import pytest
 import zarr
@@ -10,8 +11,16 @@ from napari.utils.triangulation_backend import TriangulationBackend, set_backend
 from qtpy.QtWidgets import QMessageBox
 
 from napari_laglddmm import Image, load_transform, read_image, register, write_image
+from napari_laglddmm.gui.actions import files
 from napari_laglddmm.gui.apply_widget import ApplyWidget
-from napari_laglddmm.gui.contributions import get_reader, write_image_layer, write_labels_layer
+from napari_laglddmm.gui.contributions import (
+    get_reader,
+    read_layer,
+    write_image_layer,
+    write_labels_layer,
+)
+from napari_laglddmm.gui.open_folder import open_folder
+from napari_laglddmm.gui.state.request import mask_of
 from napari_laglddmm.numerics.grids import affine_matrix
 
 OBLIQUE = rotation(20, 3)[np.ix_([2, 0, 1, 3], [2, 0, 1, 3])] @ affine_matrix([2, -1, 1], [5, 6, 7])
@@ -222,3 +231,37 @@ def test_a_result_is_never_saved_over_an_input(app, tmp_path):
     app.click("Save warped image…")
     assert "one of the inputs" in app.message
     assert (tmp_path / "reference.nrrd").read_bytes() == before
+
+
+@pytest.mark.windowless
+def test_napari_opens_other_folders_unasked_and_ours_by_a_file_or_the_menu(
+    app, tmp_path, monkeypatch
+):
+    for number in range(2):
+        write_image(texture((8, 9)), tmp_path / "plain" / f"{number}.tif")
+    write_image(Image(texture((8, 9)), (2, 3)), store := tmp_path / "a.ome.zarr")
+    readers = npe2.PluginManager()
+    readers.discover()
+    offers = {
+        path: {each.plugin_name for each in readers.iter_compatible_readers(str(path))}
+        for path in (tmp_path / "plain", store / "zarr.json")
+    }
+    assert list(offers.values()) == [{"napari"}, {"napari-laglddmm"}]
+    ((_, attributes, _),) = get_reader(str(store / "zarr.json"))(str(store / "zarr.json"))
+    assert attributes["scale"] == [2, 3]
+    monkeypatch.setattr("napari.current_viewer", lambda: app.viewer)
+    app.will_answer(store)
+    open_folder()
+    assert app.viewer.layers["a"].scale.tolist() == [2, 3]
+
+
+@pytest.mark.windowless
+def test_a_mask_file_without_a_geometry_lies_on_its_image(app, tmp_path):
+    template, _ = app.add_pair(scale=(0.5, 0.5), translate=(100, 7), units="um")
+    np.save(tmp_path / "mask.npy", np.ones(template.data.shape, np.uint8))
+    files.open_mask(app.controller, "template", tmp_path / "mask.npy")
+    app.wait()
+    np.testing.assert_array_equal(app.viewer.layers["mask"].extent.world, template.extent.world)
+    data, attributes, _ = read_layer(tmp_path / "mask.npy", "labels")
+    pair = app.state.pair.with_choice("template", mask=app.viewer.add_labels(data, **attributes))
+    assert mask_of(pair, "template").origin == (100, 7)

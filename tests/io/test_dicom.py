@@ -216,3 +216,35 @@ def test_pet_with_less_than_it_declares_warns_and_an_empty_file_is_damaged(tmp_p
     (tmp_path / "last.dcm").touch()
     with pytest.raises(InputError, match=r"damaged.*last\.dcm is empty"):
         read_image(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("delays", "seconds", "order"),
+    [
+        ([250, 247, 252, 245], [10, 11, 12, 13], [0, 1, 2, 3]),
+        ([250, 247, 252, 245], [10] * 4, [0, 1, 2, 3]),
+        ([5, 2, 7, 0], [10, 11, 12, 13], [0, 1, 2, 3]),
+        ([600, 0, 200, 400], [10] * 4, [1, 2, 3, 0]),
+    ],
+    ids=["perfusion", "without times", "right after the R wave", "gates"],
+)
+def test_only_gates_are_ordered_by_their_delay(tmp_path, delays, seconds, order):
+    for number, (delay, second) in enumerate(zip(delays, seconds, strict=True)):
+        tags = {"TriggerTime": delay, "AcquisitionTime": f"1015{second}", "InstanceNumber": number}
+        save_slice(tmp_path, flat(number), 0, Modality="MR", **tags)
+    image = read_image(tmp_path)
+    assert image.data[:, 0, 0, 0].tolist() == order
+    assert len(set(seconds)) == 1 or header_of(image).timing == Timing(1, "s")
+
+
+@pytest.mark.parametrize(
+    ("tag", "values"), [("EchoTime", (5, 30)), ("ComplexImageComponent", ("MAGNITUDE", "PHASE"))]
+)
+def test_echoes_and_phase_are_channels_by_any_tag(tmp_path, tag, values):
+    for number, (time, channel) in enumerate(np.ndindex(3, 2)):
+        tags = {tag: values[channel], "TemporalPositionIdentifier": time + 1}
+        save_slice(tmp_path, flat(number), 0, Modality="MR", **tags)
+    assert read_image(tmp_path).data[:, :, 0, 0, 0].tolist() == [[0, 1], [2, 3], [4, 5]]
+    min(tmp_path.iterdir()).unlink()
+    with pytest.warns(UserWarning, match="differ in their number of frames"):
+        read_image(tmp_path)

@@ -1,9 +1,12 @@
 """Images that stay on disk never give stale or empty values."""
 
+import gc
 import pickle
 import shutil
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import tifffile
 import zarr
@@ -50,3 +53,18 @@ def test_a_store_that_is_edited_gets_a_new_name_and_one_that_is_gone_an_error():
     shutil.rmtree("a.zarr")
     with pytest.raises(InputError, match="does not exist"):
         lazy.compute()
+
+
+def test_a_lazy_file_is_closed_when_its_image_goes(tmp_path):
+    with tifffile.TiffWriter(path := tmp_path / "a.ome.tif") as file:
+        file.write(np.ones((64, 64), "u1"), tile=(16, 16), subifds=1, compression="zlib")
+        file.write(np.ones((32, 32), "u1"), tile=(16, 16), subfiletype=1, compression="zlib")
+
+    def is_open():
+        return any(Path(each.path).name == path.name for each in psutil.Process().open_files())
+
+    image = read_image(path)
+    assert (np.asarray(image).sum(), is_open()) == (64 * 64, True)
+    del image
+    gc.collect()
+    assert not is_open()

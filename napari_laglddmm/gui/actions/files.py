@@ -8,26 +8,31 @@ from typing import Any
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.actions.controller import Controller
-from napari_laglddmm.gui.contributions import read_layer
+from napari_laglddmm.gui.contributions import image_path, read_layer
 from napari_laglddmm.gui.layers.placement import FILE, KEPT, LayerData
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.pair import LIMITS, ROLES, Pair
-from napari_laglddmm.gui.state.request import Request
+from napari_laglddmm.gui.state.request import Request, image_in, placement_of
 from napari_laglddmm.gui.state.settings_choice import differences
 from napari_laglddmm.images.image import Image, with_data
+from napari_laglddmm.images.space import Space
 from napari_laglddmm.io.images import extension, images_in
-from napari_laglddmm.io.outputs import check_outputs
+from napari_laglddmm.io.ownership import check_outputs
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.start import start_of
 
-ZARR_FILES = ("zarr.json", ".zattrs")
-
 
 def open_file(
-    controller: Controller, path: Path, kind: str | None, then: Callable[[Any], None]
+    controller: Controller,
+    path: Path,
+    kind: str | None,
+    then: Callable[[Any], None],
+    role: str | None = None,
 ) -> None:
-    """Add a file as a layer. `then` is given the layer."""
-    source = path.parent if path.name in ZARR_FILES else path
+    """Add a file as a layer, which belongs to the image of a `role`. `then` is given the layer."""
+    source, pair, owner = image_path(path), controller.state.pair, None
+    if role and pair.choice(role).image is not None:
+        owner = Space.of(image_in(pair, role)), placement_of(pair, role)
 
     def add(opened: LayerData, is_chosen: bool = True) -> None:
         data, attributes, kind = opened
@@ -42,7 +47,7 @@ def open_file(
     def read(task: BackgroundTask) -> None:
         task.status = f"Reading {source.name}"
         first, *others = images_in(source)
-        task.deliver(add, read_layer(first, kind))
+        task.deliver(add, read_layer(first, kind, owner))
         for other in others:
             task.deliver(partial(add, is_chosen=False), read_layer(other, kind))
         if others:
@@ -66,7 +71,7 @@ def open_mask(controller: Controller, role: str, path: Path) -> None:
             controller.state.pair.with_choice(role, mask=layer, mask_leaves_out=False)
         )
 
-    open_file(controller, path, "labels", take)
+    open_file(controller, path, "labels", take, role)
 
 
 def add_kept(viewer: Any, made: LayerData, look: dict[str, Any]) -> Any:

@@ -6,7 +6,7 @@ from pathlib import Path
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
 
-from napari_laglddmm.gui.actions.files import ZARR_FILES
+from napari_laglddmm.gui.contributions import ZARR_FILES
 from napari_laglddmm.io.images import READABLE
 from napari_laglddmm.transforms.itk import FIELD_SUFFIXES, TRANSFORM_SUFFIXES
 
@@ -38,10 +38,10 @@ def ask_to_save(
     return path if not path.exists() or _may_replace(parent, path.name) else None
 
 
-def ask_for_folder(parent: QWidget, title: str, pattern: str) -> Path | None:
+def ask_for_folder(parent: QWidget | None, title: str, pattern: str = "") -> Path | None:
     """Ask before files that match the pattern are replaced."""
     folder = _noted(QFileDialog.getExistingDirectory(parent, title, str(_last["folder"])))
-    if folder is None or not any(folder.glob(pattern)):
+    if folder is None or not (pattern and any(folder.glob(pattern))):
         return folder
     return folder if _may_replace(parent, f"{folder.name}/{pattern}") else None
 
@@ -53,7 +53,7 @@ def _noted(name: str) -> Path | None:
     return Path(name)
 
 
-def _may_replace(parent: QWidget, name: str) -> bool:
+def _may_replace(parent: QWidget | None, name: str) -> bool:
     answers = QMessageBox.StandardButton
     text = f"{name} exists already. Replace it?"
     box = QMessageBox(QMessageBox.Icon.Warning, "Replace?", text, answers.Yes | answers.No, parent)

@@ -15,7 +15,7 @@ from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.layers.placement import (
     LayerData,
     Placement,
-    image_of,
+    image_on,
     layer_data,
     leading_axes_of,
     look_of,
@@ -69,12 +69,12 @@ class LayerMover:
         grid = {} if self.series else {"like": self.like}
         as_layer: Any = partial(by_frames, self.series) if self.series else lambda image: image
         if isinstance(layer, Labels) or (self.as_labels and isinstance(layer, ImageLayer)):
-            labels = image_of(layer, own)
+            labels = image_on(layer, own, self.transform.geometry.source)
             return lambda: layer_data(
                 with_ids(as_layer(mover.apply_labels(labels, **grid))), name, self.target, "labels"
             )
         if isinstance(layer, ImageLayer):
-            image, look = image_of(layer, own), look_of(layer)
+            image, look = image_on(layer, own, self.transform.geometry.source), look_of(layer)
 
             def warp() -> LayerData:
                 moved = mover.apply(

@@ -9,6 +9,7 @@ from napari.utils.transforms import Affine, CompositeAffine
 
 from napari_laglddmm.images.header import Header, World
 from napari_laglddmm.images.image import Image, grid_of, header_of, with_header
+from napari_laglddmm.images.placing import is_default, placed_file
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.units import is_length, unit_factor
 from napari_laglddmm.numerics.compiled.kernels import Array
@@ -148,6 +149,16 @@ def image_of(layer: Any, placement: Placement) -> Image:
     """Return the data of an Image or Labels layer, not copied."""
     data = list(layer.data) if layer.multiscale else layer.data
     return placed_image(data, placement, getattr(layer, "rgb", False), layer.metadata)
+
+
+def image_on(layer: Any, placement: Placement, owner: Space) -> Image:
+    """Return a layer that belongs to an image. A file without a geometry lies on that image."""
+    own = Placement.of(layer, len(placement.affine) - 1)
+    if (FILE in layer.metadata or layer.source.path) and is_default(own.affine):
+        image = with_header(image_of(layer, own), may_lack_geometry=True)
+        if (placed := placed_file(image, owner, f"layer {layer.name!r}")) is not image:
+            return placed
+    return with_header(image_of(layer, placement), may_lack_geometry=False)
 
 
 def placed_image(data: Any, placement: Placement, rgb: bool, metadata: Mapping[str, Any]) -> Image:

@@ -40,7 +40,7 @@ class LimitsPanel(Panel):
 
     def _open(self, role: str) -> None:
         if path := dialogs.ask_to_open(self, f"Open a mask on the {role}"):
-            files.open_file(self.controller, path, "labels", partial(self._on_mask, role))
+            files.open_file(self.controller, path, "labels", partial(self._on_mask, role), role)
 
     def _on_mask(self, role: str, layer: Any) -> None:
         self.controller.choose(self.state.pair.with_choice(role, limit=layer))

@@ -78,7 +78,7 @@ class StartPanel(Panel):
 
     def _open(self, role: str) -> None:
         if path := dialogs.ask_to_open(self, f"Open the extra {role}"):
-            files.open_file(self.controller, path, None, partial(self._on_extra, role))
+            files.open_file(self.controller, path, None, partial(self._on_extra, role), role)
 
     def _on_extra(self, role: str, layer: Any) -> None:
         self.controller.choose(self.state.pair.with_choice(role, extra=layer))

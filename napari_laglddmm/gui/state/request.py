@@ -8,9 +8,10 @@ from napari.layers import Labels
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.canvas.scene import Target
-from napari_laglddmm.gui.layers.placement import DRAWN, Placement, image_of
+from napari_laglddmm.gui.layers.placement import DRAWN, Placement, image_of, image_on
 from napari_laglddmm.gui.state.pair import LIMITS, ROLES, Pair
 from napari_laglddmm.images.image import Image, grid_of, with_data
+from napari_laglddmm.images.space import Space
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 from napari_laglddmm.settings import Settings
@@ -92,8 +93,7 @@ def extra_pairs_of(pair: Pair) -> tuple[ExtraPair, ...]:
     if any(layer is None for layer in layers):
         raise InputError("Choose both an extra template and an extra reference, or neither.")
     template, reference = (
-        _frame(pair, role, image_of(layer, _drawn_on(pair, role, layer)))
-        for role, layer in zip(ROLES, layers, strict=True)
+        _frame_of_layer(pair, role, layer) for role, layer in zip(ROLES, layers, strict=True)
     )
     if not all(isinstance(layer, Labels) for layer in layers):
         return (ExtraPair(template, reference, pair.extra_weight),)
@@ -145,7 +145,7 @@ def mask_of(pair: Pair, role: str) -> Image | None:
     """Return what is to be matched."""
     if (layer := pair.choice(role).mask) is None:
         return None
-    mask = _frame(pair, role, image_of(layer, _drawn_on(pair, role, layer)))
+    mask = _frame_of_layer(pair, role, layer)
     if DRAWN in layer.metadata and not (layer.data.any() or pair.choice(role).mask_leaves_out):
         raise InputError(
             f"The {role}'s mask is still empty. Paint the part to match, or choose no mask."
@@ -158,7 +158,7 @@ def mask_of(pair: Pair, role: str) -> Image | None:
 def _limit_of(pair: Pair, role: str) -> Any:
     if (layer := pair.choice(role).limit) is None:
         return None
-    mask = _frame(pair, role, image_of(layer, _drawn_on(pair, role, layer)))
+    mask = _frame_of_layer(pair, role, layer)
     return with_data(mask, [level != 0 for level in mask.pyramid])
 
 
@@ -168,6 +168,11 @@ def _drawn_on(pair: Pair, role: str, layer: Any) -> Placement:
             f"The layer {layer.name!r} is {layer.ndim}D, but the {role} is {pair.ndim}D."
         )
     return Placement.of(layer, pair.ndim, drawn_on=placement_of(pair, role))
+
+
+def _frame_of_layer(pair: Pair, role: str, layer: Any) -> Image:
+    owner = Space.of(image_in(pair, role))
+    return _frame(pair, role, image_on(layer, _drawn_on(pair, role, layer), owner))
 
 
 def _frame(pair: Pair, role: str, image: Image) -> Image:

@@ -1,18 +1,18 @@
 """What goes through nibabel: NIfTI 1 and 2, header and image pairs, and FreeSurfer's MGH."""
 
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import nibabel
 import numpy as np
-from isal import igzip
 from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.header import SECONDS, Header, Timing, World, as_array, as_matrix
 from napari_laglddmm.images.image import Image, grid_of, header_of, in_unit, with_header
+from napari_laglddmm.images.units import unit_factor
+from napari_laglddmm.io.formats.gzip_stream import open_packed
 from napari_laglddmm.io.formats.orientation import (
     between_ras_and_lps,
     reversed_axes,
@@ -31,20 +31,27 @@ _DESCRIPTION = "napari-laglddmm"
 
 
 def members(path: Path) -> list[Path]:
-    files = _load(path).file_map
+    if _is_mgh(path):
+        return [path]
+    files = nibabel.load(path).file_map
     return [Path(each.filename or path) for key, each in files.items() if key != "mat"]
 
 
-def _load(path: Path) -> Any:
-    if not path.name.lower().endswith((".mgz", ".mgh")):
-        return nibabel.load(path, mmap=False)
-    # nibabel leaves an MGH file open.
-    with nibabel.openers.ImageOpener(str(path)) as stream:
-        return nibabel.MGHImage.from_bytes(stream.read())
+def _is_mgh(path: Path) -> bool:
+    return path.suffix.lower() in (".mgz", ".mgh")
 
 
 def read(path: Path) -> Image:
-    return from_nibabel(_load(path), path)
+    kind: Any = nibabel.MGHImage
+    files: Any = {"image": nibabel.FileHolder(str(path))}
+    if not _is_mgh(path):
+        kind, files = type(found := nibabel.load(path)), found.file_map
+    with open_packed(Path(files["image"].filename), "rb") as stream:
+        files["image"].fileobj = stream
+        image = from_nibabel(kind.from_file_map(files, mmap=False), path)
+        while stream.read(2**20):  # nibabel stops before gzip's checksum.
+            pass
+    return image
 
 
 def from_nibabel(file: Any, path: Path | None = None) -> Image:
@@ -71,7 +78,7 @@ def from_nibabel(file: Any, path: Path | None = None) -> Image:
         unit = _UNITS.get(units & _SPACE_BITS)
         clock = _TIME_UNITS.get(units & _TIME_BITS), header.get("toffset")
         source = path or header
-        world = _world(source, header, affine, unit) if is_nifti else _analyze_world(source, affine)
+        world = _world(source, header, affine, unit) if is_nifti else _unnamed_world(source, affine)
         extras = Header(world, Timing.stated(header["pixdim"][4], *clock))
     image = Image(values, affine=affine, unit=unit, rgb=rgb, stack_axes=stack_axes)
     return with_header(image, extras, timing=extras.timing if "t" in stack_axes else None)
@@ -111,38 +118,43 @@ def _placed(ras: Array | None, header: Any, ndim: int) -> Array:
 
 def _world(source: Any, header: Any, affine: Array, unit: str | None) -> World | None:
     sform_code, qform_code = int(header["sform_code"]), int(header["qform_code"])
+    # ITK works in millimetres, and takes the voxels' size from pixdim and not from the sform.
+    zooms = header.get_zooms()[: len(affine) - 1][::-1]
+    is_plain = unit in (None, "mm") and np.allclose(np.linalg.norm(affine[:-1, :-1], axis=0), zooms)
     if not (sform_code or qform_code):
-        return None
+        return None if is_plain else _unnamed_world(source, affine, unit)
     to_qform = None
     if sform_code and qform_code:
         with suppress(ValueError):  # The quaternion is impossible.
             qform = _placed(header.get_qform(), header, len(affine) - 1)
             to_qform = _change(affine, qform)
-    # ITK prefers the qform in some files, and works in millimetres.
-    is_plain = to_qform is None and unit in (None, "mm")
-    to_itk = None if is_plain else _to_itk(source, affine)
+    # Where the two differ, ITK prefers the qform in some files.
+    to_itk = None if is_plain and to_qform is None else _to_itk(source, affine, unit)
     return World(sform_code or qform_code, qform_code, to_qform, to_itk)
 
 
-def _analyze_world(source: Any, affine: Array) -> World:
-    return World(_SCANNER, _SCANNER, to_itk=_to_itk(source, affine))
+def _unnamed_world(source: Any, affine: Array, unit: str | None = None) -> World:
+    return World(_SCANNER, _SCANNER, to_itk=_to_itk(source, affine, unit))
 
 
-def _to_itk(source: Any, affine: Array) -> Any:
+def _to_itk(source: Any, affine: Array, unit: str | None) -> Any:
     """`source` is a file, or the header of an image in memory."""
-    from napari_laglddmm.io.formats.itk import placement_by_itk  # SimpleITK loads slowly.
+    # SimpleITK loads slowly.
+    from napari_laglddmm.io.formats.itk.access import plain_folder
+    from napari_laglddmm.io.formats.itk.images import placement_by_itk
 
     ndim = len(affine) - 1
     if isinstance(source, Path):
-        theirs = placement_by_itk(source, ndim)
+        theirs = placement_by_itk(source, members(source), ndim)
     else:
         header = nibabel.Nifti1Header.from_header(source, check=False)
         header["sizeof_hdr"] = header.sizeof_hdr
         file = nibabel.Nifti1Image(np.zeros((2,) * ndim, np.uint8), None, header, dtype=np.uint8)
-        with tempfile.TemporaryDirectory() as folder:
+        with plain_folder() as folder:
             file.to_filename(path := Path(folder, "header.nii"))
-            theirs = placement_by_itk(path, ndim)
-    return None if theirs is None else _change(affine, theirs)
+            theirs = placement_by_itk(path, [path], ndim)
+    in_millimetres = affine_matrix(np.full(ndim, unit_factor(unit, "mm"))) @ affine
+    return _change(affine, in_millimetres if theirs is None else theirs)
 
 
 def _change(ours: Array, theirs: Array) -> Any:
@@ -155,7 +167,7 @@ def _change(ours: Array, theirs: Array) -> Any:
 
 def write(image: Image, path: Path) -> None:
     if image.unit not in (None, *_UNITS.values()):
-        image = in_unit(image, "um" if image.unit == "nm" else "mm")
+        image = in_unit(image, "um" if unit_factor(image.unit, "um") < 1 else "mm")
     data, extras = _stored(image), header_of(image)
     world = extras.world or World(_SCANNER, _SCANNER)
     ndim = grid_of(image).ndim
@@ -172,12 +184,11 @@ def write(image: Image, path: Path) -> None:
     if data.ndim == 5:
         header.set_intent("vector")
     if (timing := extras.timing) and "t" in image.stack_axes:
-        unit = "s" if timing.unit in ("min", "h") else timing.unit
+        unit = timing.unit if timing.unit in (None, *_TIME_UNITS.values()) else "s"
         factor = SECONDS[timing.unit] / SECONDS[unit] if timing.unit and unit else 1.0
         header["pixdim"][4], header["toffset"] = factor * timing.interval, factor * timing.offset
         header["xyzt_units"] |= _code(_TIME_UNITS, unit)
-    packed = path.name.lower().endswith(".gz")
-    with igzip.open(path, "wb", compresslevel=1) if packed else path.open("wb") as stream:
+    with open_packed(path, "wb") as stream:
         file.to_stream(stream)
 
 

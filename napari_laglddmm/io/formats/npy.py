@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_laglddmm.images.image import Image
 from napari_laglddmm.io.lazy import chunks_of_frames, largest_eager_bytes, lazy_array
+from napari_laglddmm.io.outputs import new_file
 from napari_laglddmm.numerics.compiled.kernels import Array
 
 
@@ -33,7 +34,7 @@ def _mapped(path: Path) -> Array:
 
 
 def write(image: Image, path: Path) -> None:
-    with path.open("wb") as file:
+    with new_file(path) as file:
         np.save(file, np.asarray(image.data))
 
 

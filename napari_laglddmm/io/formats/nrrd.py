@@ -1,13 +1,15 @@
 """NRRD."""
 
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import nrrd
 import numpy as np
 
 from napari_laglddmm.images.header import Timing, names_as_text, names_in
 from napari_laglddmm.images.image import Image, grid_of, header_of, with_header
+from napari_laglddmm.images.units import in_one_unit
 from napari_laglddmm.io.formats.orientation import reversed_axes, storable
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import affine_matrix
@@ -15,6 +17,7 @@ from napari_laglddmm.numerics.grids import affine_matrix
 _SPACE_KINDS = ("domain", "space", "???", "none")
 _TIME_FIELDS = ("spacings", "units", "axis mins")
 _CHANNEL_NAMES = "channel_names"
+_LONGEST_LINE = 2**24
 _COLOUR_KINDS = {3: "RGB-color", 4: "RGBA-color"}
 # The signs that take each anatomical space to LPS.
 _TO_LPS = {
@@ -25,15 +28,35 @@ _TO_LPS = {
 }
 
 
+def header_of_file(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        return _header(file)
+
+
+def _header(file: BinaryIO) -> dict[str, Any]:
+    """pynrrd would drop each letter that is not ASCII: the µ of µm, or one in a file's name."""
+    lines = []
+    while (line := file.readline(_LONGEST_LINE)).strip():
+        try:
+            lines.append(line.decode())
+        except UnicodeDecodeError:
+            lines.append(line.decode("latin-1"))
+        if not lines[0].startswith("NRRD"):
+            break
+    return dict(nrrd.read_header(lines or [""]))
+
+
 def members(path: Path) -> list[Path]:
-    header = nrrd.read_header(str(path))
+    header = header_of_file(path)
     name = header.get("data file", header.get("datafile"))
     return [path] if name is None else [path, path.parent / name]
 
 
 def read(path: Path) -> Image:
     # Everything is in the file's order here, x first, until the end.
-    data, header = nrrd.read(str(path))
+    with path.open("rb") as file:
+        header = _header(file)
+        data = nrrd.read_data(header, file, str(path))
     kinds = header.get("kinds", ["domain"] * data.ndim)
     spatial, affine, unit = _space(header, kinds)
     others = [axis for axis in range(data.ndim) if axis not in spatial]
@@ -67,9 +90,9 @@ def _space(header: dict[str, Any], kinds: list[str]) -> tuple[list[int], Array, 
     """Return the spatial axes, their affine in array order, and its unit."""
     if "space directions" not in header:
         spatial = [axis for axis, kind in enumerate(kinds) if kind in _SPACE_KINDS][:3]
-        spacings = np.nan_to_num(header.get("spacings", np.ones(len(kinds))), nan=1.0)[spatial]
-        unit = header.get("units", [None] * len(kinds))[spatial[0]]
-        return spatial, reversed_axes(affine_matrix(spacings)), unit
+        unit, factors = in_one_unit(header["units"][i] for i in spatial if "units" in header)
+        spacings, origin = np.transpose([_axis(header, axis) for axis in spatial]) * factors
+        return spatial, reversed_axes(affine_matrix(spacings, origin)), unit
     # A fourth world axis is time.
     directions = [np.atleast_1d(row)[:3] for row in _directions(header)]
     spatial = [i for i, row in enumerate(directions) if np.isfinite(row).all() and row.any()][:3]
@@ -77,12 +100,27 @@ def _space(header: dict[str, Any], kinds: list[str]) -> tuple[list[int], Array, 
     name = header.get("space", "").lower().removesuffix("-time")
     signs = np.array(_TO_LPS.get(name[:3] if len(name) == 4 else name, np.ones(len(linear))))
     origin = np.nan_to_num(header.get("space origin", np.zeros(len(linear))))[:3]
+    is_medical = "space" in header or header.get("space dimension") == 4
+    units = header.get("space units", ["mm" if is_medical else None])
+    unit, factors = in_one_unit(units[: len(linear)])
+    linear, origin = (linear.T * factors).T, origin * factors
     affine = affine_matrix(np.linalg.norm(linear, axis=0))
     if len(linear) == len(spatial):
         affine = affine_matrix(signs[:, None] * linear, signs * origin)
-    is_medical = "space" in header or header.get("space dimension") == 4
-    unit = header.get("space units", ["mm" if is_medical else None])[0]
     return spatial, reversed_axes(affine), unit
+
+
+def _axis(header: dict[str, Any], axis: int) -> tuple[float, float]:
+    """Return the spacing and the first sample's position, where the file names no space."""
+    spacing, low, high = (
+        header[key][axis] if key in header else np.nan
+        for key in ("spacings", "axis mins", "axis maxs")
+    )
+    centres = header.get("centerings") or header.get("centers", "").split()
+    is_node = bool(centres and centres[axis] == "node")
+    if np.isnan(spacing):
+        spacing = np.nan_to_num((high - low) / max(header["sizes"][axis] - is_node, 1), nan=1.0)
+    return spacing, np.nan_to_num(low + spacing / 2 * (not is_node))
 
 
 def _stack_letter(kind: str, label: str) -> str:
@@ -124,5 +162,6 @@ def write(image: Image, path: Path) -> None:
             header[key] = [value if each == "t" else blank for each in letters]
     if image.channel_names:
         header[_CHANNEL_NAMES] = names_as_text(image.channel_names)
-    with path.open("wb") as file:
+    with path.open("wb") as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*utcnow", DeprecationWarning)  # pynrrd's own.
         nrrd.write(file, data, header, compression_level=1, index_order="C")

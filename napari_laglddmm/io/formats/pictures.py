@@ -14,6 +14,7 @@ from PIL.PngImagePlugin import PngInfo
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image
 from napari_laglddmm.io.formats.geometry_note import geometry_note, with_geometry_note
+from napari_laglddmm.io.outputs import new_file
 from napari_laglddmm.numerics.compiled.kernels import Array
 
 # Positions in a PNG, whose first chunk is always its header.
@@ -70,7 +71,8 @@ def write(image: Image, path: Path) -> None:
     values, note = _whole_numbers(data, 65535 if is_png else 255, path), geometry_note(image)
     if not is_png:
         picture = PIL.Image.fromarray(values).convert("RGB" if image.rgb else "L")
-        picture.save(path, "JPEG", quality=95, comment=note)
+        with new_file(path) as file:
+            picture.save(file, "JPEG", quality=95, comment=note)
     elif image.rgb and values.dtype == np.uint16:
         raw, text = bytes(imagecodecs.png_encode(values)), b"tEXtcomment\0" + note.encode()
         chunk = struct.pack(">I", len(text) - 4) + text + struct.pack(">I", zlib.crc32(text))

@@ -10,12 +10,13 @@ import numpy as np
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, as_stack, computed, grid_of, in_unit, stack_shape
+from napari_laglddmm.images.placing import placed_mask
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.stacks import Stack, are_rounds, as_sections, frame_of
 from napari_laglddmm.jobs.combinations import conflict
 from napari_laglddmm.numerics.grids import affine_matrix
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.inputs import Inputs, placed_mask
+from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.transforms.series.lists import padded_stack
 
 Mode = Literal["fixed", "chain", "movie", "sections"]

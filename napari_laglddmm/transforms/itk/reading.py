@@ -3,22 +3,24 @@
 Like our maps, theirs take a point of the fixed image to the moving one.
 """
 
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.images.image import grid_of
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.io.files import Damaged, reading
-from napari_laglddmm.io.formats.itk import is_written_as_image, placement, quiet, sitk, to_itk
+from napari_laglddmm.io.formats.itk.access import quiet, reachable, sitk
+from napari_laglddmm.io.formats.itk.images import placement, to_itk
 from napari_laglddmm.io.formats.orientation import reversed_axes
-from napari_laglddmm.io.images import extension, read_image
+from napari_laglddmm.io.images import extension
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 from napari_laglddmm.transforms.field_map import FieldMap
 from napari_laglddmm.transforms.geometry import Geometry
-from napari_laglddmm.transforms.itk import MOST_FIELD_VOXELS
+from napari_laglddmm.transforms.itk.completeness import is_complete
+from napari_laglddmm.transforms.itk.fields import read_field
 from napari_laglddmm.transforms.maps import AffineMap, Map
 
 # A B-spline is sampled this often along each span, or as often as the limit allows.
@@ -30,11 +32,10 @@ def read_itk_transform(path: Path) -> Geometry:
     is_field = extension(path) is not None
     with reading(path, "a displacement field" if is_field else "an ITK transform"):
         if is_field:
-            parts = [_read_field(path)]
+            parts = [_checked_map(*read_field(path))]
         else:
             _refuse_other_tools(path)
-            with quiet():
-                parts = _maps_of(sitk.ReadTransform(str(path)), path)
+            parts = _maps_of(_read_transform(path), path)
         if not parts:
             raise ValueError("it holds no transform")
     first, grid = parts[0]
@@ -61,54 +62,51 @@ def _refuse_other_tools(path: Path) -> None:
         )
 
 
-def _read_field(path: Path) -> tuple[Map, Grid | None]:
-    reader = sitk.ImageFileReader()
-    reader.SetFileName(str(path))
-    with quiet():
-        reader.ReadImageInformation()
-        if reader.GetNumberOfComponents() > 1 and is_written_as_image(reader):
-            raise InputError(
-                f"{path} was saved as an image, so the order of its components is not known. "
-                "Load the field as its maker wrote it, or write ours with export_itk."
-            )
-        ndim, components = reader.GetDimension(), reader.GetNumberOfComponents()
-        is_real = reader.GetPixelID() in (sitk.sitkVectorFloat32, sitk.sitkVectorFloat64)
-        if is_real and (ndim, components) == (2, 3) and reader.HasMetaDataKey("nifti_type"):
-            return _flat_field(path)
-        if not (is_real and components == ndim and ndim in (2, 3)):
-            raise InputError(
-                f"{path} is not a transform file, nor a displacement field of ITK's kind: it is "
-                f"{ndim}D, with {components} values a voxel. A field has a vector of floats, as "
-                "ANTs writes. The 4D fields of FSL must be converted first."
-            )
-        if np.prod(reader.GetSize(), dtype=float) > MOST_FIELD_VOXELS:
-            raise InputError(f"{path} is too large a field to read: {reader.GetSize()}.")
-        return _field_map(reader.Execute())
-
-
-def _flat_field(path: Path) -> tuple[Map, Grid | None]:
-    """Read a NIfTI field of one slice, whose third axis SimpleITK drops."""
-    image = read_image(path)
-    return _checked_map(image.data[::-1], grid_of(image))
+def _read_transform(path: Path) -> Any:
+    is_text = path.suffix.lower() in (".txt", ".tfm")
+    if is_text and b"Transform" not in path.read_bytes():
+        raise ValueError("it holds no transform")
+    if not is_complete(path):
+        hint = " If you typed it, give FixedParameters too, and end the last line." * is_text
+        raise Damaged(f"it ends early.{hint}")
+    with reachable(path) as name, quiet() as warnings:
+        try:
+            transform = sitk.ReadTransform(name)
+        except RuntimeError as error:
+            if kind := re.search(r'Could not create an instance of "?(\w+)', str(error)):
+                raise InputError(f"{path} holds a {kind[1]}. Write it as a field.") from None
+            raise
+    if any("more than one" in each.lower() for each in warnings):
+        raise InputError(
+            f"{path} holds several transforms, such as one for each frame, and not one chain. "
+            "Save the one that you want to a file of its own."
+        )
+    return transform
 
 
 def _maps_of(transform: Any, path: Path) -> list[tuple[Map, Grid | None]]:
     """Return the maps in the order in which they act, each with the fixed image's grid if known."""
-    transform, ndim = transform.Downcast(), transform.GetDimension()
+    members = [transform := transform.Downcast()]
     if isinstance(transform, sitk.CompositeTransform):
-        last_first = reversed(range(transform.GetNumberOfTransforms()))
-        return [part for i in last_first for part in _maps_of(transform.GetNthTransform(i), path)]
+        transform.FlattenTransform()
+        members = [*map(transform.GetNthTransform, range(transform.GetNumberOfTransforms()))]
+    return [_map_of(each.Downcast(), path) for each in reversed(members)]
+
+
+def _map_of(transform: Any, path: Path) -> tuple[Map, Grid | None]:
+    """A kind for which SimpleITK has no class comes as a composite that holds itself."""
+    ndim = transform.GetDimension()
     if isinstance(transform, sitk.DisplacementFieldTransform):
-        return [_field_map(transform.GetDisplacementField())]
+        return _field_map(transform.GetDisplacementField())
     if isinstance(transform, sitk.BSplineTransform):
-        return [(_field_map(_sampled(transform))[0], None)]
+        return _field_map(_sampled(transform))[0], None
     if not transform.IsLinear():
-        raise InputError(f"{path} holds a {transform.GetName()}. Write it as a displacement field.")
+        raise InputError(f"{path} holds a kind of bend that we cannot read. Write it as a field.")
     origin, *ends = (transform.TransformPoint(p.tolist()) for p in np.eye(ndim + 1, ndim, -1))
     matrix = affine_matrix(np.subtract(ends, origin).T, origin)
     if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix[:-1, :-1]) < ndim:
         raise InputError(f"{path} holds a matrix that is singular or not finite.")
-    return [(AffineMap(reversed_axes(matrix)), None)]
+    return AffineMap(reversed_axes(matrix)), None
 
 
 def _field_map(field: Any) -> tuple[Map, Grid | None]:

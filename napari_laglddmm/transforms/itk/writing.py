@@ -9,13 +9,16 @@ from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.header import to_itk_world
 from napari_laglddmm.images.units import unit_factor
 from napari_laglddmm.io.files import PathLike
-from napari_laglddmm.io.formats.itk import quiet, sitk, to_itk, write_itk
+from napari_laglddmm.io.formats.itk.access import sitk, writable, write_itk
+from napari_laglddmm.io.formats.itk.images import to_itk
 from napari_laglddmm.io.formats.orientation import reversed_axes
+from napari_laglddmm.io.images import read_image
 from napari_laglddmm.io.outputs import atomic
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 from napari_laglddmm.transforms.fields import displacement_field
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.itk import FIELD_SUFFIXES, MATRIX_SUFFIXES, MOST_FIELD_VOXELS
+from napari_laglddmm.transforms.itk.completeness import is_complete
 from napari_laglddmm.transforms.linear import matrix_of
 from napari_laglddmm.transforms.maps import AffineMap, Map
 
@@ -38,7 +41,7 @@ def export_field(geometry: Geometry, path: PathLike) -> None:
         )
     moves = displacement_field(_between_itk_worlds(geometry), grid).whole()
     with atomic(path) as scratch:
-        write_itk(to_itk(np.moveaxis(moves[::-1], 0, -1), grid), scratch, suffix)
+        write_itk(to_itk(np.moveaxis(moves[::-1], 0, -1), grid), scratch, suffix, read_image)
 
 
 def export_matrix(geometry: Geometry, path: PathLike) -> None:
@@ -52,10 +55,10 @@ def export_matrix(geometry: Geometry, path: PathLike) -> None:
         )
     matrix = reversed_axes(np.linalg.inv(forward))
     affine = sitk.AffineTransform(matrix[:-1, :-1].ravel().tolist(), matrix[:-1, -1].tolist())
-    with atomic(path) as scratch, quiet():
-        # ITK picks its writer by a suffix in lower case.
-        sitk.WriteTransform(affine, str(written := scratch.with_suffix(scratch.suffix.lower())))
-        written.replace(scratch)
+    with atomic(path) as scratch, writable(scratch, scratch.suffix.lower()) as name:
+        sitk.WriteTransform(affine, name)
+        if not is_complete(Path(name)):
+            raise RuntimeError("Its end is missing.")
 
 
 def _between_itk_worlds(geometry: Geometry) -> tuple[Map, ...]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pydicom
+from pydicom.multival import MultiValue
 from pydicom.valuerep import TM
 
 from napari_laglddmm.io.files import Damaged
@@ -58,16 +59,25 @@ class Frame:
     is_localizer: bool
     is_gated: bool
     gate: Numbers
-    order: Numbers
-    """Sorts the frames at one position in time."""
+    counters: Numbers
+    """Its place in time, where the file counts that."""
+    sequence: Numbers
+    """When it was taken, by clocks and running numbers."""
     clocks: tuple[float | None, ...]
     """Its time in seconds by each clock, from the most to the least telling."""
+    acquired: float | None
+    """The time of day, in seconds."""
     channel: tuple[Any, ...]
     identity: tuple[Any, ...]
     """Equal for copies of one file."""
     planned: tuple[int, int]
     """How many gates or time slices, and how many slices, a PET series says it has. Or 0."""
     refusal: str | None
+
+    @property
+    def order(self) -> Numbers:
+        """Sorts the frames at one position in time."""
+        return *self.counters, *self.gate, *self.sequence
 
 
 @contextmanager
@@ -98,6 +108,16 @@ class _Attributes:
         except (ValueError, TypeError):
             return None
         return found if found and count in (None, len(found)) and np.isfinite(found).all() else None
+
+    def item(self, name: str, index: int, count: int) -> float | None:
+        """Return one of `count` numbers, without reading them all."""
+        value = self.get(name)
+        values = value if isinstance(value, MultiValue | list) else [value]
+        try:
+            found = float(values[index]) if len(values) == count else np.nan
+        except (ValueError, TypeError):
+            return None
+        return found if np.isfinite(found) else None
 
     def number(self, *names: str) -> float | None:
         return next((found[0] for name in names if (found := self.numbers(name))), None)
@@ -143,11 +163,10 @@ def _items(groups: Any, index: int) -> list[Any]:
 
 def _frame(path: Path, index: int, count: int, tags: _Attributes, is_enhanced: bool) -> Frame:
     def own(vector: str) -> float | None:
-        values = tags.numbers(vector, count)
-        return values[index] if values else None
+        return tags.item(vector, index, count)
 
     modality = str(tags.get("Modality") or "")
-    kinds = tags.words("ImageType", "FrameType", "SeriesType")
+    kinds = tags.words("ImageType", "FrameType", "SeriesType", "ComplexImageComponent")
     orientation = tags.numbers("ImageOrientationPatient", 6)
     orientation = orientation if orientation and np.any(_normal(orientation)) else AXIAL
     position = tags.numbers("ImagePositionPatient", 3)
@@ -159,8 +178,8 @@ def _frame(path: Path, index: int, count: int, tags: _Attributes, is_enhanced: b
     depth: float | None = None
     if count > 1 and not (is_enhanced and position):
         # The frames share one position, from which they lie along the normal (C.8.4.8, C.8.8.3).
-        if (offsets := tags.numbers("GridFrameOffsetVector", count)) is not None:
-            depth = offsets[index] - offsets[0]
+        if (offset := own("GridFrameOffsetVector")) is not None:
+            depth = offset - (tags.item("GridFrameOffsetVector", 0, count) or 0.0)
         elif (slice_number := own("SliceVector")) is not None:
             depth = (slice_number - 1) * (step or 1.0)
         elif not frame_time:
@@ -177,12 +196,8 @@ def _frame(path: Path, index: int, count: int, tags: _Attributes, is_enhanced: b
         own("RRIntervalVector"),
         own("TimeSlotVector"),
         tags.number("ImageIndex"),
-        *gate,
-        tags.number("FrameReferenceTime"),
-        clock,
-        tags.number("InstanceNumber"),
-        index,
     )
+    sequence = tags.number("FrameReferenceTime"), clock, tags.number("InstanceNumber"), index
     is_gated = any("GATED" in kind for kind in kinds) or any(gate)
     milliseconds = (
         tags.number(*_GATES[:2], _GATES[3]),
@@ -193,7 +208,6 @@ def _frame(path: Path, index: int, count: int, tags: _Attributes, is_enhanced: b
     is_colour = tags.get("SamplesPerPixel") == 3 or "PALETTE COLOR" in tags.words(
         "PhotometricInterpretation"
     )
-    order = tuple(value or 0.0 for value in counters)
     return Frame(
         path=path,
         number=index,
@@ -217,14 +231,17 @@ def _frame(path: Path, index: int, count: int, tags: _Attributes, is_enhanced: b
         is_localizer="LOCALIZER" in kinds,
         is_gated=is_gated,
         gate=gate,
-        order=order,
+        counters=tuple(value or 0.0 for value in counters),
+        sequence=tuple(value or 0.0 for value in sequence),
+        acquired=clock,
         clocks=(*seconds, None if is_gated else clock),
         channel=(
             tags.number("EffectiveEchoTime", "EchoNumbers") or own("EnergyWindowVector") or 0.0,
+            tags.number("EchoTime") or 0.0,
             own("DetectorVector") or 0.0,
             " ".join(sorted(kinds & _COMPLEX_PARTS)),
         ),
-        identity=(str(tags.get("SOPInstanceUID") or path), position, order),
+        identity=(str(tags.get("SOPInstanceUID") or path), position, counters, gate, sequence),
         planned=_planned(tags) if modality == "PT" else (0, 0),
         refusal=_refusal(tags, kinds),
     )

@@ -1,8 +1,9 @@
 """The values of DICOM frames: decoded, and each scaled by its own slope."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import imagecodecs
 import numpy as np
 import pydicom
 from pydicom import uid
-from pydicom.pixels import apply_color_lut, get_decoder
+from pydicom.encaps import encapsulate, generate_frames
+from pydicom.pixels import apply_color_lut, as_pixel_options, get_decoder
 from pydicom.pixels.decoders.base import Decoder
 
 from napari_laglddmm.io.files import Damaged
@@ -68,9 +70,7 @@ def values_of(table: Array) -> Any:
     if np.prod(stack.shape) * stack.dtype.itemsize <= largest_eager_bytes():
         return stack[(slice(None),) * len(stack.shape)]
     chunks = (1,) * (table.ndim - 1) + (32,) + frames[0].shape
-    return lazy_array(
-        _Stack, arguments, stack, chunks, sorted({f.path for f in stack.frames}), stays_open=False
-    )
+    return lazy_array(_Stack, arguments, stack, chunks, sorted({f.path for f in stack.frames}))
 
 
 def _dtype(frames: tuple[Frame, ...]) -> np.dtype[Any]:
@@ -89,11 +89,15 @@ def _dtype(frames: tuple[Frame, ...]) -> np.dtype[Any]:
 
 @dataclass(frozen=True)
 class _Stack:
-    """Reads like an array, a file at a time."""
+    """Reads like an array, a file at a time. The last is kept, since it may hold many chunks."""
 
     frames: tuple[Frame, ...]
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+
+    @cached_property
+    def _file(self) -> Callable[[Path], "_File"]:
+        return lru_cache(1)(_File)
 
     def __getitem__(self, key: tuple[Any, ...]) -> Array:
         plane = self.frames[0].shape
@@ -105,30 +109,54 @@ class _Stack:
         out = np.empty((np.size(wanted), *plane), self.dtype)
         with tolerant():
             for path, frames in by_file.items():
-                dataset = pydicom.dcmread(path, force=True)
+                file = self._file(path)
                 for place, frame in frames:
-                    out[place] = _values(dataset, frame)
+                    out[place] = _values(file, frame)
         whole = (slice(None),) * np.ndim(wanted)
         return out.reshape(np.shape(wanted) + plane)[whole + key[leading:]]
 
 
-def _values(dataset: Any, frame: Frame) -> Array:
-    if not any(name in dataset for name in _PIXEL_DATA):
-        raise Damaged(f"{frame.path.name} ends before its pixels")
-    if "TransferSyntaxUID" not in dataset.file_meta:
-        is_implicit, is_little = dataset.original_encoding
-        explicit = uid.ExplicitVRLittleEndian if is_little else uid.ExplicitVRBigEndian
-        dataset.file_meta.TransferSyntaxUID = (
-            uid.ImplicitVRLittleEndian if is_implicit else explicit
-        )
-    try:
-        stored, _ = _decoder(dataset.file_meta.TransferSyntaxUID).as_array(
-            dataset, index=frame.number
-        )
-    except ValueError as error:
-        if "less than expected" in str(error):
-            raise Damaged(f"{frame.path.name} holds fewer pixels than it declares") from None
-        raise
+class _File:
+    def __init__(self, path: Path) -> None:
+        self.name = path.name
+        dataset = self.dataset = pydicom.dcmread(path, force=True)
+        if not any(name in dataset for name in _PIXEL_DATA):
+            raise Damaged(f"{path.name} ends before its pixels")
+        if "TransferSyntaxUID" not in dataset.file_meta:
+            is_implicit, is_little = dataset.original_encoding
+            explicit = uid.ExplicitVRLittleEndian if is_little else uid.ExplicitVRBigEndian
+            dataset.file_meta.TransferSyntaxUID = (
+                uid.ImplicitVRLittleEndian if is_implicit else explicit
+            )
+        self._syntax, self._options = dataset.file_meta.TransferSyntaxUID, as_pixel_options(dataset)
+        self._encoded = []
+        if self._syntax.is_encapsulated:
+            # Once for all: pydicom would search for each frame from the start.
+            count = self._options["number_of_frames"]
+            offsets = self._options.pop("extended_offsets", None)
+            parts = generate_frames(
+                dataset.PixelData, number_of_frames=count, extended_offsets=offsets
+            )
+            self._encoded = list(parts)
+            del dataset.PixelData
+            if len(self._encoded) < count:
+                raise Damaged(f"{path.name} holds fewer frames than it declares")
+
+    def stored(self, number: int) -> Array:
+        decode = _decoder(self._syntax).as_array
+        try:
+            if not self._encoded:
+                return np.asarray(decode(self.dataset, index=number)[0])
+            options = {**self._options, "number_of_frames": 1, "pixel_keyword": "PixelData"}
+            return np.asarray(decode(encapsulate([self._encoded[number]]), index=0, **options)[0])
+        except ValueError as error:
+            if "less than expected" in str(error):
+                raise Damaged(f"{self.name} holds fewer pixels than it declares") from None
+            raise
+
+
+def _values(file: _File, frame: Frame) -> Array:
+    dataset, stored = file.dataset, file.stored(frame.number)
     kind = dataset.get("PhotometricInterpretation")
     if kind == "PALETTE COLOR":
         colours = apply_color_lut(stored, dataset)[..., :3]

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ from napari_laglddmm.numerics.grids import affine_matrix
 # In millimetres, and as shares of the gap between slices or between frames.
 _SAME_PLACE = 0.005
 _UNEVEN_GAPS, _DRIFT, _UNEVEN_TIMES = 0.1, 0.5, 0.05
+# Gates cover the heart's cycle. Delays that differ by less than this share are meant to be one.
+_JITTER = 0.1
 
 
 def stacked(frames: list[Frame], path: Path) -> Image:
@@ -28,10 +31,10 @@ def stacked(frames: list[Frame], path: Path) -> Image:
     is_plane = first.is_projection or (len(frames) == 1 and not (first.position or first.thickness))
     is_cine = first.position is None and any(frame.number for frame in frames)
     if is_plane or is_cine:
-        table, affine = _in_time(frames), affine_matrix(first.pixel_spacing or (1, 1))
+        table, affine = _in_time(frames, path), affine_matrix(first.pixel_spacing or (1, 1))
     else:
         slices, affine = _slices(frames, path)
-        columns = [_in_time(group) for group in slices]
+        columns = [_in_time(group, path) for group in slices]
         if len({column.shape for column in columns}) > 1:
             counts = sorted(map(len, slices))
             raise InputError(
@@ -46,7 +49,7 @@ def stacked(frames: list[Frame], path: Path) -> Image:
     data = values_of(table.reshape([*leading, *table.shape[2:]]))
     unit = "mm" if first.pixel_spacing else None
     image = Image(data, affine=affine, unit=unit, rgb=len(first.shape) == 3, stack_axes=stack_axes)
-    is_gated = count > 1 and any(frame.is_gated for frame in frames)
+    is_gated = count > 1 and any(frame.is_gated for frame in table.flat)
     header = Header(
         timing=_timing(table.reshape(count, -1)[:, 0].tolist()),
         value_unit=first.value_unit,
@@ -66,15 +69,36 @@ def _warn_if_incomplete(frame: Frame, found: tuple[int, int], path: Path) -> Non
             )
 
 
-def _in_time(frames: list[Frame]) -> Array:
+def _in_time(frames: list[Frame], path: Path) -> Array:
     """Arrange the frames at one position by time and by channel."""
+    if _follow_heartbeats(frames):
+        frames = [replace(f, is_gated=False, gate=(), clocks=(f.acquired,)) for f in frames]
     channels: dict[Any, list[Frame]] = defaultdict(list)
     for frame in sorted(frames, key=lambda frame: frame.order):
         channels[frame.channel].append(frame)
     columns = [channels[key] for key in sorted(channels)]
     if len(set(map(len, columns))) > 1:
+        warnings.warn(
+            f"The echoes or other channels of {path} differ in their number of frames, so all are "
+            "read as frames in time. Some files may be missing.",
+            stacklevel=2,
+        )
         columns = [sorted(frames, key=lambda frame: frame.order)]
     return np.array(columns, object).T
+
+
+def _follow_heartbeats(frames: list[Frame]) -> bool:
+    """Tell whether MR frames are each from a beat of their own, as in perfusion, and no gates.
+
+    Their delays after the R wave (C.8.3.1) then say nothing about their order.
+    """
+    delays = np.array([frame.gate[0] or frame.gate[1] for frame in frames]) / 1000
+    if frames[0].modality != "MR" or not delays.any():
+        return False
+    times = {frame.acquired for frame in frames if frame.channel == frames[0].channel} - {None}
+    is_timed = len(times) == sum(frame.channel == frames[0].channel for frame in frames)
+    spans_beats = is_timed and np.ptp(np.array([*times], float)) > 2 * delays.max()
+    return bool(spans_beats or np.ptp(delays) < _JITTER * delays.max())
 
 
 def _slices(frames: list[Frame], path: Path) -> tuple[list[list[Frame]], Array]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import zarr
 from yaozarrs import v05
+from zarr.codecs import ZstdCodec
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, computed, grid_of, header_of, is_lazy
@@ -19,7 +20,7 @@ from napari_laglddmm.images.units import LONG_NAMES
 from napari_laglddmm.io.formats.geometry_note import geometry_note
 from napari_laglddmm.io.formats.ome_zarr.reading import COLOUR_KEY
 from napari_laglddmm.io.formats.orientation import time_first
-from napari_laglddmm.io.outputs import OUR_ZARR_KEY
+from napari_laglddmm.io.ownership import OUR_ZARR_KEY
 from napari_laglddmm.job_context import Checkpoint, JobContext
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
@@ -30,6 +31,7 @@ _TIME_UNITS = {
     "s": "second",
     "ms": "millisecond",
     "us": "microsecond",
+    "ns": "nanosecond",
     "min": "minute",
     "h": "hour",
 }
@@ -72,7 +74,8 @@ def write_pyramid(
     names = ("tc" if len(leading) == 2 else leading) + "zyx"[-grid.ndim :]
     factors = _pyramid_factors(grid, coarsest or _COARSEST_SIDE[grid.ndim])
     root = zarr.create_group(path, zarr_format=3)
-    root.attrs.update({"ome": _metadata(image, names, factors), **own})
+    ome: Any = _metadata(image, names, factors) | ({"image-label": {}} if labels else {})
+    root.attrs.update({"ome": ome, **own})
 
     stages, source = [], data
     for level, (finer, factor) in enumerate(pairwise([factors[0], *factors])):
@@ -82,6 +85,7 @@ def write_pyramid(
             shape=data.shape[: len(leading)] + shape,
             chunks=(1,) * len(leading) + tuple(min(_STORED_SIDE[grid.ndim], n) for n in shape),
             dtype=data.dtype.newbyteorder("="),
+            compressors=ZstdCodec(checksum=True),
             dimension_names=list(names),
         )
         step = tuple((factor // finer).tolist())
@@ -104,7 +108,7 @@ def write_pyramid(
     if image.channel_names and not image.rgb:
         first = source[(0,) * leading.index("c")]
         described = {"omero": {"channels": [*map(_channel, image.channel_names, first)]}}
-        root.attrs["ome"] = {**_metadata(image, names, factors), **described}
+        root.attrs["ome"] = ome | described
 
 
 def _channel(name: str, values: Array) -> dict[str, Any]:

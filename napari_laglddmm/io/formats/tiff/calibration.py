@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from napari_laglddmm.images.header import Timing
-from napari_laglddmm.images.units import is_length, standard_unit, unit_factor
+from napari_laglddmm.images.units import in_one_unit
 
+GEOMETRY_TAG = 65431
+"""A private tag, for the origin and orientation that no flavour holds."""
 # The length of each resolution unit, in micrometres: inches and centimetres.
 _MICROMETRES = {2: 25400.0, 3: 10000.0}
 # Printers and desk scanners have larger pixels than this, in micrometres.
@@ -89,11 +91,6 @@ def _from_imagej(metadata: dict[str, Any], page: Any) -> Calibration:
 
 
 def _in_one_unit(stated: dict[str, tuple[float, str]], timing: Timing | None) -> Calibration:
-    """Bring all axes to the unit of the first. One that is no length keeps its number."""
-    units = {axis: standard_unit(unit) for axis, (_, unit) in stated.items()}
-    unit = next(iter(units.values()), None)
-    sizes = {}
-    for axis, (size, _) in stated.items():
-        converts = units[axis] != unit and is_length(units[axis]) and is_length(unit)
-        sizes[axis] = abs(size) * (unit_factor(units[axis], unit) if converts else 1) or 1.0
-    return Calibration(sizes, unit, timing)
+    unit, factors = in_one_unit(unit for _, unit in stated.values())
+    sizes = zip(stated.items(), factors, strict=False)
+    return Calibration({axis: abs(size) * f or 1.0 for (axis, (size, _)), f in sizes}, unit, timing)

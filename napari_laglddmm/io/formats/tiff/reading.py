@@ -1,6 +1,5 @@
 """Finding the images in a TIFF and reading them, lazily if they are large or are pyramids."""
 
-import math
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,29 +10,27 @@ import numpy as np
 import tifffile
 import zarr
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, with_header
 from napari_laglddmm.io.files import Damaged
 from napari_laglddmm.io.formats.geometry_note import with_geometry_note
 from napari_laglddmm.io.formats.tiff.calibration import (
+    GEOMETRY_TAG,
     calibration,
     channel_names,
     ome_nodes,
-    ome_pixels,
 )
+from napari_laglddmm.io.formats.tiff.completeness import check_tags, check_whole
 from napari_laglddmm.io.lazy import chunks_of_frames, largest_eager_bytes, lazy_array
 from napari_laglddmm.numerics.compiled.kernels import Array
 
-GEOMETRY_TAG = 65431
-"""A private tag, for the origin and orientation that no flavour holds."""
 _EXTRAS = {"thumbnail", "label", "macro", "overview", "label image", "macro image"}
 _CHUNK_SIDE = 1024
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    with tifffile.TiffFile(path) as file:
-        if not file.pages:
-            raise Damaged("it ends before its first page")
+    with _with_metadata(path) as file:
         first = file.series[0]
         # Each page that was appended calls itself a whole image.
         is_appended = (
@@ -51,9 +48,39 @@ def _opened(path: Path) -> Iterator[Any]:
         yield file
 
 
+def _companion(path: Path) -> Path | None:
+    """Return the file to which an OME-TIFF leaves its metadata, if it does."""
+    with tifffile.TiffFile(path) as file:
+        if not file.pages:
+            raise Damaged("it ends before its first page")
+        check_tags(file)
+        if not (file.is_ome and "BinaryOnly" in file.pages.first.description):
+            return None
+        names = [node.get("MetadataFile", "") for node in ome_nodes(file, "BinaryOnly")]
+    if names and not (path.parent / names[0]).is_file():
+        raise InputError(
+            f"{path} keeps its metadata in a companion file that is missing: {names[0]}"
+        )
+    return path.parent / names[0] if names else None
+
+
+def _with_metadata(path: Path) -> Any:
+    if (companion := _companion(path)) is None:
+        return tifffile.TiffFile(path)
+    if companion.suffix.lower() in (".ome", ".xml"):
+        return tifffile.TiffFile(path, omexml=companion.read_text(encoding="utf-8-sig").strip())
+    with tifffile.TiffFile(companion) as main:
+        return tifffile.TiffFile(path, omexml=main.ome_metadata)
+
+
 def _images(file: Any) -> list[Any]:
     """Return the series, without a slide's label and previews."""
-    first, *others = file.series
+    series, name = file.series, file.filename
+    if "BinaryOnly" in file.pages.first.description:  # Its companion may describe a whole plate.
+        series = [
+            s for s in series if any(p and p.parent.filename == name for p in s.pages)
+        ] or series
+    first, *others = series
     is_extra = [(s.name or "").lower() in _EXTRAS or s.keyframe.is_reduced for s in others]
     return [first, *(each for each, extra in zip(others, is_extra, strict=True) if not extra)]
 
@@ -65,17 +92,17 @@ def count(path: Path) -> int:
 
 def members(path: Path) -> list[Path]:
     """An OME-TIFF may keep planes in other files."""
-    with tifffile.TiffFile(path) as file:
+    with _with_metadata(path) as file:
         nodes = ome_nodes(file, "UUID") if file.is_ome else []
-    others = {path.parent / name for node in nodes if (name := node.get("FileName"))} - {path}
-    return [path, *sorted(filter(Path.is_file, others))]
+    others = {path.parent / name for node in nodes if (name := node.get("FileName"))}
+    return [path, *sorted(filter(Path.is_file, {*others, _companion(path) or path} - {path}))]
 
 
 def read(path: Path, number: int = 0) -> Image:
     path = path.resolve()
     with _opened(path) as file:
         series = _images(file)[number]
-        _check_whole(file, series)
+        check_whole(file, series)
         if series.nbytes > largest_eager_bytes() or len(series.levels) > 1:
             levels = [_lazy(path, number, i, level) for i, level in enumerate(series.levels)]
         else:
@@ -108,38 +135,6 @@ def _from_inks(cmyk: Any) -> Any:
     """Return red, green and blue."""
     full = np.iinfo(cmyk.dtype).max if cmyk.dtype.kind == "u" else 1
     return ((full - cmyk[..., :3]) * (1 - cmyk[..., 3:] / full)).astype(cmyk.dtype)
-
-
-def _check_whole(file: Any, series: Any) -> None:
-    """tifffile fills missing planes with zeros, or returns the first alone."""
-    declared = (file.imagej_metadata or {}).get("images", 1) * file.pages.first.size
-    if file.is_ome and series.kind != "ome":
-        declared = math.prod(int(ome_nodes(file, "Pixels")[0].get(f"Size{a}", 1)) for a in "XYZT")
-    elif file.is_ome:
-        declared = math.prod(
-            int(ome_pixels(file, series).attrib[f"Size{axis}"]) for axis in "XYZCT"
-        )
-        named = {node.get("FileName") for node in ome_nodes(file, "UUID")} - {None}
-        missing = [name for name in named if not Path(file.filehandle.dirname, str(name)).exists()]
-        if None in series.pages and len(named) > 1 and missing:
-            raise FileNotFoundError(2, "No such file", missing[0])
-    if (
-        series.size < declared
-        or (_points_beyond_the_end(file) and not file.is_imagej)
-        or (file.is_ome and None in series.pages)
-    ):
-        raise Damaged("it holds fewer planes than it declares")
-    for last in (level.pages[-1] for level in series.levels):
-        if max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=False))) > (
-            last.parent.filehandle.size
-        ):
-            raise Damaged("it ends early")
-
-
-def _points_beyond_the_end(file: Any) -> bool:
-    """Tell whether the last readable page points on to another."""
-    file.filehandle.seek(file.pages.next_page_offset)
-    return any(file.filehandle.read(file.tiff.offsetsize))
 
 
 def _lazy(path: Path, number: int, index: int, level: Any) -> Any:

@@ -15,7 +15,8 @@ from napari_laglddmm.images.stacks import as_sections
 from napari_laglddmm.io.formats import ome_zarr
 from napari_laglddmm.io.formats.geometry_note import geometry_note
 from napari_laglddmm.io.formats.orientation import storable, time_first
-from napari_laglddmm.io.formats.tiff.reading import GEOMETRY_TAG
+from napari_laglddmm.io.formats.tiff.calibration import GEOMETRY_TAG
+from napari_laglddmm.io.outputs import new_file
 from napari_laglddmm.job_context import Checkpoint, JobContext
 from napari_laglddmm.numerics.compiled.kernels import Array
 
@@ -23,6 +24,7 @@ _LARGEST_FLAT_SIDE, _LARGEST_FLAT_VOLUME, _COARSEST_SIDE = 4096, 2**30, 1024
 _TILE, _TILES_PER_READ = 512, 16
 # ImageJ holds the resolution as a fraction of two 32-bit numbers.
 _IMAGEJ_SIZES = (1e-7, 1e7)
+_OME_UNITS = {"um": "µm", "angstrom": "Å", "inch": "in", None: "pixel"}
 
 
 def streams(image: Image, extension: str) -> bool:
@@ -68,7 +70,8 @@ def write_slabs(image: Image, slabs: Iterable[Any], path: Path, *_: Any) -> None
         options.update(imagej=True, **_imagej_options(image, axes))
         # Or tifffile takes a last axis of length 1 for the samples.
         shape += (1,) * (not image.rgb)
-    tifffile.imwrite(path, pages, shape=shape, dtype=dtype, **options)
+    with new_file(path) as file:
+        tifffile.imwrite(file, pages, shape=shape, dtype=dtype, **options)
 
 
 def _imagej_options(image: Image, axes: str) -> dict[str, Any]:
@@ -105,7 +108,7 @@ def write_pyramid(image: Image, path: Path, context: JobContext, labels: bool) -
             levels = tuple(level.swapaxes(0, 1) for level in levels)
         dtype = _narrowed(storable(np.zeros(1, image.data.dtype))).dtype
         first = {"subifds": len(levels) - 1, "metadata": _ome_metadata(image, _axes(image))}
-        with tifffile.TiffWriter(path, bigtiff=True, ome=True) as file:
+        with new_file(path) as stream, tifffile.TiffWriter(stream, bigtiff=True, ome=True) as file:
             for number, level in enumerate(levels):
                 file.write(
                     _tiles(level, len(planes.stack_axes), context.checkpoint),
@@ -146,9 +149,7 @@ def _ome_metadata(image: Image, axes: str) -> dict[str, Any]:
     metadata: dict[str, Any] = {"axes": axes}
     for axis, size in zip("XYZ", image.spacing[::-1], strict=False):
         metadata[f"PhysicalSize{axis}"] = size
-        metadata[f"PhysicalSize{axis}Unit"] = {"um": "µm", None: "pixel"}.get(
-            image.unit, image.unit
-        )
+        metadata[f"PhysicalSize{axis}Unit"] = _OME_UNITS.get(image.unit, image.unit)
     if (timing := header_of(image).timing) and "T" in axes:
         metadata["TimeIncrement"] = timing.interval
         metadata["TimeIncrementUnit"] = {"us": "µs", None: "s"}.get(timing.unit, timing.unit)

@@ -11,10 +11,12 @@ from napari_laglddmm.images.stacks import Stack, frame_of
 from napari_laglddmm.io.images import members, read_image, read_labels
 from napari_laglddmm.io.incoming import frame_names, taken_in_as_stack
 from napari_laglddmm.io.lazy import frame_by_frame
-from napari_laglddmm.io.outputs import check_outputs, finish_moves, staging
+from napari_laglddmm.io.outputs import finish_moves, staging
+from napari_laglddmm.io.ownership import check_outputs
 from napari_laglddmm.io.tables import write_table
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs import resume
+from napari_laglddmm.jobs.earlier_runs import STEPS, outdated_outputs, warn_of_others
 from napari_laglddmm.jobs.pair_files import output_extension
 from napari_laglddmm.jobs.series.output.images import ImageWriter
 from napari_laglddmm.jobs.series.output.summary import write_report
@@ -29,7 +31,7 @@ from napari_laglddmm.jobs.series.result import (
 from napari_laglddmm.quality.series_motion import Motion, write_motion_table
 from napari_laglddmm.settings import Settings
 
-_STEPS, _TRANSFORMS = "steps", "transforms"
+_TRANSFORMS = "transforms"
 _OTHERS = _SERIES, _VERDICTS, _MOTION, _REPORT = (
     "series.laglddmm",
     "verdicts.csv",
@@ -81,7 +83,7 @@ def register_stack_file(
     force: bool,
     image_extension: str | None,
 ) -> tuple[SeriesResult, Image | None]:
-    """Register the `stack` that was read from `files`. Return the series and any sum."""
+    """Register the `stack` from `files` into a reserved folder. Return the series and any sum."""
     mask = files.reference_mask and read_labels(files.reference_mask)
     names = frame_names(list(files.stack)) if files.stack[1:] else ()
     request = checked_request(
@@ -102,24 +104,25 @@ def register_stack_file(
     frames = [folder / _TRANSFORMS / transform_name(i) for i in range(count)]
     outputs = [*(folder / name for name in (*images, *_OTHERS)), *frames]
 
-    job, steps = files.job(settings), folder / _STEPS
+    job, steps = files.job(settings), folder / STEPS
     finish_moves(folder)
     earlier, record = resume.claimed_by(steps), resume.read_record(steps / resume.RECORD)
     own = job.own_outputs(folder, record.get("job", earlier), record.get("outputs"), outputs)
-    check_outputs(outputs, [each for path in files.paths for each in members(path)], force, own)
+    sources = [each for path in files.paths for each in members(path)]
+    versions = check_outputs(outputs, sources, force, set(own))
     work = series_job(request, context.checkpoint)
     series = work(replace(context, folder=resume.claim(steps, job, force)))
 
-    # The frames of an earlier, longer series would pass for this one's.
-    left = set(resume.unchanged(folder, record.get("outputs"))) - set(frames)
-    outdated = sorted(each for each in left if each.parent == folder / _TRANSFORMS)
-    with staging(folder, outdated) as scratch:
+    kept = record.get("outputs", {}) if record.get("job") == job.name else {}
+    outputs += [folder / name for name in kept]
+    outdated = outdated_outputs(folder, outputs, sources) if force else []
+    with staging(folder, outdated, versions) as scratch:
         total = writer.write(series, [scratch / name for name in images], context)
         _save_others(series, request, scratch)
-        kept = record.get("outputs", {}) if record.get("job") == job.name else {}
         document = {"job": job.name, "outputs": {**kept, **resume.record_of(scratch)}}
-        (scratch / _STEPS).mkdir()
-        (scratch / _STEPS / resume.RECORD).write_text(json.dumps(document, indent=1))
+        (scratch / STEPS).mkdir()
+        (scratch / STEPS / resume.RECORD).write_text(json.dumps(document, indent=1))
+    warn_of_others(folder, outputs, sources)
     return series, total
 
 
