@@ -150,7 +150,7 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
     low, high, folds = last.jacobian_min, last.jacobian_max, last.folds
     if pictures.grid.size >= np.prod(last.shape):
         jacobian = pictures.jacobian
-        low, high, folds = jacobian.min(), jacobian.max(), (jacobian <= 0).sum()
+        low, high, folds = jacobian.min(), jacobian.max(), int((jacobian <= 0).sum())
     total = pictures.template_total
     change = _total(pictures.after, pictures.grid) / total - 1 if total > 0 else None
 

@@ -1,5 +1,6 @@
 """A file that is cut or corrupted gives all that it held, or an InputError. So does a full disk."""
 
+import bz2
 import gzip
 import signal
 import sys
@@ -53,8 +54,9 @@ def by_nibabel(kind, path):
     kind(VOLUME.T, np.diag([2.0, 2, 3, 1])).to_filename(path)
 
 
-def by_pynrrd(encoding, path):
-    nrrd.write(str(path), VOLUME, {"encoding": encoding})
+def bzip_nrrd(path):
+    header = b"NRRD0004\ntype: uint8\ndimension: 3\nsizes: 40 32 5\nencoding: bzip2\n\n"
+    path.write_bytes(header + bz2.compress(VOLUME.tobytes()))
 
 
 def pyramid(path):
@@ -106,7 +108,7 @@ IMAGES = {
     **dict.fromkeys(["packed.mha", "packed.mhd"], partial(by_itk, packed=True)),
     **dict.fromkeys(["a.hdr", "a.img.gz"], partial(by_nibabel, nibabel.Nifti1Pair)),
     **dict.fromkeys(["a.mgh", "a.mgz"], partial(by_nibabel, nibabel.MGHImage)),
-    "bzip.nrrd": partial(by_pynrrd, "bzip2"),
+    "bzip.nrrd": bzip_nrrd,
     "pages.tif": lambda path: tifffile.imwrite(path, VOLUME, metadata=None),
     "packed.tif": lambda path: tifffile.imwrite(path, VOLUME, compression="zlib"),
     "pyramid.ome.tif": pyramid,

@@ -103,5 +103,5 @@ def fit_camera(viewer: Any, layer: Any, margin: float = 0.05) -> None:
     middle, size = corners.mean(0), np.ptp(corners, axis=0)
     # Back in 2D, napari shows the slice at the camera's depth.
     camera.center = (dims.point[axes[0]] if len(axes) == 3 else 0, *middle[-2:])
-    size = np.linalg.norm(size) if len(axes) == 3 else size
-    camera.zoom = (1 - margin) * np.min(np.array(viewer.canvas.size) / size)
+    span = np.linalg.norm(size) if len(axes) == 3 else size
+    camera.zoom = (1 - margin) * np.min(np.array(viewer.canvas.size) / span)
