@@ -76,6 +76,11 @@ def texts_of(path: Path) -> Iterator[str]:
                 yield raw.removeprefix(codecs.BOM_UTF8).decode(page).rstrip("\x1a")
 
 
+def column_name(heading: str) -> str:
+    """Return the same for a heading in any case, and with any sign for micro."""
+    return re.sub(r"[\s_]+", "_", heading.casefold().replace("\u03bc", "u"))
+
+
 def _table(path: Path, text: str, headers: Sequence[set[str]]) -> Table | None:
     for delimiter in _DELIMITERS:
         reader = csv.reader(
@@ -83,7 +88,7 @@ def _table(path: Path, text: str, headers: Sequence[set[str]]) -> Table | None:
         )
         lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         for start, (_, cells) in enumerate(lines):
-            columns = [re.sub(r"[\s_]+", "_", cell.lower()) for cell in cells]
+            columns = [*map(column_name, cells)]
             if any(wanted <= set(columns) for wanted in headers):
                 body = lines[start + 1 :]
                 whole = {line: (row + [""] * len(cells))[: len(cells)] for line, row in body}

@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 
 import nibabel
-import nrrd
 import numpy as np
 import pytest
 import SimpleITK

@@ -7,7 +7,7 @@ import pytest
 
 from napari_laglddmm import InputError
 from napari_laglddmm.io.annotations.points import read_points
-from napari_laglddmm.io.tables import write_table
+from napari_laglddmm.io.tables import column_name, write_table
 
 
 @pytest.mark.parametrize(
@@ -54,3 +54,8 @@ def test_what_is_ambiguous_gets_a_message(tmp_path, text, message):
 def test_text_is_not_written_as_a_formula(tmp_path):
     write_table(["name", "value"], [["=1+1", -2.0]], tmp_path / "t.csv")
     assert list(csv.reader((tmp_path / "t.csv").read_text().splitlines()))[1] == ["'=1+1", "-2.0"]
+
+
+def test_a_heading_is_known_with_any_sign_for_micro():
+    spellings = ["Centroid X \u00b5m", "CENTROID X \u039cM", "centroid_x_um"]
+    assert set(map(column_name, spellings)) == {"centroid_x_um"}

@@ -10,7 +10,14 @@ import numpy as np
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.units import unit_factor
-from napari_laglddmm.io.tables import Table, numbers_in, read_table, texts_of, write_table
+from napari_laglddmm.io.tables import (
+    Table,
+    column_name,
+    numbers_in,
+    read_table,
+    texts_of,
+    write_table,
+)
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import affine_matrix
 
@@ -18,7 +25,7 @@ _FRAME_COLUMNS = ("frame", "t", "section")
 # The columns of QuPath, MCMICRO and scikit-image in array order, and what their numbers count.
 _CENTROIDS = {
     ("centroid_y_px", "centroid_x_px"): "corner",
-    ("centroid_y_µm", "centroid_x_µm"): "um",
+    ("centroid_y_um", "centroid_x_um"): "um",
     ("y_centroid", "x_centroid"): "voxel",
     ("centroid-0", "centroid-1", "centroid-2"): "voxel",
 }
@@ -89,9 +96,9 @@ def has_only_centroids(path: Path) -> bool:
     """Tell by its first lines whether a table names its positions as those tools do."""
     if path.suffix.lower() in (".fcsv", ".json") or not path.is_file():
         return False
-    lines = next(texts_of(path), "")[: 2**16].lower().splitlines()[:_HEAD_LINES]
+    lines = next(texts_of(path), "")[: 2**16].splitlines()[:_HEAD_LINES]
     cells = (cell.strip('" ') for line in lines for cell in re.split("[,;\t|]", line))
-    names = {re.sub(r"[\s_]+", "_", cell) for cell in cells}
+    names = set(map(column_name, cells))
     return not {"x", "y"} <= names and any(each <= names for each in _CENTROID_HEADERS)
 
 
