@@ -7,11 +7,10 @@ from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 
-import numpy as np
-
 from napari_laglddmm.cli.annotations import Notes, move_points, move_shapes, move_tracks
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, as_stack, grid_of, is_lazy
+from napari_laglddmm.images.labels import is_marked_as_labels
 from napari_laglddmm.images.placing import space_like
 from napari_laglddmm.images.stacks import as_sections, lazy_image
 from napari_laglddmm.io.annotations.geojson import is_geojson
@@ -31,6 +30,7 @@ from napari_laglddmm.io.incoming import frame_names
 from napari_laglddmm.io.lazy import frame_by_frame
 from napari_laglddmm.io.outputs import guarded, staging
 from napari_laglddmm.io.ownership import check_outputs, reserved
+from napari_laglddmm.io.slabs import is_blank
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.jobs.series.output.summary import one_for_all
 from napari_laglddmm.jobs.series.result import SeriesResult, facts_of, load_series
@@ -39,6 +39,8 @@ from napari_laglddmm.transforms.geometry import MOST_VALUES_IN_MEMORY
 from napari_laglddmm.transforms.series.lists import end_on_one_grid
 from napari_laglddmm.transforms.transform import Transform, load_transform
 from napari_laglddmm.transforms.transform_file import holds_series
+
+_BLENDED = "The input calls itself labels, and its ids were blended. To keep them, add --labels."
 
 
 def apply_transform(arguments: Namespace, context: JobContext) -> str:
@@ -85,18 +87,19 @@ def _apply(
             model=arguments.model,
             dtype=dtype,
         )
-    if plane is None and not is_lazy(moved.data) and _is_blank(moved) and not _is_blank(image):
+    save_image(moved, output, context, labels=arguments.labels)
+    # A lazy result is read back, which is quicker than making it again.
+    if (
+        plane is None
+        and is_blank(read_image(output) if is_lazy(moved.data) else moved)
+        and not is_blank(image)
+    ):
         raise InputError(
             f"The output would be blank: all that {arguments.input.name} shows lies outside the "
             "output's grid, or between its voxels. Check that the files belong together."
         )
-    save_image(moved, output, context, labels=arguments.labels)
-    return Notes(one_for_all(image))
-
-
-def _is_blank(image: Image) -> bool:
-    first = image.data[(slice(0, 1),) * (image.data.ndim - image.rgb)]
-    return bool((image.data == first).all() or np.isnan(image.data).all())
+    is_blended = is_marked_as_labels(image) and not arguments.labels
+    return Notes("\n".join(filter(None, [one_for_all(image), _BLENDED * is_blended])))
 
 
 def _apply_series(arguments: Namespace, context: JobContext) -> str:

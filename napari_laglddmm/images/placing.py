@@ -62,7 +62,7 @@ def placed_array(data: Any, owner: Space) -> Image:
 
 def placed_file(image: Image, owner: Space, name: str = "image") -> Image:
     """Do the same for a file that has no geometry. Any other image stays where it is."""
-    if owner.is_itk or not (header_of(image).may_lack_geometry and is_default(image.affine)):
+    if owner.is_itk or not _lacks_geometry(image):
         return image
     fitted, grid = with_axes_of(image, owner.grid), owner.grid
     own = grid_of(fitted)
@@ -79,13 +79,29 @@ def placed_file(image: Image, owner: Space, name: str = "image") -> Image:
             f"The {name}'s file has no pixel size, and its shape {own.shape} does not cover the "
             f"image that it belongs to, {grid.shape}. Save it with its spacing and origin."
         )
-    if own.shape == grid.shape and not own.matches(owner.in_unit(image.unit)):
-        warnings.warn(
-            f"The {name} has the shape of the image that it belongs to, but its file puts it at "
-            "the origin, and so elsewhere. If a tool has dropped its position, restore that.",
-            stacklevel=2,
-        )
+    if covers(own.shape, grid) and not own.matches(owner.in_unit(image.unit).resized(own.shape)):
+        _warn_of_default(name, "the image that it belongs to lies elsewhere")
     return image
+
+
+def check_for_itk(image: Image, target: Space) -> None:
+    """A transform of ITK's does not know its template, so the file must say where it lies."""
+    is_in_doubt = _lacks_geometry(image) and target.has_grid
+    is_in_doubt &= image.unit is None or grid_of(image).shape == target.grid.shape
+    if is_in_doubt and not np.allclose(target.grid.spacing, 1):
+        _warn_of_default("image", "the reference has another spacing")
+
+
+def _lacks_geometry(image: Image) -> bool:
+    return header_of(image).may_lack_geometry and is_default(image.affine)
+
+
+def _warn_of_default(name: str, but: str) -> None:
+    warnings.warn(
+        f"The {name} is taken to have cells of 1 from the origin, but {but}. If a tool has dropped "
+        "its spacing or position, the result is misplaced: restore them.",
+        stacklevel=2,
+    )
 
 
 def space_like(like: Any, target: Space) -> Space:

@@ -25,6 +25,7 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 _LARGEST_EAGER_BYTES, _LARGEST_EAGER_STACK = 2**30, 2**26
 _by_frame = ContextVar("by_frame", default=False)
 _MOST_FILES_TO_STAMP = 100_000
+_ZARR_HEADS = ("zarr.json", ".zarray")
 
 
 def largest_eager_bytes() -> int:
@@ -70,7 +71,7 @@ class _OnDisk:
 
     def __getitem__(self, key: Any) -> Array:
         # Zarr would take a store that is gone for one that holds zeros.
-        with reading(self.head, "an image"):
+        with reading(self.head.parent if self.head.name in _ZARR_HEADS else self.head, "an image"):
             if stamp(self.head) != self.head_stamp:
                 raise InputError(f"{self.head} has changed since it was opened. Open it again.")
             array = self._opened() if self.stays_open else self.opener(*self.arguments)

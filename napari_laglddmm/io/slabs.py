@@ -1,14 +1,15 @@
-"""A long stack as slabs of a few frames, so that writing it takes the same memory at any length."""
+"""A large image in slabs, so that going through it takes the same memory at any length."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
 
-from napari_laglddmm.images.image import computed, is_lazy
+from napari_laglddmm.images.image import Image, computed, is_lazy
 from napari_laglddmm.job_context import Checkpoint, JobContext
 from napari_laglddmm.numerics.compiled.kernels import Array
 
@@ -57,3 +58,16 @@ def joined(slabs: Iterable[Array], like: Any) -> Array:
 
 def _computed(data: Any, _: Checkpoint) -> Array:
     return computed(data)
+
+
+def is_blank(image: Image) -> bool:
+    """Tell whether all cells are alike. Any other image soon shows that, on a coarse level."""
+    for level in reversed(image.pyramid):
+        cells = level.shape[: level.ndim - image.rgb]
+        first = np.nan_to_num(computed(level[(0,) * len(cells)]))
+        side = round(_SLAB_VALUES ** (1 / max(sum(n > 64 for n in cells), 1)))
+        for corner in product(*(range(0, n, side) for n in cells)):
+            part = computed(level[tuple(slice(start, start + side) for start in corner)])
+            if (np.nan_to_num(part) != first).any():
+                return False
+    return True

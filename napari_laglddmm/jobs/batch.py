@@ -139,7 +139,9 @@ def register_batch(
         for name, cells in zip(_folder_names(table), table.rows.values(), strict=True)
     ]
     finish_moves(output)
-    versions = check_outputs([summary], inputs, force, [summary] * _is_own(summary, rows))
+    versions = check_outputs([summary], inputs, force, [summary])
+    if summary.exists() and not force and (loss := _loss_in_replacing(summary, rows)):
+        raise InputError(f"{summary} exists, and {loss}. Add --force to replace it.")
     lines = context.run([partial(_Row.run, row) for row in rows])
     with staging(output, versions=versions) as scratch:
         cells = ([line.get(column) for column in _COLUMNS] for line in lines)
@@ -165,17 +167,18 @@ def _found_files(table: Table, base: Path) -> set[Path]:
     return {path.resolve() for path in named if os.path.lexists(path)}
 
 
-def _is_own(summary: Path, rows: list[_Row]) -> bool:
-    """Tell whether a summary is as we wrote it, and has no result of a pair that `rows` lack."""
+def _loss_in_replacing(summary: Path, rows: list[_Row]) -> str | None:
+    """Say what a summary holds that a batch of these rows would not write again."""
     record = read_record(summary.with_name(_RECORD))  # Version 0.2 kept none.
     if not summary.is_file() or (record and not unchanged(summary.parent, record)):
-        return False
+        return "was changed since it was written"
     with summary.open(encoding="utf-8", errors="replace", newline="") as file:
         if file.readline().rstrip() not in map(",".join, (_COLUMNS, _FIRST_COLUMNS)):
-            return False
+            return "has other columns than ours"
         done = {tuple(cells[:3]) for cells in csv.reader(file) if cells[3:4] == ["ok"]}
     pairs = ((row.name, row.cells["template"], row.cells["reference"]) for row in rows)
-    return done <= {tuple(map(as_text, pair)) for pair in pairs}
+    lost = done - {tuple(map(as_text, pair)) for pair in pairs}
+    return f"has a pair that this table lacks ({', '.join(min(lost))})" if lost else None
 
 
 def _folder_names(table: Table) -> list[str]:

@@ -39,11 +39,10 @@ def outdated_outputs(folder: Path, wanted: Collection[Path], inputs: Iterable[Pa
     return sorted(path for path in ours if not is_input(path))
 
 
-def warn_of_others(folder: Path, written: Collection[Path], inputs: Iterable[Path]) -> None:
+def warn_of_others(folder: Path, written: Collection[Path]) -> None:
     """Point out what is named like an output, and is not one of this job's."""
     others = sorted(set(_named_like_outputs(folder)) - set(written))
-    is_input = InputTest(inputs if others else ())
-    if names := [path.relative_to(folder).as_posix() for path in others if not is_input(path)]:
+    if names := [path.relative_to(folder).as_posix() for path in others]:
         listed = ", ".join(names[:_MOST_NAMED]) + " and more" * bool(names[_MOST_NAMED:])
         warnings.warn(f"Not from this run, and left in {folder}: {listed}.", stacklevel=2)
 

@@ -177,7 +177,7 @@ def register_files(
         report.write_json(result, figures, given, resume.record_of(scratch), summary)
     if settings.blockwise:
         resume.release(folder / _BLOCKS)
-    warn_of_others(folder, outputs, sources)
+    warn_of_others(folder, outputs)
     return figures
 
 

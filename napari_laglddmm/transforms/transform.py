@@ -11,7 +11,13 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, with_header
-from napari_laglddmm.images.placing import covers, placed_array, placed_file, space_like
+from napari_laglddmm.images.placing import (
+    check_for_itk,
+    covers,
+    placed_array,
+    placed_file,
+    space_like,
+)
 from napari_laglddmm.images.planes import with_axes_of
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.units import unit_factor
@@ -236,6 +242,8 @@ class Transform:
         geometry = for_image(own, placed, space)
         is_chosen = space is not None or own.source.is_itk or not own.target.has_grid
         onto = geometry.target.grid if is_chosen else None
+        if own.source.is_itk:
+            check_for_itk(image, geometry.target)
         is_usual = space is None and not own.source.is_itk and placed.grid.matches(own.source.grid)
         if not is_usual and placed.grid.ndim == own.source.grid.ndim:
             check_in_view(geometry, placed, is_chosen=space is not None)

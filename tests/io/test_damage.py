@@ -221,3 +221,12 @@ def test_a_short_write_fails_by_name_and_keeps_the_earlier_file(tmp_path, name):
         with pytest.raises(OSError, match=f"{name} could not be written"), room_for(room):
             write(folder / name)
         assert {path: path.read_bytes() for path in files_under(folder)} == before
+
+
+def test_a_png_is_refused_by_its_own_checksum_too(tmp_path):
+    ours(path := tmp_path / "a.png")
+    raw = bytearray(path.read_bytes())
+    raw[raw.index(b"IEND") - 5] ^= 1
+    path.write_bytes(raw)
+    with pytest.raises(InputError, match="is damaged"):
+        read_image(path)

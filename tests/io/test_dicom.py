@@ -248,3 +248,10 @@ def test_echoes_and_phase_are_channels_by_any_tag(tmp_path, tag, values):
     min(tmp_path.iterdir()).unlink()
     with pytest.warns(UserWarning, match="differ in their number of frames"):
         read_image(tmp_path)
+
+
+def test_a_gap_among_the_gates_is_pointed_out(tmp_path):
+    for delay in (0, 40, 120):
+        save_slice(tmp_path, flat(delay), 0, Modality="MR", TriggerTime=delay)
+    with pytest.warns(UserWarning, match="gates .* unevenly spaced"):
+        read_image(tmp_path)

@@ -142,6 +142,7 @@ SPACE = "space dimension: 3\nspace directions: (1,0,0) (0,1,0) (0,0,2)\nspace or
             "ascii",
             (None, (4, 1, 1), (5, 2, 1)),
         ),
+        ('spacings: 2 3 40\nunits: "um" "um" "ms"', "ascii", ("um", (3, 2), (0, 0))),
         ("axis mins: 0 0 0\naxis maxs: 16 12 4", "ascii", (None, (1, 2, 2), (0.5, 1, 1))),
     ],
 )
@@ -214,6 +215,9 @@ def test_ome_zarr_0_6_is_read_and_what_is_beyond_is_named(tmp_path):
     assert (image.spacing, image.origin, image.unit) == ((2, 3, 4), (1, 2, 3), "um")
     with pytest.raises(InputError, match="'rotation'"):
         read("0.6", {"type": "rotation", "rotation": np.eye(3).tolist()})
+    axes.reverse()
+    with pytest.warns(UserWarning, match="axes as xyz"):
+        read("0.6", scale)
     with pytest.raises(InputError, match=r"OME-Zarr 0\.10"):
         read("0.10", scale)
 

@@ -8,7 +8,7 @@ import SimpleITK
 import tifffile
 from helpers import ball
 
-from napari_laglddmm import Image, InputError, register, write_image
+from napari_laglddmm import Image, InputError, load_transform, register, write_image
 from napari_laglddmm.cli import main
 
 DISC = ball((32, 32), 6, (16, 18))
@@ -59,7 +59,7 @@ def test_it_guides_a_registration_as_its_array_does(tmp_path, name):
     )
 
 
-def test_an_output_that_would_be_blank_is_refused(transform, tmp_path, capsys):
+def test_an_output_that_would_be_blank_is_refused(transform):
     beside = placed(DISC, (40, 9))
     for image, like in ((beside, None), (PAIR[0], beside)):
         with pytest.raises(InputError, match="would be blank"):
@@ -70,11 +70,28 @@ def test_an_output_that_would_be_blank_is_refused(transform, tmp_path, capsys):
     )
     assert transform.apply(speck, fill=0).data.max() > 0.9
     assert transform.apply(PAIR[0], like=vast).data.max() > 0.9
-    transform.save(tmp_path / "a.laglddmm")
-    write_image(placed(np.pad([[1]], [(5, 26), (0, 31)])), tmp_path / "edge.tif")
-    words = ["apply", "a.laglddmm", "edge.tif", "-o", "out.tif"]
-    assert main([str(tmp_path / w) if "." in w else w for w in [*words, "--labels"]]) == 1
-    assert "would be blank" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["edge.tif", "edge.zarr"])
+def test_the_command_writes_nothing_if_all_that_is_shown_is_lost(
+    transform, tmp_path, monkeypatch, capsys, name
+):
+    monkeypatch.chdir(tmp_path)
+    transform.save("a.laglddmm")
+    for column, code in ((0, 1), (9, 0)):
+        write_image(placed(np.pad([[1]], [(5, 26), (column, 31 - column)])), name)
+        assert main(["apply", "a.laglddmm", name, "-o", "out.zarr", "--labels"]) == code
+        assert ("would be blank" in capsys.readouterr().err) == bool(code)
+
+
+def test_a_default_geometry_that_is_believed_in_doubt_gives_a_warning(transform, tmp_path):
+    np.save(tmp_path / "a.npy", LABELS)
+    SimpleITK.WriteTransform(SimpleITK.AffineTransform(2), tmp_path / "a.tfm")
+    with pytest.warns(UserWarning, match="reference has another spacing"):
+        load_transform(tmp_path / "a.tfm").apply(tmp_path / "a.npy", like=Image(DISC, (0.5, 0.5)))
+    WRITERS["a.mha"](tmp_path / "a.mha", LABELS[::2, ::2])
+    with pytest.warns(UserWarning, match="lies elsewhere"):
+        transform.apply(tmp_path / "a.mha", like=PAIR[1])
 
 
 def test_the_outputs_size_decides_on_laziness_and_chunks(transform):

@@ -57,7 +57,12 @@ def read(path: Path) -> Image:
     with path.open("rb") as file:
         header = _header(file)
         data = nrrd.read_data(header, file, str(path))
-    kinds = header.get("kinds", ["domain"] * data.ndim)
+    stated = zip(
+        header.get("kinds", ["domain"] * data.ndim),
+        header.get("units", [""] * data.ndim),
+        strict=True,
+    )
+    kinds = ["time" if Timing.stated(1, unit) else kind for kind, unit in stated]
     spatial, affine, unit = _space(header, kinds)
     others = [axis for axis in range(data.ndim) if axis not in spatial]
     # ITK writes colour as a plain vector of bytes.

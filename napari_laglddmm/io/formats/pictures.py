@@ -13,6 +13,7 @@ from PIL.PngImagePlugin import PngInfo
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image
+from napari_laglddmm.io.files import Damaged
 from napari_laglddmm.io.formats.geometry_note import geometry_note, with_geometry_note
 from napari_laglddmm.io.outputs import new_file
 from napari_laglddmm.numerics.compiled.kernels import Array
@@ -33,6 +34,11 @@ _EXIF_TURNS = {
 
 def read(path: Path, indices: bool = False) -> Image:
     """Read a picture as viewers show it. With `indices`, a palette is left unapplied."""
+    with PIL.Image.open(path) as file:
+        try:
+            file.verify()  # Decoding passes over a PNG's checksums.
+        except SyntaxError as error:
+            raise Damaged(error) from None
     with PIL.Image.open(path) as file:
         data = _values(file, path, indices)
         turn = _EXIF_TURNS.get(file.getexif().get(PIL.ExifTags.Base.Orientation, 1))

@@ -35,7 +35,12 @@ def read_itk_transform(path: Path) -> Geometry:
             parts = [_checked_map(*read_field(path))]
         else:
             _refuse_other_tools(path)
-            parts = _maps_of(_read_transform(path), path)
+            try:
+                parts = _maps_of(_read_transform(path), path)
+            except KeyError:
+                raise ValueError(
+                    "SimpleITK has no class for its kind. Save it as an affine."
+                ) from None
         if not parts:
             raise ValueError("it holds no transform")
     first, grid = parts[0]

@@ -22,6 +22,8 @@ _SAME_PLACE = 0.005
 _UNEVEN_GAPS, _DRIFT, _UNEVEN_TIMES = 0.1, 0.5, 0.05
 # Gates cover the heart's cycle. Delays that differ by less than this share are meant to be one.
 _JITTER = 0.1
+# A gap that is so many times the shortest has room for another gate.
+_MISSING_GATE = 1.8
 
 
 def stacked(frames: list[Frame], path: Path) -> Image:
@@ -84,6 +86,11 @@ def _in_time(frames: list[Frame], path: Path) -> Array:
             stacklevel=2,
         )
         columns = [sorted(frames, key=lambda frame: frame.order)]
+    gaps = np.diff([frame.clocks[0] or 0.0 for frame in columns[0]])
+    if len(gaps) and columns[0][-1].is_gated and 0 < _MISSING_GATE * gaps.min() < gaps.max():
+        warnings.warn(
+            f"The gates of {path} are unevenly spaced. Some files may be missing.", stacklevel=2
+        )
     return np.array(columns, object).T
 
 

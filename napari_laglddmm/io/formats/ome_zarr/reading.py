@@ -1,6 +1,7 @@
 """Reading OME-Zarr 0.1 to 0.6, the layout of bioformats2raw, and plain zarr arrays."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -70,10 +71,21 @@ def read(path: Path, number: int = 0) -> Image:
     # From 0.6 on, the pyramid's own transformations lead to further worlds.
     owners = [pyramid["datasets"][0]] + [pyramid] * ("coordinateSystems" not in pyramid)
     steps = [step for owner in owners for step in owner.get("coordinateTransformations") or []]
+    if pyramid.get("coordinateTransformations") and not owners[1:]:
+        warnings.warn(
+            f"{path} is placed in its own world, not in the others that it names.", stacklevel=2
+        )
     matrix = _matrix(steps, len(axes), f"{path}, of OME-Zarr {version},")
     scales, starts = matrix.diagonal(), matrix[:, -1]
     is_space = [a.get("type") == "space" or a["name"].lower() in tuple("xyz") for a in axes]
     spatial = np.flatnonzero(is_space).tolist()
+    letters = "".join(axes[i]["name"].lower() for i in spatial)
+    if set(letters) <= set("zyx") and letters != "".join(sorted(letters, reverse=True)):
+        warnings.warn(
+            f"{path} stores its axes as {letters}. They are kept in that order, and other "
+            "formats will take the last for x.",
+            stacklevel=2,
+        )
     leading = [i for i in range(len(axes)) if i not in spatial]
     unit, factors = in_one_unit(axes[i].get("unit") for i in reversed(spatial))
     stack_axes = "".join(
@@ -111,7 +123,9 @@ def _matrix(steps: list[dict[str, Any]], ndim: int, who: str) -> Array:
         if (kind := step.get("type")) == "sequence":
             matrix = _matrix(step["transformations"], ndim, who) @ matrix
         elif kind == "identity" or step.keys() & {"scale", "translation"}:
-            scale, shift = step.get("scale", np.ones(ndim)), step.get("translation", 0.0)
+            scale, shift = step.get("scale", np.ones(ndim)), step.get("translation", np.zeros(ndim))
+            if {len(scale), len(shift)} != {ndim}:
+                raise InputError(f"{who} has {ndim} axes, but a {kind} for another number.")
             matrix = affine_matrix(scale, shift) @ matrix
         else:
             raise InputError(

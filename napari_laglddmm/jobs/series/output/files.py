@@ -122,7 +122,7 @@ def register_stack_file(
         document = {"job": job.name, "outputs": {**kept, **resume.record_of(scratch)}}
         (scratch / STEPS).mkdir()
         (scratch / STEPS / resume.RECORD).write_text(json.dumps(document, indent=1))
-    warn_of_others(folder, outputs, sources)
+    warn_of_others(folder, outputs)
     return series, total
 
 
