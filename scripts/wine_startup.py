@@ -1,12 +1,12 @@
-"""Runs as Python starts under Wine, which now and then fails to wake an event loop.
+"""Runs as Python starts under Wine, to get round two of its faults."""
 
-zarr would then wait for ever, so each loop also wakes by the clock.
-"""
-
+import _winapi
 import asyncio
 
 
 class _Wakeful(asyncio.DefaultEventLoopPolicy):
+    """Wine now and then fails to wake a loop, and zarr would wait for ever."""
+
     def new_event_loop(self) -> asyncio.AbstractEventLoop:
         loop = super().new_event_loop()
 
@@ -18,3 +18,4 @@ class _Wakeful(asyncio.DefaultEventLoopPolicy):
 
 
 asyncio.set_event_loop_policy(_Wakeful())
+del _winapi.CopyFile2  # Wine 8 lacks it, and shutil can do without.

@@ -1,9 +1,11 @@
 """MetaImage: MHA, and MHD with its data files."""
 
+import math
 import os
 import re
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from napari_laglddmm.io.formats.itk.images import from_itk, to_itk
 from napari_laglddmm.io.formats.orientation import storable
 
 _LONGEST_HEADER = 2**20
+_TOO_FEW = "it holds fewer values than its header declares"
 _DATA_FILE = re.compile(rb"^[ \t]*ElementDataFile[ \t]*=[ \t]*(.*?)[ \t\r]*(?:\n|\Z)", re.MULTILINE)
 
 
@@ -36,9 +39,7 @@ def members(path: Path) -> list[Path]:
 
 def read(path: Path) -> Image:
     files = members(path)
-    for member in files:
-        member.stat()
-    _check_compressed(files)
+    held = _bytes_held(files)
     reader = sitk.ImageFileReader()
     reader.SetImageIO("MetaImageIO")
     with reachable(path, files) as name, quiet():
@@ -46,12 +47,14 @@ def read(path: Path) -> Image:
             _name_copies(Path(name), files[1:])
         reader.SetFileName(name)
         reader.ReadImageInformation()
+        if held < _bytes_declared(reader):  # On Windows, ITK can crash where it finds that out.
+            raise Damaged(_TOO_FEW)
         try:
             file = reader.Execute()
         except RuntimeError as error:
             if "cannot be read" not in str(error):
                 raise
-            raise Damaged("it holds fewer values than its header declares") from None
+            raise Damaged(_TOO_FEW) from None
     return from_itk(file, "mm")
 
 
@@ -64,19 +67,31 @@ def _header(path: Path) -> re.Match[bytes]:
     return found
 
 
-def _check_compressed(files: list[Path]) -> None:
-    """ITK takes what it can from a damaged stream, and leaves the rest unset."""
+def _bytes_declared(reader: Any) -> int:
+    width = sitk.Image([1, 1], reader.GetPixelID()).GetSizeOfPixelComponent()
+    return int(math.prod(reader.GetSize()) * reader.GetNumberOfComponents() * width)
+
+
+def _bytes_held(files: list[Path]) -> float:
+    """A compressed stream is unpacked for this: ITK takes what it can from a damaged one."""
     found = _header(files[0])
-    if not re.search(rb"^\s*CompressedData\s*=\s*[Tt1]", found.string[: found.start()], re.M):
-        return
-    for path in files[1:] or files:
-        stream = zlib.decompressobj(zlib.MAX_WBITS | 32)
-        with path.open("rb") as file:
-            file.seek(0 if files[1:] else found.end())
-            while not stream.eof and (packed := file.read(2**16)):
-                stream.decompress(packed)
-        if not stream.eof:
-            raise Damaged(f"the values in {path.name} end early")
+    fields, start = found.string[: found.start()], 0 if files[1:] else found.end()
+    total = sum(path.stat().st_size - start for path in files[1:] or files)
+    if re.search(rb"^\s*BinaryData\s*=\s*[Ff0]", fields, re.MULTILINE):
+        return math.inf
+    is_packed = re.search(rb"^\s*CompressedData\s*=\s*[Tt1]", fields, re.MULTILINE)
+    return sum(_unpacked_size(path, start) for path in files[1:] or files) if is_packed else total
+
+
+def _unpacked_size(path: Path, start: int) -> int:
+    stream, size = zlib.decompressobj(zlib.MAX_WBITS | 32), 0
+    with path.open("rb") as file:
+        file.seek(start)
+        while not stream.eof and (packed := file.read(2**16)):
+            size += len(stream.decompress(packed))
+    if not stream.eof:
+        raise Damaged(f"the values in {path.name} end early")
+    return size
 
 
 def _name_copies(header: Path, originals: list[Path]) -> None:
