@@ -200,7 +200,6 @@ def test_a_batch_goes_on_past_a_bad_pair_and_resumes(capsys):
     assert "--force" in capsys.readouterr().err
 
 
-@posix
 def test_a_killed_series_resumes_without_redoing_frames():
     frames = np.stack([np.roll(texture((96, 96)), shift, 0) for shift in range(12)])
     write_image(frames, "stack.tif")

@@ -212,7 +212,7 @@ def test_other_ordinary_files(data, name, shape, spacing, unit):
 
 def test_a_dicom_series_with_a_gap_is_refused(data, tmp_path):
     for path in sorted((data / "formats" / "dicom" / "pet_STS_001").iterdir())[::7]:
-        shutil.copy(path, tmp_path)
+        shutil.copyfile(path, tmp_path / path.name)
     next(iter(sorted(tmp_path.iterdir())[3:])).unlink()
     with pytest.raises(InputError, match="unevenly spaced"):
         read_image(tmp_path)

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from napari_laglddmm.images.image import Image
+from napari_laglddmm.io.files import Damaged
 from napari_laglddmm.io.lazy import chunks_of_frames, largest_eager_bytes, lazy_array
 from napari_laglddmm.io.outputs import new_file
 from napari_laglddmm.numerics.compiled.kernels import Array
+
+_MAPPED_BEYOND_THE_END = 8  # Windows calls that a lack of memory.
 
 
 def read(path: Path) -> Image:
@@ -30,7 +33,12 @@ def read(path: Path) -> Image:
 
 
 def _mapped(path: Path) -> Array:
-    return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+    try:
+        return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+    except OSError as error:
+        if getattr(error, "winerror", None) == _MAPPED_BEYOND_THE_END:
+            raise Damaged("it holds fewer values than it declares") from None
+        raise
 
 
 def write(image: Image, path: Path) -> None:
