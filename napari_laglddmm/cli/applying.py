@@ -72,9 +72,9 @@ def _apply(
         return move_shapes([_onto_like(transform, arguments)], arguments, output, plane)
     if is_points_file(arguments.input):
         return move_points(_onto_like(transform, arguments), arguments, output)
-    writable_extension(output)
+    is_streamed = WRITABLE[writable_extension(output)] == "ome_zarr"
     image = _fitted((read_labels if arguments.labels else read_image)(arguments.input), transform)
-    image = lazy_image(image) if image.data.size > MOST_VALUES_IN_MEMORY else image
+    image = lazy_image(image) if is_streamed and image.data.size > MOST_VALUES_IN_MEMORY else image
     like = arguments.like and _fitted(read_image(arguments.like), transform)
     if arguments.labels:
         moved = transform.apply_labels(image, like=like)
