@@ -55,16 +55,21 @@ def misplaced_sections(
         link = links.get(pair_of(first, second, mirrored))
         return link.score if link else 0.0
 
+    def closing(first: int, second: int) -> float:
+        """Only a sure match speaks against a section: beside a stranger, all scores are chance."""
+        link = links.get(pair_of(first, second, mirrored))
+        return link.score if link and link.verdict.grade == "good" else 0.0
+
     def to_gain(section: int, left: list[int]) -> tuple[float, float]:
         """Return how well it fits where it is, and how well those beside it do without it."""
         at = left.index(section)
         if 0 < at < len(left) - 1:
             before, after = left[at - 1], left[at + 1]
-            return min(score(section, before), score(section, after)), score(before, after)
+            return min(score(section, before), score(section, after)), closing(before, after)
         # At an end, its one neighbour may be the bad one.
         _, first, second, third = left[:: -1 if at else 1][:4]
         own = max(score(section, first), score(section, second))
-        return own, max(score(first, second), score(second, third))
+        return own, max(closing(first, second), closing(second, third))
 
     def best_place(
         section: int, left: list[int], linked: set[int]
