@@ -1,5 +1,6 @@
 """Reading OME-Zarr 0.1 to 0.6, the layout of bioformats2raw, and plain zarr arrays."""
 
+import math
 import re
 import warnings
 from pathlib import Path
@@ -20,6 +21,7 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import affine_matrix
 
 COLOUR_KEY = "laglddmm_colour"
+_MANY_FRAMES, _RUN_VALUES = 256, 2**20
 _RED_GREEN_BLUE = ["FF0000", "00FF00", "0000FF"]
 
 
@@ -55,7 +57,11 @@ def _lazy(path: Path) -> da.Array:
     head = path / ("zarr.json" if (path / "zarr.json").exists() else ".zarray")
     head.stat()
     array = _open(path)
-    return lazy_array(_open, (path,), array, array.chunks, [head, path])
+    chunks = list(array.chunks)
+    # Reading any part of a dask array takes time in proportion to all its chunks.
+    if array.ndim > 2 and array.shape[0] > _MANY_FRAMES * chunks[0]:
+        chunks[0] *= max(_RUN_VALUES // math.prod(chunks), 1)
+    return lazy_array(_open, (path,), array, tuple(chunks), [head, path])
 
 
 def read(path: Path, number: int = 0) -> Image:

@@ -31,21 +31,27 @@ _CHUNK_SIDE = 1024
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     with _with_metadata(path) as file:
-        first = file.series[0]
-        # Each page that was appended calls itself a whole image.
-        is_appended = (
-            len(file.series) > 1
-            and all(
-                each.kind == "shaped" and len(each.levels) == 1 and each.size == each.keyframe.size
-                for each in file.series
-            )
-            and all((each.shape, each.dtype) == (first.shape, first.dtype) for each in file.series)
-        )
-        if not is_appended:
+        if not _is_appended(file):
             yield file
             return
     with tifffile.TiffFile(path, is_shaped=False) as file:
         yield file
+
+
+def _is_appended(file: Any) -> bool:
+    """Each such page calls itself a whole image. Listing those as series takes quadratic time."""
+    first = file.pages.first
+    return (
+        first.is_shaped
+        and "truncated" not in first.description
+        and len(file.pages) > 1
+        and all(
+            page.is_shaped
+            and not page.subifds
+            and (page.shape, page.dtype) == (first.shape, first.dtype)
+            for page in file.pages
+        )
+    )
 
 
 def _companion(path: Path) -> Path | None:
