@@ -171,13 +171,13 @@ def test_bad_input_is_refused_by_name_before_the_work(tmp_path, monkeypatch):
 
 
 def test_a_strangers_neighbour_is_not_called_misplaced():
-    links = KnownLinks(list(range(6)))
-    for (first, second, _), link in links.items():
-        if 3 in (first, second):
-            link.score = link.strength = 0.01 * (second - first) ** 2
-            link.verdict = Namespace(grade="check")
-    links.make = lambda pairs: KnownLinks.make(links, [p for p in pairs if 3 not in p[:2]])
-    links.glance = lambda pairs: [
-        0 if 3 in p[:2] else KnownLinks.glance(links, [p])[0] for p in pairs
-    ]
-    assert 2 not in misplaced_sections(links, list(range(6)), set())
+    class WithStranger(KnownLinks):
+        def glance(self, pairs):
+            return [0.05 * (b - a) if 3 in (a, b) else 1 for a, b, _ in pairs]
+
+        def make(self, pairs):
+            super().make(pairs)
+            for link in self.values():
+                link.verdict.grade = "good" if link.score == 1 else "check"
+
+    assert misplaced_sections(WithStranger(range(6)), list(range(6)), set()) == {}
