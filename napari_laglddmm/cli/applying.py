@@ -36,6 +36,7 @@ from napari_laglddmm.jobs.series.output.summary import one_for_all
 from napari_laglddmm.jobs.series.result import SeriesResult, facts_of, load_series
 from napari_laglddmm.transforms.chains import between
 from napari_laglddmm.transforms.geometry import MOST_VALUES_IN_MEMORY
+from napari_laglddmm.transforms.morphometry.regions import region_table
 from napari_laglddmm.transforms.series.lists import end_on_one_grid
 from napari_laglddmm.transforms.transform import Transform, load_transform
 from napari_laglddmm.transforms.transform_file import holds_series
@@ -213,7 +214,7 @@ def _frame(series: SeriesResult, word: str) -> int:
 
 def _inputs(arguments: Namespace) -> list[Path]:
     chain = arguments.transform, *(path for path, _ in arguments.then)
-    named = *chain, arguments.like, getattr(arguments, "input", None)
+    named = *chain, *map(vars(arguments).get, ("like", "input", "reference_labels"))
     return [member for path in named if path for member in members(path)]
 
 
@@ -222,6 +223,19 @@ def export_transform(arguments: Namespace) -> str:
         transform = _onto_like(_transform(arguments), arguments)
         (transform.save if scratch.suffix.lower() == ".laglddmm" else transform.export_itk)(scratch)
     return f"Written to {arguments.output}"
+
+
+def measure_regions(arguments: Namespace) -> str:
+    if arguments.output.suffix.lower() not in (".csv", ".tsv"):
+        raise InputError(f"The table's name must end in .csv or .tsv, not {arguments.output.name}.")
+    with guarded(arguments.output, _inputs(arguments), arguments.force) as scratch:
+        geometry = _onto_like(_transform(arguments), arguments).geometry
+        fixed = arguments.reference_labels and read_labels(arguments.reference_labels)
+        table = region_table(geometry, read_labels(arguments.input), fixed)
+        table.write(scratch)
+    count, dice = len(table.positions), table.columns.get("dice")
+    overlap = "" if dice is None else f", with a mean Dice of {dice.mean():.3f}"
+    return f"Measured {count} region{'s' * (count > 1)}{overlap}. Written to {arguments.output}"
 
 
 def _transform(arguments: Namespace) -> Transform:

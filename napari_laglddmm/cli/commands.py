@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-from napari_laglddmm.cli.applying import apply_transform, export_transform
+from napari_laglddmm.cli.applying import apply_transform, export_transform, measure_regions
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image
 from napari_laglddmm.io.images import writable_extension
@@ -70,11 +70,12 @@ def run(arguments: Namespace) -> int:
         "register": _register,
         "apply": lambda arguments, progress: _Outcome(apply_transform(arguments, progress.context)),
         "export": lambda arguments, _: _Outcome(export_transform(arguments)),
+        "measure": lambda arguments, _: _Outcome(measure_regions(arguments)),
         "series": _series,
         "batch": _batch,
     }
     progress = _Progress(arguments.quiet)
-    fills_folder = arguments.command not in ("apply", "export")
+    fills_folder = arguments.command not in ("apply", "export", "measure")
     with (
         reserved(arguments.output) if fills_folder else nullcontext(),
         _scheduler(arguments.scheduler),

@@ -117,7 +117,12 @@ def build_parser() -> argparse.ArgumentParser:
         "file.",
         "FILE",
     )
-    for added in (apply, export):
+    measure = command(
+        "measure",
+        "Write a table of each labelled region's volume before and after, displacement and Dice.",
+        "FILE",
+    )
+    for added in (apply, export, measure):
         added.add_argument(
             "transform",
             type=Path,
@@ -145,6 +150,10 @@ def build_parser() -> argparse.ArgumentParser:
         added.add_argument(
             "--like", type=Path, metavar="IMAGE", help="the image whose grid the output takes"
         )
+    measure.add_argument("input", type=Path, metavar="labels", help="labels on the template")
+    measure.add_argument(
+        "--reference-labels", type=Path, metavar="FILE", help="labels on the reference, for Dice"
+    )
     apply.add_argument(
         "input",
         type=Path,

@@ -65,6 +65,8 @@ class Header:
     channel_names: tuple[str, ...] | None = None
     is_labels: bool = False
     """Whether the values are known to be ids."""
+    is_anatomical: bool = False
+    """Whether the world's axes lead to a body's top, back and left."""
     may_lack_geometry: bool = False
     """Whether it is from a file with cells of 1 from the origin, which tools write for none."""
 

@@ -32,6 +32,11 @@ class Space:
         stand_in = Grid((2,) * ndim, np.eye(ndim + 1))
         return cls(grid or stand_in, None, is_itk=True, has_grid=grid is not None)
 
+    @property
+    def length_name(self) -> str:
+        """What to call its lengths. Without a unit they are pixels only if the spacing is 1."""
+        return self.unit or ("px" if np.allclose(self.grid.spacing, 1) else "units")
+
     def in_unit(self, unit: str | None) -> Grid:
         return self.grid.moved(affine_matrix(np.full(self.grid.ndim, unit_factor(self.unit, unit))))
 

@@ -22,7 +22,8 @@ from napari_laglddmm.numerics.interpolation.resampling import interpolate
 from napari_laglddmm.solver.models import Model, model_of
 from napari_laglddmm.solver.result import Result, exceeds_budget, is_finished, masks_of
 from napari_laglddmm.transforms.fields import jacobian_field
-from napari_laglddmm.transforms.geometry import warp_image
+from napari_laglddmm.transforms.geometry import Geometry, warp_image
+from napari_laglddmm.transforms.maps import move_along
 
 HEADLINES = {
     "good": "Good: no sign of a wrong match.",
@@ -36,6 +37,8 @@ _SAME_TOTAL = 0.01
 # A mean distance below this is rounding.
 _NO_MISMATCH = 1e-6
 _NOTABLE_MASS_CHANGE = 1e-3
+_SEEMS_LITTLE = 0.7
+_POINTS_A_SIDE = {2: 32, 3: 10}
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,9 @@ class Figures:
     codes: tuple[str, ...]
     distance: str
     mismatch_removed: float
+    mean_displacement: float
+    """Over the reference's whole field, in `unit`."""
+    unit: str
     jacobian_min: float
     jacobian_max: float
     folds: int
@@ -131,9 +137,13 @@ class Figures:
         mass = "" if change is None else f" Total changed by {round(change, 4) + 0:+.2%}."
         removed, span = self.mismatch_removed, f"{self.jacobian_min:.3g} to {self.jacobian_max:.3g}"
         may_stretch = self.motion in ("deformable", "affine")
-        gain = f"Removed {abs(removed):.1%} of" if removed > -5e-4 else f"Added {-removed:.1%} to"
+        trend = f"fell by {abs(removed):.1%}" if removed > -5e-4 else f"rose by {-removed:.1%}"
+        if self.grade == "good" and removed < _SEEMS_LITTLE:
+            trend += ". That is no fault: noise and unlike detail remain in a right match"
         return [
-            f"{gain} the mismatch ({DISTANCES[self.distance][1]}) in {self.seconds:.1f} s.{mass}",
+            f"Moved by {self.mean_displacement:.3g} {self.unit} on average, in "
+            f"{self.seconds:.1f} s.{mass}",
+            f"The mismatch ({DISTANCES[self.distance][1]}) {trend}.",
             *[f"Jacobian {span} (above 1: template compressed), {folds}."] * may_stretch,
             *(note for note in self.notes if note not in self.reasons),
         ]
@@ -154,7 +164,7 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
     total = pictures.template_total
     change = _total(pictures.after, pictures.grid) / total - 1 if total > 0 else None
 
-    notes = list(result.notes)
+    notes, geometry = list(result.notes), result.transform.geometry
     if model.keeps_total and change is not None and change < -_NOTABLE_MASS_CHANGE:
         notes.append(
             f"{-change:.2%} of the template's total lies outside the reference's field of view."
@@ -167,6 +177,8 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
         codes=result.verdict.codes,
         distance=settings.distance,
         mismatch_removed=mismatch_removed(result, pictures),
+        mean_displacement=_mean_displacement(geometry),
+        unit=geometry.unit or geometry.target.length_name,
         jacobian_min=float(low),
         jacobian_max=float(high),
         folds=int(folds),
@@ -180,6 +192,13 @@ def measure(result: Result, pictures: Comparison | None = None) -> Figures:
         notes=tuple(notes),
         motion=settings.motion,
     )
+
+
+def _mean_displacement(geometry: Geometry) -> float:
+    grid = geometry.target.in_unit(geometry.unit)
+    points = grid.resized(np.minimum(grid.shape, _POINTS_A_SIDE[grid.ndim])).centres()
+    lengths = np.linalg.norm(move_along(geometry.maps, points) - points, axis=1)
+    return float(np.round(lengths.mean() / grid.spacing.min(), 4) * grid.spacing.min())
 
 
 def mismatch_removed(result: Result, pictures: Comparison) -> float:

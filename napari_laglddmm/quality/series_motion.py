@@ -49,7 +49,7 @@ class Motion:
             dict(zip((f"shift_{letter}" for letter in letters), shifts.T, strict=True)),
             dict(zip(planes, plane_angles(rotations).T, strict=True)),
             np.sqrt(np.einsum("npi,npi->n", ends, ends) / len(starts)),
-            first.unit or "px",
+            first.unit or first.target.length_name,
         )
 
 

@@ -83,9 +83,10 @@ def warp_image(
         data = warp.whole()
     data = np.moveaxis(data, 0, -1) if image.rgb else data
     moved = with_data(image, data, affine=onto.to_world, unit=geometry.target.unit)
-    is_labels = method == "nearest"
+    world, is_labels = geometry.target.world, method == "nearest"
+    # The image's orientation says nothing about the target's.
     return with_header(
-        moved, world=geometry.target.world, is_labels=is_labels, may_lack_geometry=False
+        moved, world=world, is_labels=is_labels, is_anatomical=False, may_lack_geometry=False
     )
 
 

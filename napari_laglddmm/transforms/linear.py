@@ -32,7 +32,7 @@ def in_words(geometry: Geometry) -> str:
     factor, centre = unit_factor(source.unit, target.unit), source.grid.centre
     shift = apply_affine(matrix, centre) - factor * centre
     rotation, stretch = scipy.linalg.polar(matrix[:-1, :-1] / factor)
-    voxel, unit = target.grid.spacing.min(), target.unit or "px"
+    voxel, unit = target.grid.spacing.min(), target.length_name
     text = f"The template's centre moves by {_listed(shift, voxel)} {unit}."
     if np.linalg.det(rotation) < 0:
         text += " It is mirrored."

@@ -33,6 +33,7 @@ from napari_laglddmm.transforms.history import History
 from napari_laglddmm.transforms.itk import MATRIX_SUFFIXES, TRANSFORM_SUFFIXES
 from napari_laglddmm.transforms.linear import matrix_of
 from napari_laglddmm.transforms.maps import inverted, move_along
+from napari_laglddmm.transforms.morphometry.regions import region_table
 from napari_laglddmm.transforms.transform_file import read_transform_file, write_transform_file
 from napari_laglddmm.transforms.warping import Resampling
 
@@ -171,6 +172,16 @@ class Transform:
         data = field.lazy() if target.grid.size > MOST_VALUES_IN_MEMORY else field.whole()
         image = Image(data, affine=target.grid.to_world, unit=own.unit, rgb=False, stack_axes="c")
         return with_header(image, world=target.world)
+
+    def measure(self, labels: Any, reference_labels: Any = None) -> dict[str, Array]:
+        """Return a table of the regions in the template's labels, as a dict of columns.
+
+        The columns are `label`, `volume`, `warped_volume` and `mean_displacement`, in the
+        reference's unit. With `reference_labels` there is `dice` too, the overlap of each warped
+        region with that of the same id. Both are given as to `apply_labels`.
+        """
+        moving, fixed = (taken_in(each, as_labels=True) for each in (labels, reference_labels))
+        return region_table(self.geometry, moving, fixed).columns
 
     def save(self, path: PathLike) -> None:
         """Write a `.laglddmm` file, with both geometries, the settings and the history."""

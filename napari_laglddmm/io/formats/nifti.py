@@ -69,7 +69,7 @@ def from_nibabel(file: Any, path: Path | None = None) -> Image:
     unit: str | None
     if isinstance(file, nibabel.MGHImage):
         affine, unit = _placed(file.affine, header, ndim), "mm"
-        extras = Header(timing=Timing.stated(header["tr"], "ms"))
+        extras = Header(timing=Timing.stated(header["tr"], "ms"), is_anatomical=True)
     else:
         is_nifti = "sform_code" in header
         is_placed = is_nifti and (header["sform_code"] or header["qform_code"])
@@ -79,7 +79,10 @@ def from_nibabel(file: Any, path: Path | None = None) -> Image:
         clock = _TIME_UNITS.get(units & _TIME_BITS), header.get("toffset")
         source = path or header
         world = _world(source, header, affine, unit) if is_nifti else _unnamed_world(source, affine)
-        extras = Header(world, Timing.stated(header["pixdim"][4], *clock))
+        # We place every file that we write, even if it holds a plain array.
+        is_bare = unit is None and header["descrip"].item() == _DESCRIPTION.encode()
+        is_body = bool(is_placed) and unit in (None, "mm") and not is_bare
+        extras = Header(world, Timing.stated(header["pixdim"][4], *clock), is_anatomical=is_body)
     image = Image(values, affine=affine, unit=unit, rgb=rgb, stack_axes=stack_axes)
     return with_header(image, extras, timing=extras.timing if "t" in stack_axes else None)
 

@@ -81,7 +81,9 @@ def read(path: Path) -> Image:
     image = Image(
         values, affine=affine, unit=unit, rgb=bool(colour), stack_axes="".join(letters) or None
     )
-    image = with_header(image, channel_names=names_in(header.get(_CHANNEL_NAMES)))
+    is_body = unit == "mm" and header.get("space", "").lower().startswith(("l", "r"))
+    names = names_in(header.get(_CHANNEL_NAMES))
+    image = with_header(image, channel_names=names, is_anatomical=is_body)
     if "t" not in image.stack_axes:
         return image
     return with_header(image, timing=_timing(header, leading[image.stack_axes.index("t")]))

@@ -25,6 +25,7 @@ from napari_laglddmm.images.stacks import (
 )
 from napari_laglddmm.io.files import PathLike
 from napari_laglddmm.io.incoming import taken_in, taken_in_as_stack
+from napari_laglddmm.io.outputs import staging
 from napari_laglddmm.jobs.series.request import SeriesRequest
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.transforms.series.facts import Facts
@@ -40,6 +41,7 @@ from napari_laglddmm.transforms.transform import Transform
 from napari_laglddmm.transforms.verdict import Verdict, uniform_verdict
 
 _MOST_VALUES_IN_MEMORY = 2**29
+TRANSFORM_NAMES = "frame_*.laglddmm"
 NOT_REACHED = {"not-reached": "Stopped before this frame was registered, so it is left as it was."}
 
 
@@ -290,9 +292,10 @@ def finished_frames(series: SeriesResult) -> list[int]:
 
 
 def save_transforms(series: SeriesResult, folder: Path) -> None:
-    """Write a file for each finished frame."""
-    for index in finished_frames(series):
-        series.transforms[index].save(folder / transform_name(index))
+    """Write a file for each finished frame, in place of any earlier series' files."""
+    with staging(folder, [*folder.glob(TRANSFORM_NAMES)]) as scratch:
+        for index in finished_frames(series):
+            series.transforms[index].save(scratch / transform_name(index))
 
 
 def transform_name(frame: int) -> str:

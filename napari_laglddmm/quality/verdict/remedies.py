@@ -41,18 +41,18 @@ def _always(text: str, *remedies: Remedy) -> Callable[[Measurements], list[Advic
 for_a_stray = _always("Check that pair, and correct or remove it.", EDIT_LANDMARKS)
 for_spacing = _always("Check each image's spacing and unit.")
 for_overlap = _always("If more should, give three or four landmark pairs.", ADD_LANDMARKS)
-for_pieces = _always("Leave a few voxels between the pieces of keep_rigid, or join them.")
+for_pieces = _always("Leave a few voxels between the rigid pieces, or join them.")
 
 
 def for_stretch(run: Measurements) -> list[Advice]:
-    text = 'Check the spacings, or set motion="affine".'
+    text = "Check the spacings, or set the motion to affine."
     return [_change(text, "Allow a stretch", motion="affine"), *for_spacing(run)]
 
 
 def for_the_start(run: Measurements) -> Iterator[Advice]:
     """Advise on a template that lies in the wrong position."""
     if run.settings.motion == "translation" and run.lead("elsewhere") > 1:
-        yield _change('Allow a rotation, with motion="rigid".', "Allow a rotation", motion="rigid")
+        yield _change("Set the motion to rigid.", "Allow a rotation", motion="rigid")
     if run.pair.reference.landmarks is not None:
         text = "Check that the landmarks are in the same order on both, and look at the overlay."
         yield Advice(text, (EDIT_LANDMARKS,))
@@ -72,7 +72,7 @@ def for_the_start(run: Measurements) -> Iterator[Advice]:
 
 
 def for_a_mirror(run: Measurements) -> Iterator[Advice]:
-    text = 'If a flip is possible, set mirror=True ("May be mirrored"), with pre-alignment on.'
+    text = "If a flip is possible, allow a mirror image, with the pre-alignment on."
     start = "affine" if run.settings.prealign == "affine" else "auto"
     yield _change(text, "Allow a mirror image", mirror=True, prealign=start)
     yield Advice("Check its orientation, and flip it first if need be.")
@@ -84,7 +84,7 @@ def for_the_match(run: Measurements) -> Iterator[Advice]:
         if name != "distance" or run.automatic_distances[0] != run.settings.distance:
             yield _change(*_USUAL[name], **{name: getattr(Settings(), name)})
     if run.pair.within or run.pair.pieces:
-        yield Advice("Look whether keep_rigid, within or a landmark holds it back there.")
+        yield Advice("Look whether a rigid piece, the region or a landmark holds it back there.")
     text = "Where the doubt is high, mask what is in one image only, or add a landmark pair."
     yield Advice(text, (PAINT_MASK, ADD_LANDMARKS))
 
@@ -92,9 +92,9 @@ def for_the_match(run: Measurements) -> Iterator[Advice]:
 def for_growth(run: Measurements) -> Iterator[Advice]:
     text = "If both show one subject, set {}. Or mask what is in one image only."
     if run.bends:
-        name = f'regularizer="{INCOMPRESSIBLE}"'
+        name = f"the regulariser to {INCOMPRESSIBLE}"
         yield _change(text.format(name), "Keep the volume", PAINT_MASK, regularizer=INCOMPRESSIBLE)
-    yield _change(text.format('motion="rigid"'), "Move rigidly", PAINT_MASK, motion="rigid")
+    yield _change(text.format("the motion to rigid"), "Move rigidly", PAINT_MASK, motion="rigid")
     yield Advice("Mask what is in one image only.", (PAINT_MASK,))
 
 

@@ -56,6 +56,7 @@ def stacked(frames: list[Frame], path: Path) -> Image:
         timing=_timing(table.reshape(count, -1)[:, 0].tolist()),
         value_unit=first.value_unit,
         is_gated_activity=is_gated and first.modality in ("PT", "NM"),
+        is_anatomical=first.position is not None,
     )
     return with_header(image, header)
 

@@ -9,6 +9,7 @@ import numpy as np
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.header import Timing, names_in
 from napari_laglddmm.images.image import Image, with_header
+from napari_laglddmm.images.placing import is_default
 from napari_laglddmm.io.formats.itk.access import quiet, reachable, sitk
 from napari_laglddmm.io.formats.orientation import reversed_axes
 from napari_laglddmm.numerics.compiled.kernels import Array
@@ -51,7 +52,10 @@ def from_itk(file: Any, usual_unit: str | None = None) -> Image:
         unit = usual_unit
     timing = Timing.stated(interval, notes.get("TimeUnit"), notes.get("TimeOffset"))
     image = Image(data, affine=affine, unit=unit, rgb=rgb, stack_axes=axes)
-    return with_header(image, timing=timing, channel_names=names_in(notes.get("ChannelNames")))
+    names = names_in(notes.get("ChannelNames"))
+    # Cells of 1 from the origin are what ITK writes for an array that has no place.
+    is_body = unit == "mm" and not is_default(affine)
+    return with_header(image, timing=timing, channel_names=names, is_anatomical=is_body)
 
 
 def from_ants(image: Any) -> Image:

@@ -186,7 +186,7 @@ class _Movie:
         }
         choice = "Fitted to the movie's own mean"
         if self._bends:
-            unit = self._request.space.unit or "px"
+            unit = self._request.space.length_name
             choice += f", by a shift and {len(modes)} modes, which add {size:.2g} {unit} on average"
             return _Found(modes, matrices, amplitudes, fits.scores, findings, f"{choice}.")
         return self._linear(
