@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import tifffile
 import zarr
+from zarr.storage import WrapperStore
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.images.image import Image, with_header
@@ -166,9 +167,19 @@ def _mapped(path: Path, dtype: str, offset: int, shape: tuple[int, ...]) -> Arra
     return np.memmap(path, dtype, "r", offset, shape)
 
 
+class _WithRanges(WrapperStore[Any]):
+    """zarr may ask for a part of a chunk, and tifffile's store gives only whole ones."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        whole = await super().get(key, prototype)
+        if whole is None or byte_range is None:
+            return whole
+        return whole[byte_range.start : byte_range.end]
+
+
 def _decoded(path: Path, number: int, level: int) -> Any:
     with _opened(path) as file:
         store = _images(file)[number].aszarr(level=level)
-    array = zarr.open_array(store, mode="r")
+    array = zarr.open_array(_WithRanges(store), mode="r")
     weakref.finalize(array, store.close)
     return array
