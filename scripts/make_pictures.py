@@ -131,7 +131,7 @@ def tuning(studio: Studio) -> None:
     studio.click(widget.tuning.sweep_button)
     studio.click(widget.views.buttons["All four"])
     widget.tuning.slider.setValue(3)
-    studio.click(widget.sections["Tune"].header)
+    studio.click(widget.sections["Tune and compare"].header)
     studio.save_window("tuning")
 
 

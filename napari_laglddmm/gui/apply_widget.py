@@ -9,7 +9,7 @@ from napari_laglddmm.gui.controls.basics import stack_in
 from napari_laglddmm.gui.controls.dock_link import DockLink
 from napari_laglddmm.gui.controls.scroller import Scroller
 from napari_laglddmm.gui.controls.task_progress import TaskProgress
-from napari_laglddmm.gui.panels.apply_panel import ApplyPanel
+from napari_laglddmm.gui.panels.sections.apply_panel import ApplyPanel
 
 
 class ApplyWidget(QWidget):

@@ -2,7 +2,7 @@
 
 import inspect
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -13,6 +13,7 @@ from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.layers.annotations import document_of, layers_of
 from napari_laglddmm.gui.layers.placement import (
     FILE,
+    FILES,
     OUTPUT,
     SAMPLE,
     LayerData,
@@ -21,6 +22,7 @@ from napari_laglddmm.gui.layers.placement import (
     placed_image,
     spatial_axes,
 )
+from napari_laglddmm.gui.layers.stacking import stack_layer
 from napari_laglddmm.images.image import Image
 from napari_laglddmm.images.labels import looks_like_labels, with_ids
 from napari_laglddmm.images.placing import placed_file
@@ -37,6 +39,7 @@ from napari_laglddmm.io.images import (
     read_labels,
     save_image,
 )
+from napari_laglddmm.io.incoming import frame_names
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.samples import SAMPLES
 
@@ -64,15 +67,27 @@ def _is_readable(path: Path) -> bool:
 
 
 def read_layers(path: str | list[str]) -> list[Any]:
-    """Return a layer for each image. The slices of a DICOM series give one, however many."""
-    read, layers = _slices_read(), []
+    """Return a layer for each image, or for napari's list of files one stack of them all.
+
+    The slices of a DICOM series give one image, however many they are.
+    """
+    read, shapes, images = _slices_read(), [], list[Path]()
     for each in _paths(path):
         if is_geojson(each):
-            layers += _read_shapes(each)
+            shapes += _read_shapes(each)
         elif _real(each) not in read:
-            layers += [read_layer(image) for image in images_in(each)]
+            images += images_in(each)
             read.update(members(each) if each.is_file() and is_dicom(each) else ())
-    return layers or _NO_LAYER
+    is_stack = len(_paths(path)) > 1 and len(images) > 1
+    return [*([read_stack(images)] if is_stack else map(read_layer, images)), *shapes] or _NO_LAYER
+
+
+def read_stack(paths: Sequence[Path], kind: str = "image") -> LayerData:
+    """Return the files as the frames of one layer."""
+    frames = [(read_labels if kind == "labels" else read_image)(path) for path in paths]
+    data, attributes, kind = stack_layer(frames, frame_names(list(paths)), kind)
+    attributes["metadata"][FILES] = [str(path.absolute()) for path in paths]
+    return data, attributes, kind
 
 
 def _read_shapes(path: Path) -> list[LayerData]:
@@ -155,8 +170,8 @@ def write_labels_layer(path: str, data: Any, attributes: dict[str, Any]) -> list
 
 def _image(data: Any, attributes: dict[str, Any]) -> Image:
     finest, rgb = data[0] if attributes.get("multiscale") else data, attributes.get("rgb", False)
-    metadata, layer_ndim = attributes.get("metadata", {}), finest.ndim - rgb
-    placement = Placement.of_state(attributes, layer_ndim, spatial_axes(layer_ndim, metadata))
+    metadata, shape = attributes.get("metadata", {}), tuple(finest.shape[: finest.ndim - rgb])
+    placement = Placement.of_state(attributes, len(shape), spatial_axes(shape, metadata))
     return placed_image(finest, placement, rgb, metadata)
 
 

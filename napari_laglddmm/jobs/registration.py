@@ -42,7 +42,7 @@ from napari_laglddmm.transforms.history import History, extended
 from napari_laglddmm.transforms.linear import in_words, matrix_of
 from napari_laglddmm.transforms.maps import AffineMap, FlowMap, Map
 from napari_laglddmm.transforms.transform import Transform
-from napari_laglddmm.transforms.verdict import uniform_verdict
+from napari_laglddmm.transforms.verdict import Verdict, uniform_verdict
 
 _AT_REST = 1e-6
 _BEFORE_BLOCKS = 0.99
@@ -149,18 +149,31 @@ class Registration:
 
     @cached_property
     def _is_reduced(self) -> bool:
-        grid = Space.of(self._reference).grid
-        return grid_within_budget(grid, self._settings).shape != grid.shape
+        return _exceeds_budget(self._reference, self._settings)
 
     @cached_property
     def _masks(self) -> tuple[Image | None, ...]:
-        given = self._given.template_mask, self._given.reference_mask
-        return tuple(
-            None if mask is None else placed_mask(mask, image, role)
-            for mask, image, role in zip(
-                given, (self._template, self._reference), ROLES, strict=True
-            )
-        )
+        return _placed_masks(self._given, self._template, self._reference)
+
+
+def finished_result(
+    inputs: Inputs, transform: Transform, verdict: Verdict, notes: tuple[str, ...]
+) -> Result:
+    """Return a result that was saved without its images."""
+    template, reference = matched_images(inputs)
+    masks = _placed_masks(inputs, template, reference)
+    is_reduced = _exceeds_budget(reference, transform.settings)
+    return Result(transform, template, reference, notes, 1.0, verdict, masks, is_reduced)
+
+
+def _exceeds_budget(reference: Image, settings: Settings) -> bool:
+    grid = Space.of(reference).grid
+    return grid_within_budget(grid, settings).shape != grid.shape
+
+
+def _placed_masks(inputs: Inputs, *images: Image) -> tuple[Image | None, ...]:
+    given = zip((inputs.template_mask, inputs.reference_mask), images, ROLES, strict=True)
+    return tuple(None if mask is None else placed_mask(mask, i, role) for mask, i, role in given)
 
 
 def in_world(

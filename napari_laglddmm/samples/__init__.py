@@ -24,15 +24,17 @@ SAMPLES = {
     "c_shape": Sample(
         "Disc and C (synthetic)",
         "C-shape",
-        "Watch the grid pour into the opening as the disc "
-        "becomes a C. Then set time intervals to 0 "
-        "and see how much harder a constant velocity has to work.",
+        "Click Register, and watch the grid pour into the opening as the disc becomes a C.",
         {
             "distance": "ssd",
             "prealign": "none",
+            "alpha": 0.002,
             "time_intervals": 2,
-            "levels": 3,
+            "time_steps": 10,
+            "levels": 4,
             "jacobian_bound": 20.0,
+            "max_iterations": 500,
+            "tolerance": 3e-5,
         },
         shapes.c_shape,
     ),
@@ -55,15 +57,15 @@ SAMPLES = {
     "gated_pet": Sample(
         "Cardiac PET, 8 gates (synthetic)",
         "Gated PET",
-        "Drag the first slider to see the heart beat, then click Register series, under Time "
-        "series. The corrected sum is as sharp as one gate and as smooth as eight.",
+        "Drag the first slider to see the heart beat, then click Register. "
+        "The corrected sum is as sharp as one gate and as smooth as eight.",
         {"model": "mass", "alpha": 0.1},
         partial(cardiac.series, cardiac.FEW_COUNTS),
     ),
     "sections": Sample(
         "Serial sections (synthetic)",
         "Sections",
-        "Drag the slider: each section lies differently. Click Register series, and see them from "
+        "Drag the slider: each section lies differently. Click Register, and see them from "
         "the side. A chain morphs each into the first, so the bulb becomes a tube. Sections mode "
         "keeps its shape.",
         {},

@@ -70,6 +70,10 @@ def remedies_of(verdict: Verdict) -> tuple[Remedy, ...]:
     return tuple({remedy.title: remedy for remedy in verdict._remedies}.values())
 
 
+def with_remedies(verdict: Verdict, remedies: Sequence[Remedy]) -> Verdict:
+    return replace(verdict, _remedies=tuple(remedies))
+
+
 def doubt_cells(verdict: Verdict) -> tuple[Array, Array]:
     """Return the doubt as it is kept: coarse cells, and the matrix from the world to them."""
     return verdict._coarse_doubt, verdict._to_cells

@@ -7,8 +7,9 @@ from napari.components import ViewerModel
 from qtpy.QtWidgets import QFileDialog, QLabel, QPushButton
 
 from napari_laglddmm.gui.actions import warm_up
+from napari_laglddmm.gui.layers.placement import CARRIED, DRAWN, OUTPUT
+from napari_laglddmm.gui.panels.job_panel import JOBS
 from napari_laglddmm.gui.registration_widget import RegistrationWidget
-from napari_laglddmm.gui.state.lessons import LESSONS
 
 TIMEOUT = 120_000
 
@@ -42,9 +43,42 @@ class Driver:
         images["template"].layer, images["reference"].layer = template, reference
         self.wait()
 
+    def pick(self, combo, value):
+        combo.setCurrentIndex(index := combo.findData(value))
+        combo.activated.emit(index)
+        self.wait()
+
     def load(self, key):
-        self.widget.teaching.demos.setCurrentIndex(list(LESSONS).index(key))
-        self.click("Load")
+        self.pick(self.widget.job.demos, key)
+
+    def choose_job(self, job):
+        self.widget.job.tabs.setCurrentIndex(list(JOBS).index(job))
+        self.wait()
+
+    def register_series(self):
+        if self.state.job == "pair":
+            self.choose_job("series")
+        self.click("Register")
+        return self.state.shown_series
+
+    def region(self, purpose, role="reference"):
+        """Set the brush's purpose, and return the list that chooses its layer."""
+        self.pick(self.widget.guide.purpose, purpose)
+        self.pick(self.widget.guide.side, role)
+        return self.widget.guide.region
+
+    def open_pair(self, *paths):
+        for path, button in zip(paths, self.widget.inputs.open_buttons.values(), strict=True):
+            self.will_answer(path)
+            button.click()
+            self.wait()
+        return [choice.image for choice in self.state.pair.choices]
+
+    def save(self, text, path):
+        self.will_answer(path)
+        self.click(text)
+        assert self.message.startswith("Saved"), self.message
+        return path
 
     def set(self, **settings):
         for name, value in settings.items():
@@ -63,7 +97,9 @@ class Driver:
         self.button(text).click()
         self.wait()
 
-    def will_answer(self, path):
+    def will_answer(self, path, *more):
+        names = [str(each) for each in (path, *more)]
+        self._monkeypatch.setattr(QFileDialog, "getOpenFileNames", lambda *_, **__: (names, ""))
         for name in ("getOpenFileName", "getSaveFileName"):
             self._monkeypatch.setattr(QFileDialog, name, lambda *_, **__: (str(path), ""))
         self._monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(path))
@@ -108,7 +144,7 @@ class Driver:
     @property
     def verdict(self):
         panel = self.widget.verdict
-        labels = panel.verdict.findChildren(QLabel)
+        labels = [] if panel.isHidden() else panel.findChildren(QLabel)
         return "\n".join(label.text() for label in labels if label.isVisibleTo(panel))
 
     @staticmethod
@@ -136,6 +172,16 @@ def app(drive, request):
     """The widget in a real viewer, or beside its model, where layers are added much faster."""
     is_windowless = request.node.get_closest_marker("windowless")
     viewer = ViewerModel() if is_windowless else request.getfixturevalue("make_napari_viewer")()
-    driver = drive(viewer)
+    driver, faults = drive(viewer), []
     driver.wait()
-    return driver
+    viewer.layers.events.inserted.connect(lambda event: _note_units(viewer, event.value, faults))
+    yield driver
+    assert not faults
+
+
+def _note_units(viewer, layer, faults):
+    """No layer of ours may be the one that makes napari drop the units."""
+    others = [each for each in viewer.layers if each is not layer]
+    is_ours = layer.metadata.keys() & {OUTPUT, CARRIED, DRAWN}
+    if is_ours and others and viewer.layers.get_extent(others).units and not viewer.layers.units:
+        faults.append(layer.name)

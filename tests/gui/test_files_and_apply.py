@@ -6,12 +6,13 @@ import pytest
 import zarr
 from dicom_files import save_slice
 from helpers import rotation, texture, warped_pair
+from napari.layers import Image as ImageLayer
 from napari.layers import Labels
+from napari.layers.utils.stack_utils import stack_to_images
 from napari.utils.triangulation_backend import TriangulationBackend, set_backend
 from qtpy.QtWidgets import QMessageBox
 
 from napari_laglddmm import Image, load_transform, read_image, register, write_image
-from napari_laglddmm.gui.actions import files
 from napari_laglddmm.gui.apply_widget import ApplyWidget
 from napari_laglddmm.gui.contributions import (
     get_reader,
@@ -134,6 +135,7 @@ def test_every_kind_of_layer_is_carried(app, apply, request):
 
 @pytest.mark.windowless
 def test_a_file_inverted(app, apply, tmp_path):
+    apply.widget.panel.layer.layer = app.viewer.add_points([[1, 2]])
     apply.widget.panel.apply_button.click()
     assert "no result yet" in apply.widget.progress.message.text()
     transform = register(*warped_pair()[:2]).transform
@@ -259,9 +261,24 @@ def test_napari_opens_other_folders_unasked_and_ours_by_a_file_or_the_menu(
 def test_a_mask_file_without_a_geometry_lies_on_its_image(app, tmp_path):
     template, _ = app.add_pair(scale=(0.5, 0.5), translate=(100, 7), units="um")
     np.save(tmp_path / "mask.npy", np.ones(template.data.shape, np.uint8))
-    files.open_mask(app.controller, "template", tmp_path / "mask.npy")
+    app.region("match", "template")
+    app.will_answer(tmp_path / "mask.npy")
+    app.widget.guide.open_button.click()
     app.wait()
     np.testing.assert_array_equal(app.viewer.layers["mask"].extent.world, template.extent.world)
     data, attributes, _ = read_layer(tmp_path / "mask.npy", "labels")
     pair = app.state.pair.with_choice("template", mask=app.viewer.add_labels(data, **attributes))
     assert mask_of(pair, "template").origin == (100, 7)
+
+
+def test_files_opened_as_a_stack_give_one_layer_and_its_channels_are_volumes(tmp_path):
+    paths = [str(tmp_path / f"gate{i}.nrrd") for i in range(3)]
+    for i, path in enumerate(paths):
+        write_image(Image(np.full((2, 6, 8, 8), i), (3, 1, 1), stack_axes="c"), path)
+    ((data, attributes, _),) = get_reader(paths)(paths)
+    assert (data.shape, data[:, 0, 0, 0, 0].tolist()) == ((3, 2, 6, 8, 8), [0, 1, 2])
+    for axis, expected in ((0, ("c", (3, 1, 1))), (1, ("t", (3, 1, 1))), (2, ("tc", (1, 1)))):
+        part = stack_to_images(ImageLayer(data, **attributes), axis)[0]
+        write_image_layer(str(tmp_path / "part.nrrd"), *part.as_layer_data_tuple()[:2])
+        saved = read_image(tmp_path / "part.nrrd")
+        assert (saved.stack_axes, saved.spacing) == expected

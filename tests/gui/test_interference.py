@@ -132,7 +132,7 @@ def test_a_fault_in_the_solver_is_shown(app, monkeypatch, error, text):
 @pytest.mark.windowless
 def test_bad_input_is_shown(app):
     app.register()
-    assert "Choose a template and a reference" in app.message
+    assert "Choose a template, which moves" in app.message
     app.viewer.add_image(np.ones((9, 9)))
     app.viewer.add_image(np.eye(9))
     app.register()

@@ -17,7 +17,7 @@ def shift(tmp_path):
 
 def test_a_run_starts_from_a_file_or_the_result_and_takes_labels(app, shift):
     template, reference = app.add_pair()
-    panel, field = app.widget.start, warped_pair()[2]
+    panel, field = app.widget.guide.start, warped_pair()[2]
     labels = [
         app.viewer.add_labels((each.data > 0.5).astype(int)) for each in (template, reference)
     ]
@@ -35,7 +35,7 @@ def test_a_run_starts_from_a_file_or_the_result_and_takes_labels(app, shift):
     first = app.register().result
     assert recovery_error(first.transform, field) < 0.4
     assert "matched as labels" in app.verdict
-    app.click("Copy Python call")
+    app.click("Copy as script")
     exec(QApplication.clipboard().text(), scope := {"viewer": app.viewer})
     np.testing.assert_allclose(scope["result"].warped.data, first.warped.data, atol=1e-3)
 
@@ -65,11 +65,14 @@ def test_apply_chains_onto_the_grid_of_a_layer(app, shift):
     app.click("Apply")
     made = app.viewer.layers[-1]
     np.testing.assert_allclose(made.data_to_world(made.data[0]), [10, 14])
+    panel.then_inverse.setChecked(True)
+    app.click("Apply")
+    np.testing.assert_allclose(app.viewer.layers[-1].data, points.data)
 
 
 def test_a_series_goes_to_its_mean(app):
     app.viewer.add_image(np.stack([ball((32, 32), 6, (16, x)) for x in (13, 19)]), name="frames")
-    app.widget.series.reference.stepDown()
-    assert app.widget.series.reference.text() == "mean"
-    app.click("Register series")
+    app.choose_job("series")
+    app.pick(app.widget.series.fixed, "mean")
+    app.register_series()
     np.testing.assert_allclose(app.layer("frames mean").data, ball((32, 32), 6, (16, 16)), atol=0.1)

@@ -36,7 +36,8 @@ def test_the_demo_bends_the_disc_into_the_c(app):
     )
     app.register()
     assert all(app.layer(word).visible for word in (*WORDS, "outline"))
-    assert [result.level for result, *_ in seen if result.stop_reason] == [1, 2, 3]
+    assert [result.level for result, *_ in seen if result.stop_reason] == [1, 2, 3, 4]
+    assert {result.stop_reason for result, *_ in seen} == {None, "converged"}
     assert all(before == list(layers) for *_, before in seen)
     assert not any(map(np.array_equal, seen[0][1], seen[-1][1]))
     assert removed(app.layer("warped").data, layers[0].data, layers[1].data) > 0.99
@@ -90,8 +91,6 @@ def test_it_fits_a_narrow_dock_and_explains_itself(app):
     assert all(
         button.toolTip() for button in app.widget.findChildren(QPushButton) if button not in headers
     )
-    for pinned in (app.bar.register_button, app.bar.stop_button):
-        assert not app.widget.scroller.isAncestorOf(pinned)
 
 
 @pytest.mark.windowless
@@ -106,13 +105,13 @@ def test_the_result_is_that_of_the_copied_call_and_inputs_are_untouched(app):
     layers = app.add_pair(scale=(2, 3), units="um")
     mask = app.viewer.add_labels(np.ones((48, 56), int), scale=(2, 3), units="um")
     mask.data[:10] = 0
-    app.widget.steering.masks["reference"].layer = mask
+    app.region("match", "reference").layer = mask
     for role, points in (("template", [[40, 60]]), ("reference", [[41, 61]])):
-        app.widget.steering.points[role].layer = app.viewer.add_points(points, units="um")
+        app.widget.guide.points[role].layer = app.viewer.add_points(points, units="um")
     before = [(layer.data.copy(), layer.visible, layer.opacity, layer.name) for layer in layers]
     app.set(regularizer="curvature", alpha=3.0)
     app.register()
-    app.click("Copy Python call")
+    app.click("Copy as script")
     scope = {"viewer": app.viewer}
     exec(QApplication.clipboard().text(), scope)
     np.testing.assert_array_equal(scope["result"].warped.data, app.layer("warped").data)

@@ -43,13 +43,13 @@ def test_a_demos_settings_go_with_the_demo(app):
     app.set(regularizer="curvature")
     app.load("c_shape")
     settings = app.widget.settings
-    assert "Time intervals 2, Distance ssd, Pre-alignment none" in settings.differences.text()
+    assert "Distance ssd, Pre-alignment none" in settings.differences.text()
     app.set(alpha=3.0)
     for image in warped_pair()[:2]:
         app.viewer.add_image(image, name="own")
     assert chosen(app) == ["own", "own [1]"]
     assert settings.differences.text() == "Changed from default: Regulariser curvature"
-    assert app.widget.verdict.hint.isHidden()
+    assert app.widget.job.hint.isHidden()
     app.click("Reset")
     assert app.state.settings.checked() == Settings()
     assert not settings.differences.isVisibleTo(settings)
@@ -59,16 +59,16 @@ def test_a_demos_settings_go_with_the_demo(app):
 def test_nothing_outlives_its_pair_and_all_comes_back_with_it(app):
     first = app.add_pair()
     mask = app.viewer.add_labels(np.ones((48, 56), int))
-    app.widget.steering.masks["reference"].layer = mask
+    app.region("match", "reference").layer = mask
     first[0].data = first[0].data.copy()
     run = app.register()
     app.add_pair((40, 40), "cd")
-    assert (app.verdict, app.widget.steering.masks["reference"].layer) == ("", None)
-    assert app.widget.verdict.plot.isHidden()
+    assert (app.verdict, app.widget.guide.region.layer) == ("", None)
+    assert app.widget.plots.convergence.isHidden()
     assert app.widget.tuning.table.rowCount() == 0
     assert not app.button("Save transform…").isEnabled()
     app.choose(*first)
-    assert (app.state.run, app.widget.steering.masks["reference"].layer) == (run, mask)
+    assert (app.state.run, app.widget.guide.region.layer) == (run, mask)
     assert app.verdict.startswith("Good")
     assert "have changed" not in app.verdict
 
@@ -119,7 +119,7 @@ def test_reopening_the_dock_finds_its_work(app):
 @pytest.mark.windowless
 def test_a_result_says_when_it_is_out_of_date(app, change):
     app.add_pair()
-    app.widget.steering.masks["template"].layer = app.viewer.add_labels(
+    app.region("match", "template").layer = app.viewer.add_labels(
         np.ones((48, 56), int), name="mask"
     )
     app.register()

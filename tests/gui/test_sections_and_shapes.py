@@ -45,16 +45,16 @@ def test_a_square_bends_alike_as_a_rectangle_and_as_a_polygon():
 def test_selected_layers_become_a_volume_and_a_shape_goes_to_all(app, tmp_path):
     planes, truth = cut(3, sizes=[(88, 88), (91, 80), (84, 95)])
     panel, viewer = app.widget.series, app.viewer
-    app.click("Stack selected")
+    app.choose_job("sections")
+    app.click("Stack the selected layers")
     assert "Select two or more" in app.message
     for name, plane in zip("abc", planes, strict=True):
         viewer.add_image(plane, name=name, scale=(2, 2))
     viewer.layers.select_all()
+    app.click("Stack the selected layers")
     panel.thickness.setValue(5)
-    app.click("Stack selected")
     assert app.layer("stack of 3").data.shape == (3, 91, 95)
-    panel.mode.setCurrentIndex(panel.mode.findData("sections"))
-    app.click("Register series")
+    app.register_series()
     assert "3 sections" in app.verdict
     app.will_answer(tmp_path / "volume.nrrd")
     app.click("Save warped image…")
@@ -78,7 +78,7 @@ def test_selected_layers_become_a_volume_and_a_shape_goes_to_all(app, tmp_path):
 @pytest.mark.long
 def test_the_lesson_shows_a_tube_beside_a_bulb(app):
     app.load("sections")
-    app.click("Register series")
+    app.register_series()
     chain, sections = (
         (app.layer(f"side, {name}").data > 0.15).sum(1) for name in ("chain", "sections")
     )

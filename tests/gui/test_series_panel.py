@@ -19,8 +19,10 @@ def test_a_series_with_another_channel_is_shown_and_saved(app, tmp_path):
     app.viewer.add_image(frames, name="gates")
     app.viewer.add_image(2 * frames, name="second")
     app.set(model="mass")
+    app.choose_job("series")
+    app.widget.series.layer.layer = app.viewer.layers["gates"]
     app.widget.series.carry.setChecked(True)
-    app.click("Register series")
+    app.register_series()
     assert np.abs(app.layer("second registered").data - 2 * frames[0]).max() < 0.1
     assert app.layer("gates corrected sum").data.sum() == pytest.approx(frames.sum(), rel=1e-3)
     assert "3 frames" in app.verdict
@@ -31,7 +33,6 @@ def test_a_series_with_another_channel_is_shown_and_saved(app, tmp_path):
     assert len({tuple(tile.contrast_limits) for tile in tiles}) == 1
 
     app.set(alpha=5.0)
-    app.choose(app.viewer.layers["gates"], app.viewer.layers["gates"])
     assert "have changed" in app.verdict
     app.will_answer(tmp_path)
     app.click("Save transforms…")
@@ -43,7 +44,8 @@ def test_a_series_with_another_channel_is_shown_and_saved(app, tmp_path):
 def test_pause_holds_a_series_and_stop_keeps_its_finished_frames(app, tmp_path):
     frames = moving_ball(200)
     app.viewer.add_image(frames, name="frames")
-    app.button("Register series").click()
+    app.choose_job("series")
+    app.button("Register").click()
     task = app.controller.runner.task
     app.qtbot.waitUntil(lambda: task.progress > 0.02, timeout=60_000)
     app.bar.pause_button.click()
@@ -73,7 +75,7 @@ def test_gated_pet_opens_as_one_layer_and_one_click_gives_its_sum(app, tmp_path,
         app.viewer.layers.clear()
         (layer,) = app.viewer.open(slices, plugin="napari-laglddmm", stack=stack)
     app.wait()
-    app.click("Register series")
+    app.register_series()
     assert "100.0% of the frames' activity: 2.25 MBq" in app.verdict
     assert (
         np.abs(app.layer(f"{layer.name} corrected sum").data / 3 - frames[0]).max()
@@ -89,9 +91,10 @@ def test_gated_pet_opens_as_one_layer_and_one_click_gives_its_sum(app, tmp_path,
 def movie(app):
     frames, truth = shaking(10, (64, 72), photons=100)
     app.viewer.add_image(frames, name="movie", scale=(0.5, 2, 2))
-    app.widget.series.mode.setCurrentIndex(app.widget.series.mode.findData("movie"))
-    app.click("Register series")
-    assert motion_left(app.state.series, truth, spacing=2) < 0.2
+    app.choose_job("series")
+    app.pick(app.widget.series.mode, "movie")
+    app.register_series()
+    assert motion_left(app.state.shown_series.result, truth, spacing=2) < 0.2
     return frames
 
 
@@ -112,7 +115,7 @@ def test_the_comparisons_follow_the_slider(app, movie):
 
 @pytest.mark.windowless
 def test_points_tracks_and_labels_follow_a_series_and_its_file(app, movie, tmp_path):
-    series, scale, panel = app.state.series, (0.5, 2, 2), app.widget.apply
+    series, scale, panel = app.state.shown_series.result, (0.5, 2, 2), app.widget.apply
     tracks = np.array([[5, 1, 20, 30], [5, 6, 22, 31.0]])
     expected = series.apply_points(tracks * [1, 1, 2, 2]) / [1, 1, 2, 2]
     app.will_answer(tmp_path / "movie.laglddmm")
@@ -138,14 +141,18 @@ def test_points_tracks_and_labels_follow_a_series_and_its_file(app, movie, tmp_p
 
 @pytest.mark.windowless
 def test_the_frames_the_table_and_the_report_are_saved(app, movie, tmp_path):
-    saves = {"Save warped image…": "a.ome.tif", "Save table…": "a.csv", "Save report…": "a.png"}
+    saves = {
+        "Save warped image…": "a.ome.tif",
+        "Save motion table…": "a.csv",
+        "Save report…": "a.png",
+    }
     for button, name in saves.items():
         app.will_answer(tmp_path / name)
         app.click(button)
     np.testing.assert_array_equal(read_image(tmp_path / "a.ome.tif"), app.layer("registered").data)
     assert len((tmp_path / "a.csv").read_text().splitlines()) == 11
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
-    assert len(app.widget.series.shifts.getPlotItem().curves) == 2
+    assert len(app.widget.plots.shifts.getPlotItem().curves) == 2
 
 
 @pytest.mark.windowless
@@ -155,10 +162,11 @@ def test_a_mask_painted_in_one_frame_counts_for_all(app):
     painted = np.zeros(frames.shape, np.uint8)
     painted[3, :, 72:] = 1
     app.viewer.add_image(frames, name="movie")
-    app.widget.series.matched.layer = app.viewer.add_labels(painted)
+    app.choose_job("series")
+    app.region("match").layer = app.viewer.add_labels(painted)
     app.set(motion="translation")
-    app.click("Register series")
-    assert motion_left(app.state.series, truth) < 0.15
+    app.register_series()
+    assert motion_left(app.state.shown_series.result, truth) < 0.15
 
 
 @pytest.mark.windowless

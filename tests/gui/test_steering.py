@@ -35,7 +35,7 @@ def test_pairs_are_clicked_dragged_and_removed_and_each_registers_again(app, sha
     app.click("Add landmark pairs")
     mouse(app, "template", (*depth, 30, 30))
     mouse(app, "template", (*depth, 10, 12))
-    assert (app.message, app.state.run) == ("Click point 1 on the reference.", None)
+    assert (app.message, app.state.run) == ("Click point 1 on the fixed image.", None)
     mouse(app, "reference", (*depth, 11, 13))
     mouse(app, "reference", (*depth, 30, 31))
     mouse(app, "template", (*depth, 30, 30))
@@ -51,7 +51,7 @@ def test_pairs_are_clicked_dragged_and_removed_and_each_registers_again(app, sha
     )
     assert len(app.state.runs) == 3
     miss = np.linalg.norm(transform.apply_points(points[0, 1]) - points[1, 1])
-    assert app.widget.steering.pairs.item(1).text().strip() == f"2: {miss:.3g} mm"
+    assert app.widget.guide.pairs.item(1).text().strip() == f"2: {miss:.3g} mm"
     first, second = app.layer("a landmarks"), app.layer("b landmarks")
     assert list(first.text.values) == ["1", "2"]
     np.testing.assert_array_equal(first.face_color, second.face_color)
@@ -70,7 +70,7 @@ def test_the_users_own_points_are_copied_and_counted_in_plain_words(app):
     app.add_pair()
     given = {"template": [[9, 9], [30, 30]], "reference": [[10, 10]]}
     for role, points in given.items():
-        app.widget.steering.points[role].layer = app.viewer.add_points(points, name=role)
+        app.widget.guide.points[role].layer = app.viewer.add_points(points, name=role)
     app.register()
     assert "the template has 2 and the reference 1" in app.message
     app.click("Add landmark pairs")
@@ -92,12 +92,12 @@ def test_another_pair_closes_the_landmark_tool(app):
 def test_painting_a_mask(app):
     app.add_pair(scale=(2, 3))
     app.register()
-    app.click("Paint a mask")
+    app.region("leave out")
+    app.click("Paint the region")
     mask = app.viewer.layers.selection.active
     assert (mask.name, mask.mode, mask is app.viewer.layers[-1]) == ("b mask", "paint", True)
     assert (tuple(mask.scale), app.layer("view: reference").visible) == ((2, 3), True)
     mask.paint((20, 20), 1)
-    app.widget.steering.leave_out["reference"].click()
     used = app.register().request.inputs.reference_mask.data
     assert (used[20, 20], used[40, 40]) == (False, True)
     assert not any("view" in layer.name for layer in app.viewer.layers)
@@ -116,7 +116,7 @@ def test_turning_and_flipping_change_the_start_and_not_the_layer(app, text, chan
     transform = app.register().result.transform
     np.testing.assert_allclose(transform.apply(template.data), image, atol=1e-3)
     np.testing.assert_array_equal(template.data_to_world((1, 2)), (1, 2))
-    app.click("Copy Python call")
+    app.click("Copy as script")
     scope = {"viewer": app.viewer}
     exec(QApplication.clipboard().text(), scope)
     np.testing.assert_allclose(scope["result"].warped.data, image, atol=1e-3)
@@ -125,12 +125,12 @@ def test_turning_and_flipping_change_the_start_and_not_the_layer(app, text, chan
 @pytest.mark.windowless
 def test_painting_out_keeps_what_a_mask_means_and_the_brush_is_put_down(app):
     app.add_pair()
-    app.click("Paint a mask")
+    app.click("Paint the region")
     app.register()
     assert ("still empty" in app.message, app.viewer.layers[-1].mode) == (True, "paint")
     own = app.viewer.add_labels(np.tri(48, 56, 20, int), name="own")
-    app.widget.steering.masks["reference"].layer = own
-    app.widget.steering.take_up("mask")
+    app.region("match", "reference").layer = own
+    app.widget.guide.take_up("mask")
     mask = app.viewer.layers.selection.active
     assert (mask is own, mask.mode) == (False, "erase")
     np.testing.assert_array_equal(app.register().request.inputs.reference_mask.data, own.data)
@@ -144,8 +144,8 @@ def test_the_camera_finds_a_mask_in_another_unit(app):
     app.click("Overlay")
     camera = app.viewer.scene.camera
     centre, zoom = camera.center, camera.zoom
-    app.widget.steering.paint_on.setCurrentText("on the template")
-    app.click("Paint a mask")
+    app.region("match", "template")
+    app.click("Paint the region")
     assert camera.center == pytest.approx(centre)
     assert camera.zoom == pytest.approx(zoom * 0.95 / 0.88)  # The margins differ.
 

@@ -81,7 +81,7 @@ def test_runs_and_iterations_keep_to_their_memory(app, monkeypatch):
 @pytest.mark.windowless
 def test_the_sweep_keeps_its_runs_and_shows_each_at_once(app):
     _, reference = app.add_pair()
-    app.widget.sections["Tune"].header.click()
+    app.widget.sections["Tune and compare"].header.click()
     app.click("Sweep alpha")
     tuning, misses = app.widget.tuning, []
     assert len(app.state.sweep) == 7
@@ -155,5 +155,5 @@ def test_the_chooser_replaces_the_last_demo_and_brings_settings(app):
         "Rings reference",
     ]
     assert app.state.settings.checked() == Settings(model="mass")
-    assert app.widget.verdict.hint.text() == SAMPLES["gaussian"].watch
+    assert app.widget.job.hint.text() == SAMPLES["gaussian"].watch
     assert app.register().figures.mismatch_removed > 0.95

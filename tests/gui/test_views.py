@@ -15,7 +15,7 @@ def test_comparisons_work_before_a_run_which_ends_on_the_match(app):
     app.add_pair()
     app.click("Overlay")
     before = app.layer("overlay").data
-    assert not app.button("Jacobian").isEnabled()
+    assert app.button("Jacobian").isHidden()
     app.step()
     assert app.visible == {"a", "b", "a warped", "deformed grid", "velocity", "reference outline"}
     app.click("Resume")
@@ -96,7 +96,7 @@ def test_the_jacobians_colours_are_symmetric_and_its_bar_is_in_the_dock(app):
     app.add_pair()
     app.register()
     app.click("Jacobian")
-    layer, bar = app.layer("Jacobian"), app.widget.views.jacobian_bar
+    layer, bar = app.layer("Jacobian"), app.widget.views.bars["Jacobian"]
     fold, half, one, double = layer.colormap.map(
         np.array([-0.1, 0.5, 1, 2]) / layer.contrast_limits[1]
     )
@@ -145,7 +145,7 @@ def test_the_curve_falls_across_levels(app):
     assert (shares[0], len(ends) > 2) == (1, True)
     assert ends[1:] == sorted(ends[1:], reverse=True)
     assert ends[-1] < 0.2
-    np.testing.assert_array_equal(app.widget.verdict.plot.curve.getData()[1], shares)
+    np.testing.assert_array_equal(app.widget.plots.convergence.curve.getData()[1], shares)
 
 
 @pytest.mark.windowless
@@ -156,7 +156,7 @@ def test_a_remedy_mends_the_result_and_goes_with_its_pair(app):
     assert app.register().figures.grade != "good"
     headline = app.widget.verdict.headline
     warning = headline.styleSheet()
-    assert app.verdict.index("mirror") < app.verdict.index("Removed")
+    assert app.verdict.index("mirror") < app.verdict.index("Moved by")
     app.click("Allow a mirror image")
     assert (headline.text()[:4], headline.styleSheet() != warning) == ("Good", True)
     app.choose(*(app.viewer.add_image(texture((20, 20), seed)) for seed in (1, 2)))

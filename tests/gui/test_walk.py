@@ -156,5 +156,5 @@ def test_four_real_pairs_in_one_viewer(user, data):
             user.do("click", 1)
         user.wait()
     user.look("hands_landmarks")
-    assert (widget.steering.pairs.count(), mean_miss("hands") < unguided) == (3, True)
+    assert (widget.guide.pairs.count(), mean_miss("hands") < unguided) == (3, True)
     assert sum(layer.name.endswith("warped") for layer in layers) == 5

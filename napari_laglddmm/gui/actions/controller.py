@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import Any
@@ -10,20 +11,23 @@ from psygnal import Signal
 
 from napari_laglddmm.gui.actions.stage import Stage
 from napari_laglddmm.gui.canvas.frames import PreviewImages
-from napari_laglddmm.gui.canvas.scene import CALM, THE_MATCH
-from napari_laglddmm.gui.layers.placement import OUTPUT
+from napari_laglddmm.gui.canvas.scene import CALM, NO_EXTRAS, THE_MATCH
+from napari_laglddmm.gui.layers.placement import OUTPUT, SAMPLE
 from napari_laglddmm.gui.layers.slices import bring_into_view
 from napari_laglddmm.gui.state.background import BackgroundTask, TaskRunner, describe
 from napari_laglddmm.gui.state.default_pair import (
     from_present,
     is_gated_activity,
+    is_input_image,
+    job_for,
     sample_of,
     with_new_layer,
 )
 from napari_laglddmm.gui.state.lessons import LESSONS
-from napari_laglddmm.gui.state.pair import Pair
-from napari_laglddmm.gui.state.past_runs import PastRun, with_run, without_pictures
+from napari_laglddmm.gui.state.pair import Choice, Pair
+from napari_laglddmm.gui.state.past_runs import PastRun, with_captions, with_run, without_pictures
 from napari_laglddmm.gui.state.request import Request, read_request
+from napari_laglddmm.gui.state.series import WAYS, Job, SeriesChoice
 from napari_laglddmm.gui.state.store import Message, WidgetState
 from napari_laglddmm.solver.result import Result
 
@@ -49,6 +53,7 @@ class Controller:
     run_shown = Signal(PastRun)
     pair_taken = Signal()
     """A pair without a run was chosen, and the canvas is clear."""
+    slid = Signal()
 
     def __init__(self, viewer: Any) -> None:
         self.viewer, self.state = viewer, WidgetState()
@@ -69,6 +74,7 @@ class Controller:
         viewer.layers.events.renamed.connect(self._on_renamed)
         viewer.dims.events.point.connect(self._on_point)
         self.choose(from_present(list(viewer.layers)), look=False)
+        self._take_suggested_job()
 
     @property
     def is_solving(self) -> bool:
@@ -138,11 +144,38 @@ class Controller:
                 and state.settings.values["scheme"] != "paper"
             ):
                 state.settings.apply_remedy({"model": "mass"})
-        for events in (layer.events for layer in pair.layers):
-            for name in events.emitters.keys() & _EDITS:
-                events[name].connect(self._on_edited)
+        for layer in pair.layers:
+            self.watch(layer)
         if look and not self.is_solving and pair.reference.image not in (None, *before):
             self._due[self.look_at_reference] = None
+        self.changed.emit()
+
+    def watch(self, layer: Any) -> None:
+        """Count a layer's edits from now on."""
+        for name in layer.events.emitters.keys() & _EDITS:
+            layer.events[name].connect(self._on_edited)
+
+    def choose_job(self, job: Job) -> None:
+        """The other job's result is put away, and comes back with it."""
+        state, stack = self.state, self.state.stack
+        if job == state.job:
+            return
+        self.update(job=job, run=None, timeline=[], curve=(), tool=None, message=Message())
+        if job != "pair":
+            offered = [*filter(is_input_image, self.viewer.layers), state.pair.template.image]
+            stacks = [each for each in (*offered, stack.layer) if each and each.ndim > 2]
+            way = stack.way if stack.way in WAYS[job] else next(iter(WAYS[job]))
+            self.choose_stack(way=way, layer=stacks[-1] if stacks else None)
+        self.later(self._follow_job)
+
+    def choose_stack(self, **changes: Any) -> None:
+        """Change what is asked of a series. Its layer becomes the pair's template too."""
+        state = self.state
+        layer = changes.get("layer", state.stack.layer)
+        stack = state.stack if layer is state.stack.layer else SeriesChoice(way=state.stack.way)
+        state.stack = replace(stack, **changes)
+        if layer is not None and layer is not state.pair.template.image:
+            self.choose(Pair(Choice(layer)))
         self.changed.emit()
 
     def add_run(self, run: PastRun, timeline: list[Result]) -> None:
@@ -171,7 +204,8 @@ class Controller:
     def _redraw(self, run: PastRun) -> None:
         state, request = self.state, run.request
         self.stage.begin(request.pair)
-        scene: dict[str, Any] = {"target": request.target, "flow": (), "paths": None}
+        rival = state.scene.rival and with_captions(state.scene.rival, run)
+        scene: dict[str, Any] = {"target": request.target, **NO_EXTRAS, "rival": rival}
         if state.tool is None:
             scene["tiles"] = ()
         if state.scene.frame is None:
@@ -213,10 +247,27 @@ class Controller:
                 self.runner.abandon(wait=False)
             self.stage.put_away()
             self.warm_start = None
+        if state.job != "pair":
+            return
         if state.pair.is_complete and state.runs:
             self.restore(state.runs[-1])
         elif state.pair.is_complete:
             self.pair_taken.emit()
+
+    def _follow_job(self) -> None:
+        if self.is_solving or self.state.run:
+            return
+        self.on_slider = None
+        self.stage.put_away()
+        if past := self.state.shown_series:
+            self.stage.show_overview(past)
+        self._follow_pair()
+
+    def _take_suggested_job(self) -> None:
+        job, layer = job_for(self.viewer.layers)
+        self.choose_job(job)
+        if layer is not None and (SAMPLE in layer.metadata or layer is not self.state.stack.layer):
+            self.choose_stack(layer=layer, way=next(iter(WAYS[job])))
 
     def look_at_reference(self) -> None:
         pair = self.state.pair
@@ -237,24 +288,42 @@ class Controller:
         self._report(task)
 
     def _on_inserted(self, event: Any) -> None:
-        if OUTPUT not in event.value.metadata:
-            self.choose(with_new_layer(self.state.pair, event.value, self.viewer.layers), False)
+        state, layer = self.state, event.value
+        if OUTPUT in layer.metadata:
+            return
+        if not is_input_image(layer):
+            self.changed.emit()
+            return
+        state.is_job_chosen &= SAMPLE not in layer.metadata
+        if state.job == "pair" or not state.is_job_chosen:
+            self.choose(with_new_layer(state.pair, layer, self.viewer.layers), False)
+        if not state.is_job_chosen:
+            self._take_suggested_job()
+        elif state.job != "pair" and layer.ndim > 2 and (state.lesson or not state.stack.layer):
+            self.choose_stack(layer=layer)
+        self.changed.emit()
 
     def _on_removed(self, event: Any) -> None:
         state, layer = self.state, event.value
         if self.is_solving and not len(self.viewer.layers):
             self.runner.abandon(wait=False)
-        if OUTPUT not in layer.metadata:
-            if state.last_series and state.last_series.layer is layer:
-                state.last_series = self.on_slider = None
-            self.choose(state.pair.without(layer))
-            state.all_runs = [
-                run
-                for run in state.all_runs
-                if run is state.run or all(c.image is not layer for c in run.request.pair.choices)
-            ]
+        if OUTPUT in layer.metadata:
+            return
+        if state.last_series and state.last_series.layer is layer:
+            state.last_series = self.on_slider = None
+        state.stack = state.stack.without(layer)
+        state.carried = [each for each in state.carried if each.layer is not layer]
+        if state.measured and layer in (state.measured.labels, state.measured.reference_labels):
+            state.measured = None
+        self.choose(state.pair.without(layer))
+        state.all_runs = [
+            run
+            for run in state.all_runs
+            if run is state.run or all(c.image is not layer for c in run.request.pair.choices)
+        ]
 
     def _on_point(self) -> None:
+        self.slid.emit()
         if self.on_slider:
             self.later(self.on_slider)
 

@@ -10,7 +10,15 @@ from napari_laglddmm.errors import Cancelled
 from napari_laglddmm.gui.actions.controller import REGISTERING, Controller
 from napari_laglddmm.gui.canvas.comparisons import comparison
 from napari_laglddmm.gui.canvas.frames import LIVE_CELLS, Frame, PreviewImages
-from napari_laglddmm.gui.canvas.scene import CALM, LIVE_MARKS, SIDE_BY_SIDE, THE_MATCH, Shown, Tile
+from napari_laglddmm.gui.canvas.scene import (
+    CALM,
+    LIVE_MARKS,
+    NO_EXTRAS,
+    SIDE_BY_SIDE,
+    THE_MATCH,
+    Shown,
+    Tile,
+)
 from napari_laglddmm.gui.layers.outputs import OPAQUE
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.past_runs import PastRun, Timeline, without_pictures
@@ -81,7 +89,7 @@ def clear_for_run(controller: Controller, request: Request) -> dict[str, Any]:
     controller.stage.canvas.aim(request.target)
     state.message, state.tool = Message(), "landmarks" if state.tool == "landmarks" else None
     tiles = state.scene.tiles if state.tool else ()
-    return {"target": request.target, "tiles": tiles, "flow": (), "paths": None}
+    return {"target": request.target, "tiles": tiles, **NO_EXTRAS}
 
 
 def final_view(controller: Controller) -> Shown:
@@ -100,6 +108,7 @@ class _LiveRun:
         self._start = earlier.state if earlier and earlier.suits(request) else None
         self._changes = clear_for_run(controller, request)
         self._lesson, self._final_view = state.lesson, final_view(controller)
+        self._follows = state.run.number if state.run else None
         self._keeps_view = bool(state.tool or (warm and state.run))
         if controller.viewer.dims.ndisplay == 3:
             self._changes["shown"], controller.stage.shown_in_2d = CALM, self._final_view
@@ -188,6 +197,7 @@ class _LiveRun:
         task.deliver(self._draw, frame, curve)
         number, is_warm = next(controller.run_numbers), bool(self._start)
         run = PastRun(self._request, without_pictures(result), figures, curve, is_warm, number)
+        run = replace(run, follows=self._follows)
         task.deliver(partial(controller.add_run, run, timeline=self._timeline.results))
 
 

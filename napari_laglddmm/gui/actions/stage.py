@@ -11,11 +11,13 @@ from psygnal import Signal
 from napari_laglddmm.gui.canvas.comparisons import COMPARISONS
 from napari_laglddmm.gui.canvas.result_canvas import ResultCanvas
 from napari_laglddmm.gui.canvas.scene import BLINK, CALM, MARKS, Scene, Shown
+from napari_laglddmm.gui.layers.outputs import OPAQUE
 from napari_laglddmm.gui.layers.placement import DRAWN, KEPT
 from napari_laglddmm.gui.layers.slices import bring_into_view
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.pair import Pair
 from napari_laglddmm.gui.state.past_runs import PastRun
+from napari_laglddmm.gui.state.series import PastSeries
 from napari_laglddmm.gui.state.store import WidgetState
 
 
@@ -65,9 +67,15 @@ class Stage:
         if self._finished and keep:
             self.canvas.keep_warped(*self._finished)
         self._finished, self.pair, self.shown_in_2d = None, Pair(), None
-        self._state.scene = Scene()
+        self._state.scene = self._state.scene.cleared()
         self._put_down_brush()
         self.draw()
+
+    def show_overview(self, past: PastSeries, name: str | None = None) -> None:
+        """Draw one of the pictures of a whole series, by default its first."""
+        self.put_away()
+        self.begin(self._state.pair, OPAQUE)
+        self.draw(target=past.target, tiles=past.overviews[name or next(iter(past.overviews))])
 
     def note_finished(self, run: PastRun) -> None:
         self._finished = Scene(run.request.target, self._state.scene.frame), run.number

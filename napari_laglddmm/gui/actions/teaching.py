@@ -7,16 +7,17 @@ import numpy as np
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.canvas.frames import Frame
-from napari_laglddmm.gui.canvas.scene import Shown
+from napari_laglddmm.gui.canvas.scene import ALL_FOUR, Shown
 from napari_laglddmm.gui.contributions import sample_layers
 from napari_laglddmm.gui.layers.placement import SAMPLE, LayerData, Placement
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.lessons import Lesson
 from napari_laglddmm.gui.state.past_runs import without_pictures
 from napari_laglddmm.numerics.grids import apply_affine
-from napari_laglddmm.solver.result import Result
+from napari_laglddmm.solver.result import Result, stage_name
 
 TIMES = np.linspace(0, 1, 21)
+_ITERATIONS_PLAYED = 36
 _FLOW_MARKS = frozenset({"Grid", "Jacobian"})
 
 
@@ -58,11 +59,30 @@ def scrub(controller: Controller, iteration: int) -> None:
     controller.runner.start(lambda task: controller.stage.send(task, frame=make(result), flow=()))
 
 
+def iterations_to_play(timeline: list[Result]) -> list[int]:
+    """Return a few of a run's iterations: each level's last, and most from where most happens."""
+    spread = (len(timeline) - 1) * np.linspace(0, 1, _ITERATIONS_PLAYED) ** 2
+    ends = [i for i, result in enumerate(timeline) if result.stop_reason]
+    return sorted({*spread.astype(int).tolist(), *ends})
+
+
+def caption(controller: Controller) -> str:
+    """Say what the canvas shows: a time of the flow, or an iteration with its objective."""
+    scene = controller.state.scene
+    if scene.flow:
+        return f"The flow at t = {controller.viewer.dims.point[0]:.2f}"
+    result = scene.frame and scene.frame.result
+    if not (result and result.history):
+        return ""
+    return f"{stage_name(result)}, objective {result.objective:.4g}"
+
+
 def begin_flow(controller: Controller) -> None:
     """Put the motion from t = 0 to 1 on a slider of its own."""
     frame, result = _shown(controller)
     shown = controller.state.scene.shown
     marks = (shown.marks_put_aside if shown.picture else shown.marks) & {"Arrows"}
+    playing = shown if shown.picture == ALL_FOUR else Shown(None, _FLOW_MARKS | marks)
     controller.stage.begin(None)
     controller.state.tool = None
 
@@ -73,18 +93,16 @@ def begin_flow(controller: Controller) -> None:
             task.progress = float(time)
             geometry = result.transform.at(float(time)).geometry
             flow.append(frame.previews.quick(geometry, frame.model, result))
-        controller.stage.send(
-            task, flow=tuple(flow), tiles=(), shown=Shown(None, _FLOW_MARKS | marks)
-        )
+        controller.stage.send(task, flow=tuple(flow), tiles=(), rival=None, shown=playing)
         task.deliver(controller.viewer.dims.set_point, 0, 0)
 
     controller.runner.start(compute)
 
 
-def advance_flow(controller: Controller) -> float:
-    """Go to the next time, or from the end to the start, and return it."""
+def advance_flow(controller: Controller, steps: int = 1) -> float:
+    """Go to another time, or past one end to the other, and return it."""
     dims = controller.viewer.dims
-    following = round(dims.point[0] * (len(TIMES) - 1)) + 1
+    following = round(dims.point[0] * (len(TIMES) - 1)) + steps
     time = float(TIMES[following % len(TIMES)])
     dims.set_point(0, time)
     return time

@@ -8,10 +8,20 @@ from napari.layers import Image as ImageLayer
 
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.canvas.frames import PreviewImages
-from napari_laglddmm.gui.canvas.scene import THE_MATCH, Shown, Tile
+from napari_laglddmm.gui.canvas.scene import (
+    ALL_FOUR,
+    NO_EXTRAS,
+    SIDE_BY_SIDE,
+    THE_MATCH,
+    Rival,
+    Shown,
+    Tile,
+)
 from napari_laglddmm.gui.layers.outputs import OPAQUE
+from napari_laglddmm.gui.layers.slices import frame_in_view
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.pair import Initial, Pair
+from napari_laglddmm.gui.state.past_runs import PastRun, caption_of, without_pictures
 from napari_laglddmm.gui.state.request import read_images, require_images, target_of
 from napari_laglddmm.jobs.series.request import matched_frame
 from napari_laglddmm.jobs.start import start_geometry
@@ -27,7 +37,7 @@ def show(controller: Controller, shown: Shown) -> None:
     is_other_picture = shown.picture != scene.shown.picture or state.tool == "mask"
     if shown.picture and is_other_picture:
         controller.viewer.dims.ndisplay = 2
-    changes: dict[str, Any] = {"shown": shown, "is_before": False}
+    changes: dict[str, Any] = {"shown": shown, "is_before": False, "spot": None}
     if is_other_picture and state.tool != "landmarks":
         state.tool = None
         changes.update(tiles=(), flow=())
@@ -48,32 +58,67 @@ def _show_frame(controller: Controller, shown: Shown) -> None:
     if past is None or not (shown.picture or shown.marks):
         controller.stage.put_away()
         return
-    series, index = past.result, _frame_in_view(controller.viewer, past.layer)
+    series, index = past.result, frame_in_view(controller.viewer, past.layer)
     controller.stage.begin(state.pair, OPAQUE)
     controller.stage.canvas.aim(past.target)
 
     def compare(task: BackgroundTask) -> None:
         task.status = f"Comparing frame {index}"
-        template = matched_frame(series.stack, index, past.channel)
+        template = matched_frame(series.stack, index, past.inputs.channel)
         fixed = past.compared_with(index)
         result = Result(series.transforms[index], template, fixed, (), 1.0, series.verdicts[index])
         frame = PreviewImages(Inputs(template, fixed)).final(result)
-        scene = {"target": past.target, "shown": shown, "tiles": (), "flow": (), "paths": None}
+        scene = {"target": past.target, "shown": shown, "tiles": (), **NO_EXTRAS}
         controller.stage.send(task, frame=frame, **scene)
 
     def follow() -> None:
         is_shown = state.shown_series is past and state.scene.target is past.target
         is_free = is_shown and not (controller.is_solving or state.tool)
-        if is_free and _frame_in_view(controller.viewer, past.layer) != index:
+        if is_free and state.scene.frame and frame_in_view(controller.viewer, past.layer) != index:
             _show_frame(controller, state.scene.shown)
 
     controller.on_slider = follow
     controller.runner.start(compare)
 
 
-def _frame_in_view(viewer: Any, layer: Any) -> int:
-    index = layer.world_to_data(viewer.dims.point)[0]
-    return int(np.clip(round(index), 0, layer.level_shapes[0][0] - 1))
+def show_overview(controller: Controller, name: str, is_on: bool) -> None:
+    controller.on_slider = controller.state.tool = None
+    controller.runner.abandon(wait=False)
+    if is_on and (past := controller.state.shown_series):
+        controller.stage.show_overview(past, name)
+    else:
+        controller.stage.put_away()
+
+
+def show_planes(controller: Controller, is_on: bool) -> None:
+    """Give a volume its three planes, in place of any other pictures beside it, or take them."""
+    scene = controller.state.scene
+    if is_on and scene.shown.picture in (SIDE_BY_SIDE, ALL_FOUR):
+        show(controller, scene.shown.with_picture(None))
+    if is_on:
+        controller.viewer.dims.ndisplay = 2
+    controller.stage.draw(in_planes=is_on, rival=None if is_on else scene.rival)
+
+
+def show_beside(controller: Controller, other: PastRun | None) -> None:
+    """Set another run beside the one that is shown, under the same picture and marks."""
+    run, scene = controller.state.run, controller.state.scene
+    if run is None or other is None:
+        controller.stage.draw(rival=None)
+        return
+    is_spread = scene.shown.picture in (SIDE_BY_SIDE, ALL_FOUR)
+    shown = scene.shown.with_picture(None) if is_spread else scene.shown
+    controller.viewer.dims.ndisplay, controller.state.tool = 2, None
+    controller.stage.begin(None)
+
+    def draw(task: BackgroundTask) -> None:
+        task.status = f"Drawing run {other.number}"
+        previews = PreviewImages(other.request.inputs)
+        frame = other.frame or previews.final(without_pictures(other.result))
+        rival = Rival(frame, (caption_of(run), caption_of(other)), other.number)
+        controller.stage.send(task, rival=rival, shown=shown, tiles=(), flow=())
+
+    controller.runner.start(draw)
 
 
 def show_start(controller: Controller, shown: Shown, tiles: tuple[Tile, ...] = ()) -> None:
@@ -89,7 +134,7 @@ def show_start(controller: Controller, shown: Shown, tiles: tuple[Tile, ...] = (
         task.status = "Reading the images"
         frame = PreviewImages(inputs).at_start(model_of(Settings()))
         controller.stage.send(
-            task, target=target, frame=frame, shown=shown, tiles=tiles, flow=(), paths=None
+            task, target=target, frame=frame, shown=shown, tiles=tiles, **NO_EXTRAS
         )
 
     controller.runner.start(compare)

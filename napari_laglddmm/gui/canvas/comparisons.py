@@ -11,6 +11,7 @@ from napari_laglddmm.images.pyramids import grey
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.resampling import coarsen, interpolate
+from napari_laglddmm.quality.overlay import is_brightfield, overlay
 
 Limits = tuple[float, float]
 _SQUARES = 8
@@ -21,7 +22,7 @@ _WIDEST_SCALE = 4.0
 
 
 def _overlay(moved: Array, fixed: Array, grid: Grid) -> Array:
-    return np.concatenate([moved, fixed, moved], -1)
+    return overlay(moved[..., 0], fixed[..., 0], is_brightfield(fixed))
 
 
 def _checkerboard(moved: Array, fixed: Array, grid: Grid) -> Array:

@@ -21,7 +21,7 @@ from napari_laglddmm.numerics.interpolation.splines import sample_linear
 from napari_laglddmm.transforms.grid_lines import grid_lines, slice_grid
 from napari_laglddmm.transforms.maps import FlowMap
 
-_SLICE_PIXELS, _ARROWS = 448, 14
+_ARROWS = 14
 # In the drawing's pixels.
 _LINE_REACH, _OUTLINE_BLUR, _RING_RADIUS = 1.5, 2.0, 14.0
 
@@ -36,17 +36,16 @@ class Arrows(NamedTuple):
 
 def deformed_grid(frame: Frame, view: View) -> Image:
     def make() -> Image:
-        canvas = _canvas(frame.geometry.target.grid, view)
-        return _drawing(
-            grid_lines(frame.geometry, canvas, _LINE_REACH, draft=not frame.is_final), canvas
-        )
+        canvas = canvas_of(frame.geometry.target.grid, view)
+        reach = _LINE_REACH * view.boldness
+        return _drawing(grid_lines(frame.geometry, canvas, reach, not frame.is_final), canvas)
 
-    return frame.memo("grid", view, make)
+    return frame.memo(f"grid {view.axis} {view.pixels}", view, make)
 
 
 def arrows(frame: Frame, view: View) -> Arrows:
     """Return the velocity's mean over time, within the slice."""
-    canvas = _canvas(frame.geometry.target.grid, view)
+    canvas = canvas_of(frame.geometry.target.grid, view)
     gap = max(canvas.shape) / _ARROWS
     lattice = canvas.resized(np.maximum(np.round(np.array(canvas.shape) / gap), 1))
     moves = np.zeros((lattice.size, canvas.ndim))
@@ -63,14 +62,14 @@ def arrows(frame: Frame, view: View) -> Arrows:
     # The longest arrow spans one gap, and those too short to read are left out.
     longest = max(lengths.max(), 0.05 * gap)
     vectors = np.stack([starts, moves * gap / longest], 1)
-    return Arrows(canvas, vectors[lengths > 0.15 * longest], gap / 14)
+    return Arrows(canvas, vectors[lengths > 0.15 * longest], view.boldness * gap / 14)
 
 
 def outline(previews: PreviewImages, view: View) -> Image:
     """Return the line between the reference's bright and dark parts."""
 
     def make() -> Image:
-        canvas, image = _canvas(grid_of(previews.given[1]), view), previews.reference
+        canvas, image = canvas_of(grid_of(previews.given[1]), view), previews.reference
         data = image.data
         if view.axis is not None:
             index = (
@@ -89,10 +88,10 @@ def outline(previews: PreviewImages, view: View) -> Image:
         distance = np.abs(smooth - _parting_level(smooth)) / (slope + 1e-30)
         # Where the image hardly changes, the line would follow noise.
         is_edge = slope > max(0.2 * slope.max(), 1e-3 * (high - low))
-        lines = np.clip(1.2 - distance / _LINE_REACH, 0, 1) * is_edge
+        lines = np.clip(1.2 - distance / (_LINE_REACH * view.boldness), 0, 1) * is_edge
         return _drawing(lines.reshape(canvas.shape), canvas)
 
-    return previews.memo("outline", view, make)
+    return previews.memo(f"outline {view.axis} {view.pixels}", view, make)
 
 
 def folded_places(frame: Frame) -> Array:
@@ -110,22 +109,27 @@ def folded_places(frame: Frame) -> Array:
 
 def fold_rings(frame: Frame, view: View) -> Image:
     """Return a dot on each fold in the slice, and a ring around it, since one voxel is missed."""
-    canvas = _canvas(frame.geometry.target.grid, view)
-    cells = np.rint(apply_affine(canvas.to_index, folded_places(frame))).astype(int)
+    return rings(folded_places(frame), frame.geometry.target.grid, view)
+
+
+def rings(positions: Array, grid: Grid, view: View) -> Image:
+    """Return a ringed dot on each of these world positions that lies in the slice."""
+    canvas = canvas_of(grid, view)
+    cells = np.rint(apply_affine(canvas.to_index, positions)).astype(int)
     clear = np.ones(canvas.shape, bool)
     clear[tuple(cells[((cells >= 0) & (cells < canvas.shape)).all(1)].T)] = False
     if clear.all():
         return _drawing(np.zeros(canvas.shape), canvas)
     distance = ndimage.distance_transform_edt(clear.squeeze()).reshape(canvas.shape)
     nearest = np.minimum(distance - 1, np.abs(distance - _RING_RADIUS))
-    return _drawing(np.clip(1.5 - nearest / 2, 0, 1), canvas)
+    return _drawing(np.clip(1.5 - nearest / (2 * view.boldness), 0, 1), canvas)
 
 
-def _canvas(grid: Grid, view: View) -> Grid:
+def canvas_of(grid: Grid, view: View) -> Grid:
     axis = flat_axis(grid) if view.axis is None else view.axis
     if grid.ndim == 3 and axis is None:
         axis = 0
-    return slice_grid(grid, axis, view.index, _SLICE_PIXELS)
+    return slice_grid(grid, axis, view.index, view.pixels)
 
 
 def _drawing(values: Array, canvas: Grid) -> Image:

@@ -2,18 +2,36 @@
 
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from napari.layers import Labels
 
 from napari_laglddmm.gui.canvas.backdrop import backdrop
 from napari_laglddmm.gui.canvas.comparisons import one_scale
+from napari_laglddmm.gui.canvas.flattening import LabelsOnTop
+from napari_laglddmm.gui.canvas.frame_layers import Wanted
 from napari_laglddmm.gui.canvas.scene import Scene, Target
 from napari_laglddmm.gui.canvas.styles import STYLES
-from napari_laglddmm.gui.canvas.wanted_layers import Wanted, tiles_of, wanted_layers
+from napari_laglddmm.gui.canvas.wanted_layers import planes_of, tiles_of, wanted_layers
 from napari_laglddmm.gui.layers.outputs import OutputLayers
-from napari_laglddmm.gui.layers.placement import DRAWN, KEPT, LayerData
-from napari_laglddmm.gui.layers.slices import SliceKeeper, View, current_view, fit_camera
+from napari_laglddmm.gui.layers.placement import (
+    CARRIED,
+    DRAWN,
+    KEPT,
+    LayerData,
+    Placement,
+    image_of,
+)
+from napari_laglddmm.gui.layers.slices import (
+    SliceKeeper,
+    View,
+    current_view,
+    fit_camera,
+    go_to_index,
+    viewer_unit,
+)
 from napari_laglddmm.numerics.compiled.threads import single_threaded
 
 _TURN_SECONDS = 0.07
@@ -32,9 +50,11 @@ class ResultCanvas:
         self._keys: dict[str, tuple[Any, ...]] = {}
         self._backdrop: tuple[object, LayerData | None] = None, None
         self._layout: object = None
+        self._labels: tuple[object, tuple[LabelsOnTop, ...]] = None, ()
         self._slice_keeper, events = SliceKeeper(viewer), viewer.dims.events
         for changed in (events.point, events.order, events.ndisplay, viewer.events.theme):
-            changed.connect(self._follow_view, position="last")
+            changed.connect(self.redraw, position="last")
+        viewer.mouse_drag_callbacks.append(self._on_mouse)
 
     def draw(self, scene: Scene, in_turns: bool = False) -> bool:
         """Draw what has changed. In turns, stop before the window stalls and say if more is due."""
@@ -58,11 +78,18 @@ class ResultCanvas:
 
     def aim(self, target: Target | None) -> None:
         """Note which of its slices is shown."""
-        self.view = current_view(self._viewer, target.placement, target.grid) if target else View()
+        view = current_view(self._viewer, target.placement, target.grid) if target else View()
+        self.view = replace(view, boldness=self.scene.boldness)
+
+    def fit_camera(self) -> None:
+        """Show all that is drawn."""
+        roles = ("captions", "planes", "comparison", "warped")
+        for role in [role for role in roles if self.outputs.get(role)][:1]:
+            fit_camera(self._viewer, self.outputs.get(role), 0.02 if self._layout else 0.05)
 
     def prepare(self, scene: Scene) -> None:
         """From a task's thread: compute the scene's pictures, which its frame then remembers."""
-        for wanted in wanted_layers(scene, self.view, 0):
+        for wanted in wanted_layers(scene, self.view, 0, self._labels[1]):
             if wanted.make:
                 wanted.make()
 
@@ -108,15 +135,14 @@ class ResultCanvas:
                     return True
                 has_drawn = True
             self.outputs.set_visible(role, visible)
-        self._fit_camera()
+        self._follow_layout()
         return False
 
     def _wanted(self) -> Iterator[Wanted]:
         scene, dims = self.scene, self._viewer.dims
         step = round(dims.point[0] * (len(scene.flow) - 1)) if self.outputs.get("flow") else 0
-        wanted = list(
-            wanted_layers(scene, self.view, min(max(step, 0), max(len(scene.flow) - 1, 0)))
-        )
+        step = min(max(step, 0), max(len(scene.flow) - 1, 0))
+        wanted = list(wanted_layers(scene, self.view, step, self._labels_on_top()))
         if scene.flow:
             wanted.append(Wanted("flow", (scene.flow,), self._flow_stack, True))
         if (key := (scene.target, self._viewer.theme)) != self._backdrop[0]:
@@ -126,6 +152,25 @@ class ResultCanvas:
             is_needed = any(self._will_show(each) for each in wanted if each.role in _PICTURES)
             yield Wanted("backdrop", key, lambda: cover, is_needed)
         yield from wanted
+
+    def _labels_on_top(self) -> tuple[LabelsOnTop, ...]:
+        """Return the carried labels that the three planes show, which are those in memory."""
+        layers = [
+            each
+            for each in self._viewer.layers
+            if isinstance(each, Labels) and CARRIED in each.metadata and each.visible
+            if each.ndim == 3 and isinstance(each.data, np.ndarray)
+        ]
+        key = [(id(each.data), id(each.colormap), each.opacity) for each in layers]
+        if key != self._labels[0]:
+            self._labels = (
+                key,
+                tuple(
+                    LabelsOnTop(image_of(each, Placement.of(each, 3)), each.colormap, each.opacity)
+                    for each in layers
+                ),
+            )
+        return self._labels[1]
 
     def _will_show(self, wanted: Wanted) -> bool:
         return (
@@ -157,27 +202,42 @@ class ResultCanvas:
         stack = np.stack([frame.small.data for frame in flow])
         return np.expand_dims(stack, tuple(range(1, 1 + between))), attributes, "image"
 
-    def _fit_camera(self) -> None:
+    def _follow_layout(self) -> None:
         """Show all the tiles when their layout changes, and the result when they go."""
-        cells = [
-            tile.cell for tile in tiles_of(self.scene) if tile.cell and not self.view.is_volume
-        ]
-        before, self._layout = (
-            self._layout,
-            (cells, self.view.down, self.view.across) if cells else None,
-        )
-        layer = (
-            self.outputs.get("captions")
-            or self.outputs.get("comparison")
-            or self.outputs.get("warped")
-        )
-        if self._layout != before and layer:
-            fit_camera(self._viewer, layer, 0.02 if cells else 0.05)
+        view, before = self.view, self._layout
+        cells = [tile.cell for tile in tiles_of(self.scene) if tile.cell and not view.is_volume]
+        has_planes = planes_of(self.scene, view) is not None
+        self._layout = (cells, view.down, view.across) if cells or has_planes else None
+        if self._layout != before:
+            self.fit_camera()
+
+    def _on_mouse(self, _: Any, event: Any) -> Iterator[None]:
+        """A click or a drag in one of the three planes moves the point at which they meet."""
+        if event.button != 1 or event.modifiers or not self._move_cursor(event.position):
+            return
+        camera = self._viewer.scene.camera
+        pans, camera.mouse_pan = camera.mouse_pan, False
+        yield
+        while event.type == "mouse_move":
+            self._move_cursor(event.position)
+            yield
+        camera.mouse_pan = pans
+
+    def _move_cursor(self, position: Any) -> bool:
+        planes, viewer = planes_of(self.scene, self.view), self._viewer
+        if planes is None or not self.outputs.get("planes"):
+            return False
+        placement = planes.layout.target.placement
+        on_screen = np.take(position, viewer.dims.displayed) * viewer_unit(viewer, placement)
+        if (voxel := planes.voxel_at(on_screen)) is not None:
+            go_to_index(viewer, placement, voxel)
+        return voxel is not None
 
     def _on_layer_toggled(self, role: str, visible: bool) -> None:
         if not self._drawing:
             self._on_toggled(role, visible)
 
-    def _follow_view(self) -> None:
+    def redraw(self) -> None:
+        """Follow a change of the view."""
         if self.scene.target and self._keys and len(self._viewer.layers):
             self.draw(self.scene)

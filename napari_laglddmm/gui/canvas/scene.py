@@ -1,7 +1,7 @@
 """What should be on the canvas."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from napari_laglddmm.gui.canvas.frames import Frame
 from napari_laglddmm.gui.layers.placement import LayerData, Placement
@@ -34,6 +34,8 @@ class Shown:
 
 
 THE_MATCH = Shown("Overlay", marks_put_aside=frozenset({"Grid"}))
+NO_EXTRAS: dict[str, Any] = {"flow": (), "paths": None, "rival": None, "spot": None}
+"""The changes that take from a scene what belonged to its last frame."""
 CALM = Shown()
 """For the 3D view, in which comparisons and marks make a thicket."""
 
@@ -58,6 +60,16 @@ class Tile:
     placement: Placement | None = None
     """Where the image lies before it is fitted to its cell. By default, as the reference."""
     look: dict[str, Any] = field(default_factory=dict)
+    leading: dict[str, list[Any]] = field(default_factory=dict)
+    """Where the image's frames lie, if it has some."""
+
+
+class Rival(NamedTuple):
+    """Another run, drawn beside the one that is shown."""
+
+    frame: Frame
+    captions: tuple[str, str]
+    number: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,3 +83,17 @@ class Scene:
     flow: tuple[Frame, ...] = ()
     """The motion from t = 0 to 1, which takes the frame's place."""
     paths: LayerData | None = None
+    rival: Rival | None = None
+    spot: tuple[float, ...] | None = None
+    """A position in the reference's world that is ringed."""
+    in_planes: bool = True
+    """Whether a volume gets three planes beside napari's slice."""
+    boldness: float = 1.0
+
+    def cleared(self) -> "Scene":
+        """Return an empty scene that will be drawn in the same manner."""
+        return Scene(in_planes=self.in_planes, boldness=self.boldness)
+
+    @property
+    def is_volume(self) -> bool:
+        return bool(self.target and self.target.grid.ndim == 3 and 1 not in self.target.grid.shape)

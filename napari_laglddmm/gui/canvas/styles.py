@@ -47,9 +47,8 @@ STYLES: dict[str, dict[str, Any]] = {
     "warped": {},
     "flow": {},
     "comparison": {"contrast_limits": (0, 255)},
-    "tile 1": {},
-    "tile 2": {},
-    "tile 3": {},
+    **{f"tile {number}": {} for number in range(1, 6)},
+    "planes": {"name": "three planes", "interpolation2d": "linear"},
     "jacobian": {
         "name": "Jacobian (>1: compressed)",
         "colormap": JACOBIAN_COLOURS,
@@ -73,6 +72,7 @@ STYLES: dict[str, dict[str, Any]] = {
         "projection_mode": "none",
     },
     "folds": _lines("folds", FOLD_COLOUR),
+    "spot": _lines("marker", (0.3, 0.9, 1.0)),
     "paths": {"name": "paths", "edge_color": "#ff3df2", "vector_style": "line", "opacity": 1.0},
     "captions": _lines("captions", (1.0, 1.0, 1.0)),
 }

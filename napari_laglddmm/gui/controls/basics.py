@@ -100,14 +100,57 @@ def column(*widgets: QWidget) -> QWidget:
     return _filled(QVBoxLayout(), widgets)
 
 
-def form(*rows: tuple[str, QWidget]) -> QWidget:
+def form(*rows: tuple[str | None, QWidget]) -> QWidget:
+    """A line without a title takes the whole width."""
     layout = QFormLayout()
     layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
     for title, widget in rows:
+        if title is None:
+            layout.addRow(widget)
+            continue
         label = QLabel(title)
         label.setToolTip(widget.toolTip())
         layout.addRow(label, widget)
     return _filled(layout, ())
+
+
+def show_row(widget: QWidget, is_shown: bool, title: str | None = None) -> None:
+    """Show or hide a line of a `form`, perhaps under another title."""
+    layout = widget.parentWidget().layout()
+    if widget.isHidden() == is_shown:
+        layout.setRowVisible(widget, is_shown)
+    if title is not None:
+        layout.labelForField(widget).setText(title)
+
+
+def select(combo: QComboBox, value: object) -> None:
+    """Show a value of the state in a list of `choices`."""
+    with signals_blocked(combo):
+        combo.setCurrentIndex(combo.findData(value))
+
+
+def offer(combo: QComboBox, items: Sequence[tuple[str, object]], value: object) -> None:
+    """Give a list other items, if they differ, and show one."""
+    with signals_blocked(combo):
+        if [(combo.itemText(i), combo.itemData(i)) for i in range(combo.count())] != list(items):
+            combo.clear()
+            for text, data in items:
+                combo.addItem(text, data)
+    select(combo, value)
+
+
+def align_labels(*holders: QWidget) -> None:
+    """Give the titles of several forms one width, so that their controls line up."""
+    labels = [
+        item.widget()
+        for holder in holders
+        for layout in holder.findChildren(QFormLayout)
+        for line in range(layout.rowCount())
+        if (item := layout.itemAt(line, QFormLayout.ItemRole.LabelRole))
+    ]
+    width = max(label.sizeHint().width() for label in labels)
+    for label in labels:
+        label.setMinimumWidth(width)
 
 
 class Section(QWidget):
@@ -117,7 +160,7 @@ class Section(QWidget):
 
     def __init__(self, title: str, content: QWidget) -> None:
         super().__init__()
-        self._title, self._content = title, content
+        self._title, self._content, self._note = title, content, ""
         self.header = QPushButton()
         self.header.setCheckable(True)
         self.header.setStyleSheet("text-align: left;")
@@ -125,8 +168,13 @@ class Section(QWidget):
         stack_in(self, self.header, content)
         self._show(False)
 
+    def set_note(self, note: str) -> None:
+        """Put a few words after the title."""
+        self._note, arrow = note, "▾" if self.header.isChecked() else "▸"
+        self.header.setText(f"{arrow} {self._title}" + f" ({note})" * bool(note))
+
     def _show(self, expanded: bool) -> None:
-        self.header.setText(f"{'▾' if expanded else '▸'} {self._title}")
+        self.set_note(self._note)
         self._content.setVisible(expanded)
         if expanded:
             self.opened.emit(self)

@@ -6,6 +6,7 @@ from pathlib import Path
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
 
+from napari_laglddmm.gui.actions.keeping.project_file import ENDING
 from napari_laglddmm.gui.contributions import ZARR_FILES
 from napari_laglddmm.io.images import READABLE
 from napari_laglddmm.transforms.itk import FIELD_SUFFIXES, TRANSFORM_SUFFIXES
@@ -20,6 +21,21 @@ def ask_to_open(parent: QWidget, title: str, pattern: str = f"Images ({_IMAGES})
         parent, title, str(_last["folder"]), f"{pattern};;All files (*)", options=options
     )
     return _noted(name)
+
+
+def ask_to_open_several(parent: QWidget, title: str) -> list[Path]:
+    patterns, options = (
+        f"Images ({_IMAGES});;All files (*)",
+        QFileDialog.Option.HideNameFilterDetails,
+    )
+    names, _ = QFileDialog.getOpenFileNames(
+        parent, title, str(_last["folder"]), patterns, options=options
+    )
+    return [*filter(None, map(_noted, names))]
+
+
+def ask_for_project(parent: QWidget) -> Path | None:
+    return ask_to_open(parent, "Open a project", f"Projects (*{ENDING})")
 
 
 def ask_for_transform(parent: QWidget) -> Path | None:

@@ -20,6 +20,8 @@ class DockLink(QObject):
     ticked = Signal()
     run_shown = Signal(object)
     pair_taken = Signal()
+    slid = Signal()
+    """One of napari's sliders has moved."""
     removed = Signal()
     """The dock was taken out of the window."""
 
@@ -36,6 +38,7 @@ class DockLink(QObject):
             (controller.chores.ticked, self._on_ticked),
             (controller.run_shown, self._on_run_shown),
             (controller.pair_taken, self._on_pair_taken),
+            (controller.slid, self._on_slid),
         ]
         for signal, slot in links:
             signal.connect(slot)
@@ -81,6 +84,9 @@ class DockLink(QObject):
 
     def _on_pair_taken(self) -> None:
         self.pair_taken.emit()
+
+    def _on_slid(self) -> None:
+        self.slid.emit()
 
     def _on_run_shown(self, run: object) -> None:
         self.run_shown.emit(run)

@@ -1,10 +1,12 @@
-"""Boxes for numbers of any size, and for a count or "auto"."""
+"""Boxes for numbers of any size, for a count or "auto", and for an index."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from qtpy.QtCore import QLocale
 from qtpy.QtGui import QValidator
-from qtpy.QtWidgets import QDoubleSpinBox, QSpinBox
+from qtpy.QtWidgets import QDoubleSpinBox, QSizePolicy, QSpinBox
+from superqt.utils import signals_blocked
 
 
 class NumberBox(QDoubleSpinBox):
@@ -61,3 +63,27 @@ class CountBox(QSpinBox):
         if not self._word.startswith(typed):
             return states.Invalid, text, position
         return states.Acceptable if typed else states.Intermediate, text, position
+
+
+class IndexBox(QSpinBox):
+    """One frame or channel, under the name of its axis."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._names: Sequence[str] = ()
+        self.setKeyboardTracking(False)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.setStyleSheet("min-width: 60px; padding: 1px 4px;")
+        self.valueChanged.connect(self._name_value)
+
+    def show_axis(self, noun: str, count: int, names: Sequence[str], value: int) -> None:
+        self._names = names
+        with signals_blocked(self):
+            self.setPrefix(f"{noun.lower()} " if noun else "")
+            self.setMaximum(count - 1)
+            if self.value() != value:
+                self.setValue(value)
+        self._name_value()
+
+    def _name_value(self, *_: object) -> None:
+        self.setSuffix("".join(f": {name}" for name in self._names[self.value() :][:1]))

@@ -1,22 +1,23 @@
 """The plots of convergence, of a series' motion and of the alpha sweep."""
 
 import html
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from qtpy.QtCore import Qt, Signal  # Before pyqtgraph, which then takes the same Qt binding.
 
+from napari_laglddmm.gui.state.past_runs import PastRun
+
 # isort: split
 import pyqtgraph
 
 from napari_laglddmm.gui.controls.basics import RED, explain
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.quality.figures import Figures
 
 # These read on a dark theme and on a light one.
 _INK, _LINE = "#8a8f98", "#2f9bff"
+_REACH_PIXELS = 6
 _AXES = (_LINE, "#e08a00", "#2ca05a")
 
 
@@ -67,62 +68,100 @@ class ConvergencePlot(_Plot):
 class MotionPlot(_Plot):
     """A series' shifts or angles, frame by frame, with a mark under each frame that is not good."""
 
+    clicked = Signal(int)
+
     def __init__(self, tip: str) -> None:
-        super().__init__(110, f"{tip} A red mark is a frame that is not graded good.")
+        super().__init__(110, f"{tip} A red mark is a frame that is not good. Click to go there.")
+        self._count, self._doubtful = 0, np.zeros(0, int)
+        self.now = pyqtgraph.InfiniteLine(pen=pyqtgraph.mkPen(_INK, style=Qt.PenStyle.DotLine))
+        self.scene().sigMouseClicked.connect(self._on_click)
+
+    def _on_click(self, event: Any) -> None:
+        """In a long series a pixel is many frames, so a mark that is near takes the click."""
+        box = self.getViewBox()
+        frame = box.mapSceneToView(event.scenePos()).x()
+        away = np.abs(self._doubtful - frame)
+        if away.size and away.min() < _REACH_PIXELS * box.viewPixelSize()[0]:
+            frame = self._doubtful[away.argmin()]
+        self.clicked.emit(int(np.clip(round(frame), 0, self._count - 1)))
 
     def show_curves(self, curves: Mapping[str, Array], label: str, doubtful: Sequence[int]) -> None:
-        """It is hidden if nothing moves."""
+        """It is hidden if nothing moves, and nothing is marked."""
         self.getPlotItem().clear()
+        self.addItem(self.now, ignoreBounds=True)
         values = np.array([*curves.values()])
-        self.setVisible(bool(values.size and np.abs(values).max() > 1e-6))
+        self._count, self._doubtful = values.shape[-1], np.array(doubtful, int)
+        self.setVisible(bool(np.abs(values).max() > 1e-6 or doubtful))
         self.setLabel("left", html.escape(label))
         key = ""
         for (name, curve), colour in zip(curves.items(), _AXES, strict=False):
             self.plot(curve, pen=colour)
             key += f'&emsp;<b style="color: {colour}">— {name.rpartition("_")[2]}</b>'
         self.setLabel("bottom", "frame" + key * (len(curves) > 1))
-        if values.size and doubtful:
+        if doubtful:
             floor = np.full(len(doubtful), values.min())
             self.plot(doubtful, floor, pen=None, symbol="t1", symbolPen=None, symbolBrush=RED)
 
 
 class SweepPlot(_Plot):
-    """Mismatch against Jacobian range, a point for each alpha."""
+    """The L-curve: mismatch against roughness, with a point for each alpha."""
 
     clicked = Signal(int)
 
     def __init__(self) -> None:
         super().__init__(
-            150,
-            "Lower is a closer match, further left a gentler map. Red "
+            190,
+            "Lower is a closer match, further left a smoother map. The knee is a good alpha. Red "
             "has folds. Click a point to see its run.",
         )
         self.setLabel("left", "mismatch left (%)")
-        self.setLabel("bottom", "Jacobian range (powers of 10)")
-        self.getViewBox().setDefaultPadding(0.15)
+        self.setLabel("bottom", "roughness (1 at the least)")
+        self.getViewBox().setDefaultPadding(0.18)
         self.points = pyqtgraph.ScatterPlotItem(pen=None)
         self.points.sigClicked.connect(self._on_click)
-        self._shown: tuple[list[Figures], int | None] | None = None
+        self.labels: list[Any] = []
+        self._shown: tuple[list[PastRun], int | None] | None = None
+        self.getViewBox().sigTransformChanged.connect(self._thin_labels)
 
-    def show_runs(self, runs: list[Figures], current: int | None) -> None:
+    def show_runs(self, runs: list[PastRun], current: int | None) -> None:
         if (runs, current) == self._shown:
             return
-        self._shown = runs, current
+        self._shown, self.labels = (runs, current), []
         self.points.clear()
         self.getPlotItem().clear()
+        # The regulariser without its weight, as a norm of the velocity.
+        lasts = [run.result.history[-1] for run in runs]
+        xs = np.sqrt([last.regularization / (last.alpha or 1) for last in lasts])
+        xs /= min(xs[xs > 0], default=1)
+        ys = [100 * (1 - run.figures.mismatch_removed) for run in runs]
+        self.plot(xs, ys, pen=_INK)
         self.addItem(self.points)
-        for index, figures in enumerate(runs):
-            # A folded map has no finite range, so it is drawn as if it just reached 0.001.
-            x = math.log10(max(figures.jacobian_max, 1e-3) / max(figures.jacobian_min, 1e-3))
-            y = 100 * (1 - figures.mismatch_removed)
-            colour, size = RED if figures.folds else _LINE, 17 if index == current else 9
-            self.points.addPoints([{"pos": (x, y), "data": index, "brush": colour, "size": size}])
-            if index in (0, current, len(runs) - 1):
-                label = pyqtgraph.TextItem(
-                    f"{float(f'{figures.alpha:.2g}'):g}", _INK, anchor=(0.2, 1.2)
-                )
-                label.setPos(x, y)
-                self.addItem(label, ignoreBounds=True)
+        # Where labels collide, that of the run that is shown stays, and then those of the ends.
+        for index in sorted(range(len(runs)), key=lambda i: (i != current, 0 < i < len(runs) - 1)):
+            figures = runs[index].figures
+            label = pyqtgraph.TextItem(
+                f"{float(f'{figures.alpha:.2g}'):g}", _INK, anchor=(0.2, 1.1)
+            )
+            label.setPos(xs[index], ys[index])
+            self.addItem(label, ignoreBounds=True)
+            self.labels.append(label)
+        for index, run in enumerate(runs):
+            look = {
+                "brush": RED if run.figures.folds else _LINE,
+                "size": 15 if index == current else 9,
+            }
+            self.points.addPoints([{"pos": (xs[index], ys[index]), "data": index, **look}])
+        self._thin_labels()
+
+    def _thin_labels(self, *_: object) -> None:
+        taken: list[Any] = []
+        for label in self.labels:
+            corner = self.getViewBox().mapViewToScene(label.pos())
+            box = label.textItem.boundingRect().adjusted(2, 3, -2, -3)
+            box.translate(corner.x() - 0.2 * box.width(), corner.y())
+            is_free = not any(box.intersects(each) for each in taken)
+            label.setVisible(is_free)
+            taken += [box] * is_free
 
     def _on_click(self, _: Any, points: Any, *__: Any) -> None:
         self.clicked.emit(int(points[0].data()))

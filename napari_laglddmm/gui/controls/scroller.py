@@ -1,4 +1,4 @@
-"""A scrolling column in which the wheel scrolls, unless it is over the control in use."""
+"""A scrolling column in which the wheel scrolls, and one bar never leaves the view."""
 
 from typing import Any
 
@@ -16,13 +16,17 @@ from qtpy.QtWidgets import (
 from napari_laglddmm.gui.controls.basics import column
 
 _LAYOUT_MILLISECONDS = 50
+_MOVES = (QEvent.Type.Move, QEvent.Type.Resize, QEvent.Type.LayoutRequest)
 
 
 class Scroller(QScrollArea):
-    def __init__(self, *widgets: QWidget) -> None:
+    """The wheel changes only the control in use. `sticky`, one of `widgets`, stops at the edges."""
+
+    def __init__(self, *widgets: QWidget, sticky: QWidget | None = None) -> None:
         super().__init__()
         self._guarded: list[QWidget] = []
-        content = column(*widgets)
+        self._sticky, self._gap = sticky, QWidget()
+        content = column(*(self._gap if each is sticky else each for each in widgets))
         content.layout().addStretch()
         content.layout().setContentsMargins(4, 2, 4, 2)
         self.setWidget(content)
@@ -39,6 +43,27 @@ class Scroller(QScrollArea):
                 self._guarded.append(control)
         for control in self._guarded:
             control.installEventFilter(self)
+        if sticky is not None:
+            sticky.setParent(self)
+            sticky.setAttribute(Qt.WidgetAttribute.WA_StyledBackground)
+            for each in (sticky, self._gap, content, self.viewport()):
+                each.installEventFilter(self)
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the sticky bar hides the line that follows it, or that lies beyond the edge."""
+        line, top = 2 * self.fontMetrics().height(), self._gap.mapTo(self, QPoint()).y()
+        return not -line / 2 < top < self.viewport().height() - self._gap.height() - line / 4
+
+    def _place_sticky(self) -> None:
+        bar, port, gap = self._sticky, self.viewport(), self._gap
+        assert bar is not None
+        height = max(bar.heightForWidth(gap.width()), bar.minimumSizeHint().height())
+        gap.setFixedHeight(height)
+        corner = gap.mapTo(self, QPoint())
+        bar.setGeometry(
+            corner.x(), max(min(corner.y(), port.height() - height), 0), gap.width(), height
+        )
 
     def reveal(self, widget: QWidget) -> None:
         """Scroll as little as shows all of a widget, or else its top, once it is laid out."""
@@ -48,9 +73,15 @@ class Scroller(QScrollArea):
     def _reveal(self) -> None:
         widget, bar = self._to_reveal, self.verticalScrollBar()
         top = widget.mapTo(self.widget(), QPoint()).y()
-        bar.setValue(min(top, max(bar.value(), top + widget.height() - self.viewport().height())))
+        lowest = top + widget.height() - self.viewport().height()
+        covered = self._gap.height() if self._sticky and top > self._gap.y() else 0
+        bar.setValue(min(top - covered, max(bar.value(), lowest)))
 
     def eventFilter(self, watched: Any, event: Any) -> bool:
+        if self._sticky and event.type() in _MOVES and watched not in self._guarded:
+            is_own_move = watched is self._sticky and event.type() != QEvent.Type.LayoutRequest
+            if not is_own_move:
+                self._place_sticky()
         # A list keeps the focus after a choice, and the user who scrolls on means no other.
         if (
             event.type() == QEvent.Type.Wheel

@@ -3,8 +3,8 @@
 from qtpy.QtWidgets import QProgressBar, QWidget
 
 from napari_laglddmm.gui.actions.controller import Controller
-from napari_laglddmm.gui.actions.warm_up import WARMING_UP
 from napari_laglddmm.gui.controls.basics import RED, plain_label, set_text, stack_in
+from napari_laglddmm.gui.state.background import WARMING_UP
 
 COMPILING = "Compiling the solver for this computer. This takes some seconds, and only once."
 

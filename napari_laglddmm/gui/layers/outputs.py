@@ -8,10 +8,11 @@ import numpy as np
 from napari.layers import Image as ImageLayer
 from napari.layers import Labels, Layer
 
-from napari_laglddmm.gui.layers.placement import KEPT, OUTPUT, LayerData
+from napari_laglddmm.gui.layers.placement import CARRIED, KEPT, OUTPUT, LayerData, in_units_of
 
 OPAQUE = (ImageLayer, Labels)
 """The kinds of layer that hide what is under them."""
+_FIRST_OVER_CARRIED = "velocity"
 # A layer cannot change these, so it is replaced.
 _FIXED = ("units", "rgb", "multiscale", "axis_labels")
 
@@ -60,7 +61,7 @@ class OutputLayers:
             or attributes.get("multiscale")
             or any(before.get(name) != attributes.get(name) for name in _FIXED)
         ):
-            self._add(role, Layer.create(data, attributes, kind))
+            self._add(role, Layer.create(data, in_units_of(self._viewer.layers, attributes), kind))
         else:
             with ExitStack() as blocked:
                 if is_passing and np.shape(data)[1:] == np.shape(layer.data)[1:]:
@@ -98,13 +99,21 @@ class OutputLayers:
         for layer in reversed([each for each in layers if each in self._layers.values()]):
             if layers.index(layer) < (floor := self._floor(kinds)):
                 layers.move(layers.index(layer), floor)
+        self._uncover_carried()
+
+    def _uncover_carried(self) -> None:
+        """What a result has carried belongs over it, unless it would hide the result."""
+        layers = self._viewer.layers
+        under = self._roles[: self._roles.index(_FIRST_OVER_CARRIED)]
+        pictures = [each for role, each in self._layers.items() if role in under]
+        for layer in reversed([each for each in layers if _lies_on_top(each)]):
+            if layers.index(layer) < (top := max(map(layers.index, pictures), default=0)):
+                layers.move(layers.index(layer), top + 1)
 
     def _floor(self, kinds: tuple[type, ...]) -> int:
-        others = enumerate(self._viewer.layers, 1)
-        ours = self._layers.values()
-        return max(
-            (i for i, each in others if isinstance(each, kinds) and each not in ours), default=0
-        )
+        ours, layers = self._layers.values(), self._viewer.layers
+        others = (e for e in layers if isinstance(e, kinds) and not (e in ours or _lies_on_top(e)))
+        return max((layers.index(each) + 1 for each in others), default=0)
 
     def _add(self, role: str, layer: Any) -> None:
         self.remove([role])
@@ -114,8 +123,11 @@ class OutputLayers:
             for roles in (self._roles[:rank], self._roles[rank:])
         )
         position = max(below) + 1 if below else min(above, default=self._floor(OPAQUE))
+        if rank >= self._roles.index(_FIRST_OVER_CARRIED):
+            position = max([position, *(i for i, e in enumerate(layers, 1) if _lies_on_top(e))])
         self._layers[role] = layer
         layers.insert(position, layer)
+        self._uncover_carried()
         layer.events.visible.connect(self._on_visible)
 
     def _on_visible(self, event: Any) -> None:
@@ -128,6 +140,11 @@ class OutputLayers:
             del self._layers[role]
             self._deleted.add(role)
             self._on_toggled(role, False)
+
+
+def _lies_on_top(layer: Any) -> bool:
+    is_opaque = isinstance(layer, ImageLayer) and layer.opacity == 1
+    return CARRIED in layer.metadata and not (is_opaque and layer.blending != "additive")
 
 
 def set_attributes(layer: Any, attributes: dict[str, Any]) -> None:

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 from napari.utils.transforms import Affine, CompositeAffine
 
 from napari_laglddmm.images.header import Header, World
-from napari_laglddmm.images.image import Image, grid_of, header_of, with_header
+from napari_laglddmm.images.image import Image, grid_of, header_of, stack_shape, with_header
 from napari_laglddmm.images.placing import is_default, placed_file
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.units import is_length, unit_factor
@@ -16,14 +17,19 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
 
 # Keys of a layer's metadata. An output is redrawn by the widget, a kept layer was made by it and
-# is now the user's, and a drawn one holds landmarks or a mask that were made with its tools.
+# is now the user's, a carried one is kept and was moved by a result, and a drawn one holds
+# landmarks or a mask that were made with its tools.
 TO_WORLD = "laglddmm_screen_to_world"
 STACK_AXES = "laglddmm_stack_axes"
+STACK_SHAPE = "laglddmm_stack_shape"
 HEADER = "laglddmm_header"
 FILE = "laglddmm_file"
+FILES = "laglddmm_files"
 FRAME_NAMES = "laglddmm_frame_names"
+ROUNDS = "laglddmm_channels_of_rounds"
 OUTPUT = "laglddmm_output"
 KEPT = "laglddmm_kept"
+CARRIED = "laglddmm_carried"
 DRAWN = "laglddmm_drawn"
 SAMPLE = "laglddmm_sample"
 
@@ -140,9 +146,33 @@ def unit_name(unit: Any) -> str | None:
     return f"{unit:~}".replace("µ", "u").replace("μ", "u") if is_length else None
 
 
-def spatial_axes(layer_ndim: int, metadata: Mapping[str, Any]) -> int:
+def shape_of(layer: Any) -> tuple[int, ...]:
+    """Return an Image or Labels layer's shape at full resolution, without its colours."""
+    return tuple(int(n) for n in layer.level_shapes[0][: layer.ndim])
+
+
+def stack_axes_of(shape: tuple[int, ...], metadata: Mapping[str, Any]) -> str:
+    """Return a letter for each axis that is known not to be space.
+
+    Split Stack and the projections copy the metadata to a layer that has lost an axis.
+    """
+    letters, whole = metadata.get(STACK_AXES, ""), metadata.get(STACK_SHAPE, shape)
+    # Where lengths are equal, the earliest axis is taken to be the one that went.
+    for kept in reversed([*combinations(range(len(whole)), len(shape))]):
+        if tuple(whole[axis] for axis in kept) == shape:
+            letters = "".join(letters[axis : axis + 1] for axis in kept)
+            break
+    return str(letters[: max(len(shape) - 2, 0)])
+
+
+def spatial_axes(shape: tuple[int, ...], metadata: Mapping[str, Any]) -> int:
     """Return how many of a layer's last axes are space."""
-    return min(layer_ndim - len(metadata.get(STACK_AXES, "")), 3)
+    return min(len(shape) - len(stack_axes_of(shape, metadata)), 3)
+
+
+def spatial_axes_of(layer: Any) -> int:
+    """Return the `spatial_axes` of a layer."""
+    return spatial_axes(shape_of(layer), layer.metadata)
 
 
 def image_of(layer: Any, placement: Placement) -> Image:
@@ -163,7 +193,8 @@ def image_on(layer: Any, placement: Placement, owner: Space) -> Image:
 
 def placed_image(data: Any, placement: Placement, rgb: bool, metadata: Mapping[str, Any]) -> Image:
     """Return a layer's data with what its file said about them."""
-    axes, header = metadata.get(STACK_AXES), metadata.get(HEADER, Header())
+    shape = tuple((data[0] if isinstance(data, list) else data).shape[: -1 if rgb else None])
+    axes, header = stack_axes_of(shape, metadata), metadata.get(HEADER, Header())
     image = Image(data, affine=placement.affine, unit=placement.unit, rgb=rgb, stack_axes=axes)
     # The file's world has the file's number of axes.
     return with_header(image, header, **({} if _fits(header.world, image) else {"world": None}))
@@ -192,6 +223,20 @@ def on_leading_axes(made: LayerData, leading: dict[str, list[Any]]) -> LayerData
     return data, {**attributes, **own}, kind
 
 
+def in_units_of(layers: Any, attributes: dict[str, Any]) -> dict[str, Any]:
+    """Give a new layer the viewer's kind of unit on each axis: napari drops all units otherwise.
+
+    Only a real length is never given up for pixels.
+    """
+    own, others = list(attributes.get("units", ())), layers.units or ()
+    for axis in range(-min(len(own), len(others)), 0):
+        other = others[axis]
+        is_pixel, is_a_length = str(other) == "pixel", unit_name(other) is not None
+        if not is_pixel and (not is_a_length or str(own[axis]) == "pixel"):
+            own[axis] = other
+    return {**attributes, "units": own} if own else attributes
+
+
 def grey_scale_of(layer: Any) -> dict[str, Any]:
     return {"contrast_limits": tuple(layer.contrast_limits), "gamma": layer.gamma}
 
@@ -204,7 +249,8 @@ def layer_data(
     attributes = placed.attributes(len(image.stack_axes))
     attributes.update(name=name, multiscale=len(image.pyramid) > 1)
     if image.stack_axes:
-        attributes["metadata"][STACK_AXES] = image.stack_axes
+        shape = (*stack_shape(image), *grid_of(image).shape)
+        attributes["metadata"] |= {STACK_AXES: image.stack_axes, STACK_SHAPE: shape}
     if header_of(image) != Header():
         attributes["metadata"][HEADER] = header_of(image)
     if kind == "image":

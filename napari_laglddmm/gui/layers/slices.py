@@ -1,7 +1,7 @@
 """Which part of an image is on the screen."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,12 @@ class View:
     down: int = -2
     across: int = -1
     is_volume: bool = False
+    boldness: float = 1.0
+    """How many times as thick as usual the marks are."""
+    pixels: int = 448
+    """The longer side of a drawing."""
+    cursor: tuple[int, ...] = field(default=(), compare=False)
+    """The voxel at which three planes meet."""
 
 
 def current_view(viewer: Any, placement: Placement, grid: Grid) -> View:
@@ -37,8 +43,9 @@ def current_view(viewer: Any, placement: Placement, grid: Grid) -> View:
         return View(0, (grid.shape[0] - 1) // 2, is_volume=True)
     if not hidden:
         return View(None, 0, *shown)
-    index = round(index_at(viewer, dims.point, placement)[hidden[0]])
-    return View(hidden[0], min(max(index, 0), grid.shape[hidden[0]] - 1), *shown)
+    index = np.clip(index_at(viewer, dims.point, placement).round(), 0, np.array(grid.shape) - 1)
+    cursor = tuple(int(each) for each in index)
+    return View(hidden[0], cursor[hidden[0]], shown[0], shown[1], cursor=cursor)
 
 
 def index_at(viewer: Any, position: Sequence[float], placement: Placement) -> Array:
@@ -58,6 +65,36 @@ def set_point(viewer: Any, point: Sequence[float] | Array) -> None:
     dims = viewer.dims
     wanted = tuple(point)[-dims.ndim :]
     dims.point = (*dims.point[: dims.ndim - len(wanted)], *wanted)
+
+
+def go_to_index(viewer: Any, placement: Placement, index: Sequence[float] | Array) -> None:
+    """Put the sliders on a voxel."""
+    set_point(viewer, apply_affine(placement.to_screen, index) / viewer_unit(viewer, placement))
+
+
+def go_to_frame(viewer: Any, layer: Any, frame: int) -> None:
+    start = layer.data_to_world([frame] + [0] * (layer.ndim - 1))[0]
+    viewer.dims.set_point(viewer.dims.ndim - layer.ndim, start * _first_unit(viewer, layer))
+
+
+def frame_in_view(viewer: Any, layer: Any) -> int:
+    point = np.array(viewer.dims.point[-layer.ndim :]) / _first_unit(viewer, layer)
+    return int(np.clip(round(layer.world_to_data(point)[0]), 0, layer.level_shapes[0][0] - 1))
+
+
+def _first_unit(viewer: Any, layer: Any) -> float:
+    """Return the unit of a layer's first axis in the viewer's."""
+    units = viewer.layers.units
+    return float((1 * layer.units[0]).m_as(units[-layer.ndim])) if units else 1.0
+
+
+def centre_if_unseen(viewer: Any) -> None:
+    """Pan to the sliders' point if that lies outside the canvas, or near its edge."""
+    dims, camera = viewer.dims, viewer.scene.camera
+    point = np.take(dims.point, dims.displayed[-2:])
+    away = np.abs(point - camera.center[-2:]) * camera.zoom / viewer.canvas.size
+    if dims.ndisplay == 2 and away.max() > 0.48:
+        camera.center = (0, *point)
 
 
 class SliceKeeper:
@@ -87,7 +124,7 @@ def bring_into_view(viewer: Any, layer: Any, ndim: int, to_middle: bool) -> None
     )
     index = index_at(viewer, dims.point, placement)
     index = np.where(to_middle | (index < -0.5) | (index > shape - 0.5), (shape - 1) // 2, index)
-    set_point(viewer, apply_affine(placement.to_screen, index) / viewer_unit(viewer, placement))
+    go_to_index(viewer, placement, index)
     fit_camera(viewer, layer, 0.12)  # A longer layer list will narrow the canvas.
 
 

@@ -1,157 +1,131 @@
-"""Registering every frame of a layer."""
+"""The choice of a stack of frames, sections or rounds, and of what stays fixed."""
 
-from napari.layers import Labels
-from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QSpinBox
+from functools import partial
+from typing import Any
 
-from napari_laglddmm.gui.actions import files
+from napari.layers import Image as ImageLayer
+from qtpy.QtWidgets import QCheckBox
+
 from napari_laglddmm.gui.actions.controller import Controller
-from napari_laglddmm.gui.actions.series import carry_selected, register_series, stack_selected
+from napari_laglddmm.gui.actions.series import stacks
 from napari_laglddmm.gui.controls import dialogs
-from napari_laglddmm.gui.controls.basics import choices, column, explain, form, row, stack_in
+from napari_laglddmm.gui.controls.basics import (
+    choices,
+    explain,
+    form,
+    offer,
+    row,
+    select,
+    set_quietly,
+    show_row,
+    stack_in,
+)
 from napari_laglddmm.gui.controls.layer_choice import LayerChoice
+from napari_laglddmm.gui.controls.number_boxes import IndexBox, NumberBox
 from napari_laglddmm.gui.controls.panel import Panel
-from napari_laglddmm.gui.controls.plots import MotionPlot
-from napari_laglddmm.gui.state.lessons import Lesson
-from napari_laglddmm.gui.state.store import PastSeries
-from napari_laglddmm.jobs.series.output.summary import write_report
-from napari_laglddmm.jobs.series.result import facts_of, save_transforms
-from napari_laglddmm.quality.series_motion import write_motion_table
+from napari_laglddmm.gui.layers.placement import shape_of, stack_axes_of, unit_name
+from napari_laglddmm.gui.state.default_pair import is_input_image
+from napari_laglddmm.gui.state.pair import leading_axes
+from napari_laglddmm.gui.state.series import WAYS, thickness_of
 
-_MEAN = _ALL = -1
+_NOUNS = {"sections": "Section", "rounds": "Round"}
 
 
 class SeriesPanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        self.reference = explain(
-            QSpinBox(),
-            "The frame that stays where it is. Below 0 is the series' own mean, for dim frames.",
+        self.layer = LayerChoice((ImageLayer,), "The stack, with its frames along the first axis.")
+        self.layer.chosen.connect(partial(self._on_change, "layer"))
+        tip = "Open one file of frames, or select a file for each. They may differ in size."
+        self.open_button = self.action("Open…", tip, self._open)
+        self.stack_button = self.action(
+            "Stack the selected layers",
+            "Make one stack of the images selected in the layer list, from the bottom up.",
+            partial(stacks.stack_selected, controller),
         )
-        self.reference.setMinimum(_MEAN)
-        self.reference.setSpecialValueText("mean")
         self.mode = choices(
             "Frame to frame suits a series in which only nearby frames are alike. Movie is for "
-            "many frames of one scene that shakes and bends a little. To remove only drift, set "
-            'the motion under "What may move" too. Sections undoes what cutting did to each.',
-            [
-                ("each to the reference", "fixed"),
-                ("frame to frame", "chain"),
-                ("movie, fast", "movie"),
-                ("serial sections", "sections"),
-            ],
+            "many frames of one scene that shakes and bends a little. Serial sections undoes what "
+            "cutting did to each. Rounds are stains of one section, and are saved as one image.",
+            [],
         )
-        self.thickness = explain(
-            QDoubleSpinBox(), "The distance from one section to the next, in the layers' own unit."
+        self.mode.activated.connect(lambda _: self._on_change("way", self.mode.currentData()))
+        self.fixed = choices(
+            "What the frames are brought onto. The mean of them all suits dim frames.",
+            [("one of them", "frame"), ("their mean", "mean")],
         )
-        self.thickness.setRange(0, 1e5)
-        self.thickness.setDecimals(3)
-        self.thickness.setSpecialValueText("no thickness")
-        self.stack_button = self.action(
-            "Stack selected",
-            "Make one stack of the images selected in the layer list, from the bottom up. "
-            "They may differ in size.",
-            lambda: stack_selected(controller, self.thickness.value() or None),
-        )
-        self.carried_to = explain(
-            QSpinBox(), "The frame that gets the copy. Below 0 is all of them."
-        )
-        self.carried_to.setRange(_ALL, 0)
-        self.carried_to.setValue(_ALL)
-        self.carried_to.setSpecialValueText("all frames")
-        self.carry_button = self.action(
-            "Carry shapes to",
-            "Copy the selected Shapes or Points layer, drawn on the given frames, to others.",
-            self._carry_shapes,
-        )
-        self._lesson: Lesson | None = None
-        self.matched = LayerChoice(
-            (Labels,), "Match only what is painted here, in whichever frame.", is_optional=True
-        )
+        self.reference, self.channel = IndexBox(), IndexBox()
+        self.fixed.currentIndexChanged.connect(self._on_reference)
+        self.reference.valueChanged.connect(self._on_reference)
+        explain(self.channel, "The channel that is matched. The others move along.")
+        self.channel.valueChanged.connect(partial(self._on_change, "channel"))
+        self.is_2d = explain(QCheckBox("The second axis is channels"), "Otherwise it is depth.")
+        self.is_2d.toggled.connect(partial(self._on_change, "is_2d"))
         self.carry = explain(
-            QCheckBox("Carry layers of the same shape"), "Move the other channels in the same way."
+            QCheckBox("Carry layers of its shape"), "Move other channels in the same way."
         )
-        self.start_button = self.action(
-            "Register series",
-            "Register all the frames of the template layer, along its first axis.",
-            self._start,
+        self.carry.toggled.connect(partial(self._on_change, "carries"))
+        self.thickness = explain(
+            NumberBox(1e-9, 1e9),
+            "The distance from one section to the next. It is the stack's first spacing, and can "
+            "be set here if the stack was opened or made here.",
         )
-        self.shifts = MotionPlot("How far the scene has moved in each frame.")
-        self.angles = MotionPlot("How far the scene has rotated in each frame.")
-        saves = (
-            self.action(
-                "Save table…", "Write each frame's shift, angle and grade.", self._save_table
-            ),
-            self.action(
-                "Save report…", "Draw the mean before and after, and the motion.", self._save_report
-            ),
-            self.action(
-                "Save transforms…",
-                "Write a .laglddmm file for each frame into a folder.",
-                self._save,
-            ),
+        self.thickness.valueChanged.connect(
+            partial(controller.attempt, stacks.set_thickness, controller)
         )
-        self._of_result = column(
-            self.shifts, self.angles, row(*saves), row(self.carry_button, self.carried_to)
-        )
-        self._plotted: PastSeries | None = None
+        self._layer_row = row(self.layer, self.open_button)
         fields = form(
-            ("Reference frame", self.reference), ("Mode", self.mode), ("Mask", self.matched)
+            ("Sections (moving)", self._layer_row),
+            ("", self.stack_button),
+            ("", self.is_2d),
+            ("Match on", self.channel),
+            ("", self.carry),
+            ("Mode", self.mode),
+            ("Reference (fixed)", self.fixed),
+            ("", self.reference),
+            ("Thickness", self.thickness),
         )
-        stacking = row(self.stack_button, self.thickness)
-        stack_in(self, stacking, fields, self.carry, self.start_button, self._of_result, spacing=4)
-
-    @property
-    def _past(self) -> PastSeries | None:
-        return self.state.last_series if self.state.series else None
+        stack_in(self, fields)
 
     def refresh(self) -> None:
-        layer, past = self.state.pair.template.image, self._past
-        self.reference.setMaximum(int(layer.level_shapes[0][0]) - 1 if layer else 0)
-        self.matched.offer(self.controller.viewer, self.matched.layer)
-        self.start_button.setEnabled(not self.controller.is_solving)
-        self._of_result.setVisible(past is not None)
-        if (lesson := self.state.lesson) is not self._lesson:
-            was, is_now = (bool(e and e.sample == "sections") for e in (self._lesson, lesson))
-            if was or is_now:
-                self.mode.setCurrentIndex(self.mode.findData("sections" if is_now else "fixed"))
-            self._lesson = lesson
-        if past and past is not self._plotted:
-            self.carried_to.setMaximum(len(past.result.transforms) - 1)
-            doubtful = past.doubtful
-            self.shifts.show_curves(past.motion.shifts, f"shift ({past.motion.unit})", doubtful)
-            self.angles.show_curves(past.motion.angles, "angle (°)", doubtful)
-        self._plotted = past
-
-    def _start(self) -> None:
-        frame, others = self.reference.value(), (self.carry.isChecked(), self.matched.layer)
-        register_series(
-            self.controller, "mean" if frame == _MEAN else frame, self.mode.currentData(), *others
+        state, viewer = self.state, self.controller.viewer
+        self.setVisible(state.job != "pair")
+        stack, layer, noun = state.stack, state.stack.layer, _NOUNS.get(state.stack.way, "Frame")
+        self.layer.offer(viewer, layer)
+        show_row(self._layer_row, True, f"{noun}s (moving)")
+        offer(self.mode, [(title, way) for way, title in WAYS[state.job].items()], stack.way)
+        frames, *channels = leading_axes(layer, stack.ndim) or [("", 1, ())]
+        is_mean = stack.reference == "mean"
+        select(self.fixed, "mean" if is_mean else "frame")
+        self.reference.show_axis(noun, *frames[1:], 0 if is_mean else int(stack.reference))
+        show_row(self.reference, not is_mean)
+        self.channel.show_axis("Channel", *(channels or [("", 1, ())])[0][1:], stack.channel)
+        show_row(self.channel, self.channel.maximum() > 0)
+        is_plain_4d = (
+            layer and layer.ndim == 4 and not stack_axes_of(shape_of(layer), layer.metadata)
         )
+        set_quietly(self.is_2d, stack.is_2d)
+        show_row(self.is_2d, bool(is_plain_4d) and stack.way != "sections")
+        others = [each for each in viewer.layers if is_input_image(each) and each is not layer]
+        show_row(self.stack_button, len(others) > 1)
+        set_quietly(self.carry, stack.carries)
+        show_row(self.carry, bool(layer) and any(shape_of(e) == shape_of(layer) for e in others))
+        show_row(self.thickness, bool(layer) and stack.way == "sections")
+        if layer and stack.way == "sections":
+            self.thickness.setEnabled(stacks.takes_thickness(layer))
+            if self.thickness.value() != thickness_of(layer):
+                set_quietly(self.thickness, thickness_of(layer))
+            unit = unit_name(layer.units[-1]) or "units"
+            show_row(self.thickness, True, f"Thickness ({unit})")
 
-    def _carry_shapes(self) -> None:
-        if past := self._past:
-            frame = self.carried_to.value()
-            carry_selected(self.controller, past, None if frame == _ALL else frame)
+    def _open(self) -> None:
+        if paths := dialogs.ask_to_open_several(self, "Open a stack, or a file for each frame"):
+            self.state.is_job_chosen = True
+            stacks.open_frames(self.controller, paths)
 
-    def _save_table(self) -> None:
-        if (past := self._past) and (
-            path := dialogs.ask_to_save(self, "Save the table", "motion.csv", [".csv", ".tsv"])
-        ):
-            parts = past.motion, past.result.verdicts, facts_of(past.result)
-            files.save(self.controller, path, lambda _: write_motion_table(*parts, path))
+    def _on_change(self, name: str, value: Any) -> None:
+        self.controller.choose_stack(**{name: value})
 
-    def _save_report(self) -> None:
-        if (past := self._past) and (
-            path := dialogs.ask_to_save(self, "Save the report", "report.png", [".png"])
-        ):
-            files.save(
-                self.controller,
-                path,
-                lambda _: write_report(past.result, past.channel, past.motion, path),
-            )
-
-    def _save(self) -> None:
-        series = self.state.series
-        folder = dialogs.ask_for_folder(self, "Save the transforms", "frame_*.laglddmm")
-        if series and folder:
-            files.save(self.controller, folder, lambda _: save_transforms(series, folder))
+    def _on_reference(self, _: int) -> None:
+        is_mean = self.fixed.currentData() == "mean"
+        self._on_change("reference", "mean" if is_mean else self.reference.value())

@@ -9,9 +9,12 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QSlider, QWidget
 
 from napari_laglddmm.gui.actions.controller import Controller
+from napari_laglddmm.gui.actions.keeping.saving import save
 from napari_laglddmm.gui.actions.live_run import register
+from napari_laglddmm.gui.controls import dialogs
 from napari_laglddmm.gui.controls.basics import (
     choices,
+    column,
     explain,
     form,
     narrow,
@@ -22,12 +25,18 @@ from napari_laglddmm.gui.controls.basics import (
 )
 from napari_laglddmm.gui.controls.number_boxes import CountBox, NumberBox
 from napari_laglddmm.gui.controls.panel import Panel
+from napari_laglddmm.io.settings_file import load_settings, save_settings
 from napari_laglddmm.numerics.distances import DISTANCES
 from napari_laglddmm.presets import PRESETS
 from napari_laglddmm.settings import Option, options
 
-_FIRST_VIEW = ("model", "regularizer", "time_intervals", "time_steps", "alpha")
-_LIMITS = ("motion", "along")
+_FIRST_LOOK = ("motion", "model", "regularizer", "alpha", "time_steps")
+_MOTIONS = {
+    "translation": "shift",
+    "rigid": "rigid: shift and rotate",
+    "affine": "affine: stretch too",
+    "deformable": "deformable: bend too",
+}
 _TICKS_PER_DECADE = 20
 _SLIDER_DECADES = (-6, 4)
 # Long enough to take a dragged slider's ticks as one change.
@@ -35,7 +44,7 @@ _SETTLE_MILLISECONDS = 40
 
 
 class SettingsPanel(Panel):
-    """Shows the main settings. The widget places `limits` and `others`."""
+    """Shows the main settings. The widget places `others`."""
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
@@ -58,7 +67,7 @@ class SettingsPanel(Panel):
         self.slider.setRange(*(decade * _TICKS_PER_DECADE for decade in _SLIDER_DECADES))
         self.slider.valueChanged.connect(self._on_slider)
         self.follow = explain(
-            QCheckBox("Update as I change"),
+            QCheckBox("Update live"),
             "Restart from the current result whenever a setting changes. Such warm "
             "results depend on the way there; Register always starts afresh.",
         )
@@ -71,13 +80,29 @@ class SettingsPanel(Panel):
         number = self.controls["alpha"]
         number.setButtonSymbols(QDoubleSpinBox.ButtonSymbols.NoButtons)
         number.setStyleSheet("min-width: 52px; max-width: 52px; padding: 1px 2px;")
-        *first, (title, _) = map(self._line, _FIRST_VIEW)
-        alpha = explain(row(number, self.auto, self.follow), self._options["alpha"].help)
-        lines = form(("Preset", self.preset), *first)
-        stack_in(self, lines, form((title, alpha)), self.slider, self._changes, spacing=4)
-        self.limits = [self._line(name) for name in _LIMITS]
-        placed = _FIRST_VIEW + _LIMITS
-        self.others = form(*(self._line(name) for name in self.controls if name not in placed))
+        tips = {name: self._options[name].help for name in ("alpha", "time_steps")}
+        alpha = explain(row(number, self.auto, self.slider), tips["alpha"])
+        alpha.layout().addStretch()
+        alpha.layout().setStretch(2, 100)
+        steps = explain(row(self.controls["time_steps"], self.follow), tips["time_steps"])
+        self.controls["time_steps"].setStyleSheet("min-width: 44px;")
+        lines = [("What may move", self._line("motion")[1]), *map(self._line, _FIRST_LOOK[1:3])]
+        self._of_a_flow = lines[-1][1], alpha, steps
+        stack_in(self, form(*lines, ("Alpha", alpha), ("Time steps", steps)))
+        rest = form(
+            ("Preset", self.preset),
+            *(self._line(name) for name in self.controls if name not in _FIRST_LOOK),
+        )
+        files = row(
+            self.action("Save settings…", "Write the settings as JSON.", self._save),
+            self.action("Load settings…", "Read settings from JSON.", self._load),
+        )
+        self.others = column(self._changes, rest, files)
+
+    @property
+    def hidden_changes(self) -> int:
+        """How many of `others` are not as the preset has them."""
+        return len(self.state.settings.differences().keys() - set(_FIRST_LOOK))
 
     def refresh(self) -> None:
         settings, alpha = self.state.settings, self.state.alpha
@@ -91,6 +116,11 @@ class SettingsPanel(Panel):
         set_quietly(self.auto, settings.values["alpha"] == "auto")
         set_quietly(self.slider, round(math.log10(alpha) * _TICKS_PER_DECADE))
         set_quietly(self.follow, self.state.follows_changes)
+        may_tune = bool(self.state.job == "pair" and self.state.runs) or self.state.follows_changes
+        self.slider.setVisible(may_tune)
+        self.follow.setVisible(may_tune)
+        for each in self._of_a_flow:
+            each.setEnabled(settings.values["motion"] == "deformable")
         changes = [
             f"{self._options[name].title} {_in_words(value)}"
             for name, value in settings.differences().items()
@@ -113,7 +143,9 @@ class SettingsPanel(Panel):
         else:
             titles = {name: f"{name}: {title}" for name, (_, title) in DISTANCES.items()}
             titles = titles if option.name == "distance" else {}
-            control = ComboBox(choices=[(titles.get(word, word), word) for word in option.words])
+            titles = _MOTIONS if option.name == "motion" else titles
+            words = _MOTIONS if option.name == "motion" else option.words
+            control = ComboBox(choices=[(titles.get(word, word), word) for word in words])
             narrow(control.native)
         signal = control.valueChanged if isinstance(control, QWidget) else control.changed
         signal.connect(partial(self._on_value, option.name))
@@ -147,9 +179,19 @@ class SettingsPanel(Panel):
         self.state.settings.reset()
         self._announce()
 
+    def _save(self) -> None:
+        settings = self.state.settings.checked()
+        if path := dialogs.ask_to_save(self, "Save the settings", "settings.json", [".json"]):
+            save(self.controller, path, lambda _: save_settings(settings, path))
+
+    def _load(self) -> None:
+        if path := dialogs.ask_to_open(self, "Load settings", "Settings (*.json)"):
+            self.state.settings.load(load_settings(path), "default")
+            self.controller.say(f"Loaded {path}")
+
     def _announce(self) -> None:
         self.controller.update()
-        if self.state.follows_changes and self.state.pair.is_complete:
+        if self.state.follows_changes and self.state.job == "pair" and self.state.pair.is_complete:
             self._settle.start()
 
 

@@ -1,14 +1,17 @@
-"""The verdict with its reasons and remedies, and below it the figures and the plot."""
+"""The verdict with its reasons and remedies, and below it the figures."""
 
 from collections.abc import Callable
 from functools import partial
 
 from napari_laglddmm.gui.actions.controller import Controller
+from napari_laglddmm.gui.actions.guiding.regions import undo_correction
 from napari_laglddmm.gui.actions.live_run import register
-from napari_laglddmm.gui.controls.basics import column, plain_label, set_text, stack_in
+from napari_laglddmm.gui.actions.results.navigation import go_to_doubt
+from napari_laglddmm.gui.controls.basics import plain_label, row, set_text, stack_in
 from napari_laglddmm.gui.controls.panel import Panel
-from napari_laglddmm.gui.controls.plots import ConvergencePlot
+from napari_laglddmm.gui.state.wording import in_plain_words
 from napari_laglddmm.quality.figures import HEADLINES
+from napari_laglddmm.solver.result import is_finished
 from napari_laglddmm.transforms.verdict import Remedy, remedies_of
 
 _STYLES = {
@@ -31,25 +34,28 @@ class VerdictPanel(Panel):
     def __init__(self, controller: Controller, take_up: Callable[[str], None]) -> None:
         super().__init__(controller)
         self._take_up = take_up
-        self.hint, self.headline, self.outdated, self.reasons, self.figures = (
-            plain_label() for _ in range(5)
-        )
+        self.headline, self.outdated, self.reasons, self.figures = (plain_label() for _ in range(4))
         self.remedy_buttons = [
             self.action("", "Follow this advice.", partial(self._follow, index))
             for index in range(_MOST_REMEDIES)
         ]
-        self.plot = ConvergencePlot()
-        self.verdict = column(
-            self.headline, self.outdated, self.reasons, *self.remedy_buttons, self.figures
+        self.doubt_button = self.action(
+            "",
+            "Show the place, or the frame, that most needs a look.",
+            partial(go_to_doubt, controller),
         )
-        stack_in(self, self.hint, self.verdict, self.plot, spacing=4)
+        self.undo_button = self.action(
+            "", "Take back the last region or start.", partial(undo_correction, controller)
+        )
+        self._buttons = row(self.doubt_button, self.undo_button)
+        texts = self.headline, self.outdated, self.reasons
+        stack_in(self, *texts, *self.remedy_buttons, self._buttons, self.figures, spacing=4)
 
     def refresh(self) -> None:
         state, is_solving = self.state, self.controller.is_solving
-        set_text(self.hint, state.lesson.watch if state.lesson else "", "font-style: italic;")
         grade, reasons, figures = self._texts()
-        self.verdict.setVisible(bool(grade))
-        self.verdict.setEnabled(not is_solving)
+        self.setVisible(bool(grade))
+        self.setEnabled(not is_solving)
         if is_solving:
             set_text(self.headline, "Registering. Below is the last result.", _STYLES["old"])
         elif grade:
@@ -57,13 +63,19 @@ class VerdictPanel(Panel):
         set_text(
             self.outdated, _OUTDATED * (state.is_outdated and not is_solving), "font-weight: bold;"
         )
-        set_text(self.reasons, "\n".join(reasons))
-        set_text(self.figures, "\n".join(figures))
+        set_text(self.reasons, in_plain_words("\n".join(reasons)))
+        set_text(self.figures, in_plain_words(" ".join(figures)))
         titles = [remedy.title for remedy in self._remedies()]
         for index, each in enumerate(self.remedy_buttons):
             each.setText(titles[index] if index < len(titles) else "")
             each.setVisible(index < len(titles))
-        self.plot.show_curve(state.curve)
+        past, earlier = state.shown_series, state.run_before_correction
+        has_doubt = bool(past.doubtful if past else state.run and is_finished(state.run.result))
+        self.doubt_button.setText("Go to a bad frame" if past else "Go to the doubt")
+        self.doubt_button.setVisible(has_doubt)
+        self.undo_button.setText(f"Undo: back to run {earlier.number}" if earlier else "Undo")
+        self.undo_button.setVisible(earlier is not None)
+        self._buttons.setVisible(has_doubt or earlier is not None)
 
     def _texts(self) -> tuple[str, list[str], list[str]]:
         run, past = self.state.run, self.state.shown_series

@@ -19,11 +19,14 @@ from numba.core import event as numba_event
 from psygnal import Signal
 
 from napari_laglddmm.errors import Cancelled, InputError
+from napari_laglddmm.gui.state.wording import in_plain_words
 from napari_laglddmm.io.files import one_line
 from napari_laglddmm.job_context import JobContext
 from napari_laglddmm.numerics.compiled.threads import private_pool, single_threaded
 
 Action = Callable[[], object]
+WARMING_UP = "warm-up"
+"""The kind of task that gives way to any other."""
 _JOIN_SECONDS = 2.0
 _SWITCH_SECONDS = 1e-4
 # Any change repaints the whole window, so progress is shown with a frame, or else this often.
@@ -183,7 +186,7 @@ def describe(error: Exception) -> str:
             "Out of memory. Lower the memory budget under More settings, or close other programs."
         )
     if isinstance(error, InputError | OSError):
-        return one_line(error)
+        return in_plain_words(" ".join(str(error).split()) or one_line(error))
     _log.error("The task failed", exc_info=error)
     return f"{type(error).__name__}: {one_line(error)}"
 
@@ -196,7 +199,7 @@ class TaskRunner:
 
     def __init__(self) -> None:
         self.task: BackgroundTask | None = None
-        self._waiting: deque[Callable[[BackgroundTask], None]] = deque()
+        self._waiting: deque[tuple[Callable[[BackgroundTask], None], str]] = deque()
         self._drawing, self._next_tick = False, 0.0
 
     def start(self, function: Callable[[BackgroundTask], None], kind: str = "") -> None:
@@ -207,12 +210,12 @@ class TaskRunner:
         self.task.thread.start()
         self.ticked.emit()
 
-    def add(self, function: Callable[[BackgroundTask], None]) -> None:
+    def add(self, function: Callable[[BackgroundTask], None], kind: str = "") -> None:
         """Start a task once the others have ended."""
-        if self.task:
-            self._waiting.append(function)
+        if self.task and self.task.kind != WARMING_UP:
+            self._waiting.append((function, kind))
         else:
-            self.start(function)
+            self.start(function, kind)
 
     def abandon(self, wait: bool = True) -> None:
         self._waiting.clear()
@@ -241,5 +244,5 @@ class TaskRunner:
             self.task = None
             self.ended.emit(task)
             if self._waiting:
-                self.start(self._waiting.popleft())
+                self.start(*self._waiting.popleft())
         self.ticked.emit()

@@ -6,8 +6,16 @@ from typing import Any
 import numpy as np
 from napari.layers import Image as ImageLayer
 
-from napari_laglddmm.gui.layers.placement import HEADER, KEPT, OUTPUT, SAMPLE
+from napari_laglddmm.gui.layers.placement import (
+    HEADER,
+    KEPT,
+    OUTPUT,
+    SAMPLE,
+    shape_of,
+    stack_axes_of,
+)
 from napari_laglddmm.gui.state.pair import ROLES, Choice, Pair
+from napari_laglddmm.gui.state.series import Job
 from napari_laglddmm.images.header import Header
 
 _WORDS = {
@@ -37,6 +45,19 @@ def with_new_layer(pair: Pair, layer: Any, layers: Sequence[Any]) -> Pair:
     last = max(i for i, each in enumerate(layers) if SAMPLE in each.metadata)
     own = _filled(Pair(), [each for each in list(layers)[last:] if _is_own(each)])
     return own if own.is_complete else pair
+
+
+def job_for(layers: Sequence[Any]) -> tuple[Job, Any]:
+    """Return what the layers suggest: a lone stack of frames, or a demo's, is a series."""
+    images = list(filter(is_input_image, layers))
+    key, role = images[-1].metadata.get(SAMPLE, (None, None)) if images else (None, None)
+    own = list(filter(_is_own, images))
+    if role == "series":
+        return "sections" if key == "sections" else "series", images[-1]
+    if role is None and len(own) == 1:
+        has_frames = stack_axes_of(shape_of(own[0]), own[0].metadata).startswith("t")
+        return ("series", own[0]) if has_frames else ("pair", None)
+    return "pair", None
 
 
 def is_gated_activity(layer: Any) -> bool:

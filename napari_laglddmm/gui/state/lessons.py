@@ -30,6 +30,13 @@ def _varied(key: str, title: str, watch: str, **changes: Any) -> Lesson:
     return replace(lesson, title=title, watch=watch, settings={**lesson.settings, **changes})
 
 
+# A fault shows early, and need not converge.
+_BRIEFLY: dict[str, Any] = {
+    "time_intervals": 0,
+    "levels": 3,
+    "max_iterations": 70,
+    "tolerance": 1e-3,
+}
 LESSONS = {
     "c_shape": _as_meant("c_shape"),
     "few_steps": replace(
@@ -38,7 +45,7 @@ LESSONS = {
             "    with too few time steps",
             "With one step the solver exploits the error of its own integration. The image "
             "matches, but the velocity, followed exactly, misses: see the magenta.",
-            time_intervals=0,
+            **_BRIEFLY,
             alpha=1e-3,
             time_steps=1,
         ),
@@ -49,7 +56,7 @@ LESSONS = {
         "    with too small an alpha",
         "Nothing holds neighbours together, so the grid tears and folds. Rings mark the folds, "
         "where the map cannot be undone.",
-        time_intervals=0,
+        **_BRIEFLY,
         alpha=1e-6,
         time_steps=4,
     ),

@@ -6,11 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_laglddmm.gui.layers.placement import spatial_axes
+from napari_laglddmm.gui.layers.placement import (
+    FRAME_NAMES,
+    HEADER,
+    shape_of,
+    spatial_axes_of,
+    stack_axes_of,
+)
+from napari_laglddmm.images.header import Header
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.transforms.transform import Transform
 
 ROLES = ("template", "reference")
+TITLES = {"template": "Template (moving)", "reference": "Reference (fixed)"}
+SIDES = {"template": "moving", "reference": "fixed"}
 MOST_STACK_AXES = 3
 # The argument of `register` that a limit on each image is.
 LIMITS = {"template": "keep_rigid", "reference": "within"}
@@ -74,7 +83,7 @@ class Pair:
     def ndim(self) -> int:
         """How many axes are space."""
         layers = [each.image for each in self.choices if each.image is not None]
-        counts = [spatial_axes(layer.ndim, layer.metadata) for layer in layers]
+        counts = [spatial_axes_of(layer) for layer in layers]
         return 2 if self.is_2d else min(counts, default=2)
 
     def choice(self, role: str) -> Choice:
@@ -126,8 +135,39 @@ class Pair:
             rotation=None if is_none else tuple(map(tuple, whole.astype(int).tolist())),
         )
 
-    def frame_counts(self, role: str) -> list[int]:
-        """Return the length of each of an image's axes that is not space."""
-        layer = self.choice(role).image
-        shape = [] if layer is None else layer.level_shapes[0][: max(layer.ndim - self.ndim, 0)]
-        return [int(n) for n in shape]
+    def guides(self) -> list[str]:
+        """Say what steers this pair's registration."""
+        found = [
+            f"a mask {'that leaves out part of' if c.mask_leaves_out else 'on'} the {side} image"
+            for side, c in zip(SIDES.values(), self.choices, strict=True)
+            if c.mask is not None
+        ]
+        chosen = {
+            "landmarks": any(each.landmarks and len(each.landmarks.data) for each in self.choices),
+            "rigid pieces": self.template.limit,
+            "an extra pair": self.template.extra or self.reference.extra,
+            "a rotation or flip by hand": self.rotation,
+            f"a start from {self.initial and self.initial.name}": self.initial,
+            "a region outside which nothing changes": self.reference.limit,
+        }
+        return found + [name for name, value in chosen.items() if value]
+
+
+def leading_axes(layer: Any, ndim: int) -> list[tuple[str, int, tuple[str, ...]]]:
+    """Return for each axis before the last `ndim` what it is, its length, and any names on it."""
+    if layer is None:
+        return []
+    shape = shape_of(layer)
+    letters, counts = stack_axes_of(shape, layer.metadata), shape[: max(len(shape) - ndim, 0)]
+    letters = (
+        letters if len(letters) == len(counts) else "tc"[: len(counts)].rjust(len(counts), "t")
+    )
+    names = {
+        "c": layer.metadata.get(HEADER, Header()).channel_names or (),
+        "t": layer.metadata.get(FRAME_NAMES, ()),
+    }
+    return [
+        ("Channel" if letter == "c" else "Frame", n, tuple(own) if len(own) == n else ())
+        for letter, n in zip(letters, counts, strict=True)
+        for own in [names.get(letter, ())]
+    ]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_laglddmm.gui.canvas.frames import Frame
+from napari_laglddmm.gui.canvas.scene import Rival
 from napari_laglddmm.gui.state.request import Request
 from napari_laglddmm.quality.figures import Figures
 from napari_laglddmm.solver.result import Result
@@ -27,6 +28,19 @@ class PastRun:
     number: int = 0
     sweep: int = 0
     frame: Frame | None = None
+    follows: int | None = None
+    """The number of the run that was shown when this one began."""
+
+
+def caption_of(run: PastRun) -> str:
+    figures = run.figures
+    kind = f"alpha {figures.alpha:.3g}" if figures.motion == "deformable" else figures.motion
+    return f"Run {run.number}: {kind}, {figures.grade}"
+
+
+def with_captions(rival: Rival, shown: PastRun) -> Rival:
+    """Return the rival as it stands beside another run."""
+    return rival._replace(captions=(caption_of(shown), rival.captions[1]))
 
 
 def without_pictures(result: Result) -> Result:

@@ -65,9 +65,7 @@ def read_request(pair: Pair, settings: Settings, preset: str, fingerprint: objec
 
 def require_images(pair: Pair) -> None:
     if not pair.is_complete:
-        raise InputError(
-            "Choose a template and a reference. Open your own images, or load a demo below."
-        )
+        raise InputError("Choose a template, which moves, and a reference, which stays fixed.")
 
 
 def read_images(pair: Pair) -> Inputs:
@@ -93,7 +91,7 @@ def extra_pairs_of(pair: Pair) -> tuple[ExtraPair, ...]:
     if any(layer is None for layer in layers):
         raise InputError("Choose both an extra template and an extra reference, or neither.")
     template, reference = (
-        _frame_of_layer(pair, role, layer) for role, layer in zip(ROLES, layers, strict=True)
+        frame_of_layer(pair, role, layer) for role, layer in zip(ROLES, layers, strict=True)
     )
     if not all(isinstance(layer, Labels) for layer in layers):
         return (ExtraPair(template, reference, pair.extra_weight),)
@@ -145,7 +143,7 @@ def mask_of(pair: Pair, role: str) -> Image | None:
     """Return what is to be matched."""
     if (layer := pair.choice(role).mask) is None:
         return None
-    mask = _frame_of_layer(pair, role, layer)
+    mask = frame_of_layer(pair, role, layer)
     if DRAWN in layer.metadata and not (layer.data.any() or pair.choice(role).mask_leaves_out):
         raise InputError(
             f"The {role}'s mask is still empty. Paint the part to match, or choose no mask."
@@ -158,7 +156,7 @@ def mask_of(pair: Pair, role: str) -> Image | None:
 def _limit_of(pair: Pair, role: str) -> Any:
     if (layer := pair.choice(role).limit) is None:
         return None
-    mask = _frame_of_layer(pair, role, layer)
+    mask = frame_of_layer(pair, role, layer)
     return with_data(mask, [level != 0 for level in mask.pyramid])
 
 
@@ -170,7 +168,7 @@ def _drawn_on(pair: Pair, role: str, layer: Any) -> Placement:
     return Placement.of(layer, pair.ndim, drawn_on=placement_of(pair, role))
 
 
-def _frame_of_layer(pair: Pair, role: str, layer: Any) -> Image:
+def frame_of_layer(pair: Pair, role: str, layer: Any) -> Image:
     owner = Space.of(image_in(pair, role))
     return _frame(pair, role, image_on(layer, _drawn_on(pair, role, layer), owner))
 

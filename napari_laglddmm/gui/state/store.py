@@ -2,25 +2,21 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Literal, NamedTuple
 from weakref import WeakKeyDictionary
 
 from napari_laglddmm.errors import InputError
-from napari_laglddmm.gui.canvas.scene import Scene, Target
+from napari_laglddmm.gui.canvas.scene import Scene
+from napari_laglddmm.gui.state.derived import Carried, Measured
 from napari_laglddmm.gui.state.lessons import Lesson
 from napari_laglddmm.gui.state.pair import ROLES, Pair
 from napari_laglddmm.gui.state.past_runs import PastRun
 from napari_laglddmm.gui.state.request import landmark_pairs
+from napari_laglddmm.gui.state.series import Job, PastSeries, SeriesChoice
 from napari_laglddmm.gui.state.settings_choice import SettingsChoice
-from napari_laglddmm.images.image import Image
-from napari_laglddmm.jobs.series.output.summary import series_summary
-from napari_laglddmm.jobs.series.request import matched_frame
-from napari_laglddmm.jobs.series.result import SeriesResult, facts_of
-from napari_laglddmm.quality.series_motion import Motion
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.result import Result
-from napari_laglddmm.transforms.verdict import GRADES
+from napari_laglddmm.transforms.morphometry.regions import RegionTable
 
 
 class Message(NamedTuple):
@@ -28,46 +24,13 @@ class Message(NamedTuple):
     is_error: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class PastSeries:
-    layer: Any
-    settings: Settings
-    result: SeriesResult
-    activity: str
-    """What the corrected sum holds, where there is one."""
-    channel: int | None
-    target: Target
-    reference: Image
-    """What the frames were matched to: one of them, or the mean of some."""
-    motion: Motion
-
-    def compared_with(self, frame: int) -> Image:
-        """Return the reference. For a section that is the one before it, registered."""
-        if not facts_of(self.result).are_sections:
-            return self.reference
-        other = abs(frame - 1)
-        image = matched_frame(self.result.stack, other, self.channel)
-        moved: Image = self.result.transforms[other].apply(image)
-        return moved
-
-    @cached_property
-    def summary(self) -> str:
-        return series_summary(self.result)
-
-    @cached_property
-    def doubtful(self) -> list[int]:
-        return [i for i, each in enumerate(self.result.verdicts) if each.grade != "good"]
-
-    @cached_property
-    def grade(self) -> str:
-        """A series has failed only if most of its frames have."""
-        grades = [each.grade for each in self.result.verdicts]
-        return GRADES[bool(self.doubtful) + (2 * grades.count("failed") >= len(grades))]
-
-
 @dataclass(eq=False)
 class WidgetState:
+    job: Job = "pair"
+    is_job_chosen: bool = False
+    """Until the user chooses the job, the layers do."""
     pair: Pair = field(default_factory=Pair)
+    stack: SeriesChoice = field(default_factory=SeriesChoice)
     edits: "WeakKeyDictionary[Any, int]" = field(default_factory=WeakKeyDictionary)
     """How often each layer was painted, moved or given other data."""
     settings: SettingsChoice = field(default_factory=SettingsChoice)
@@ -84,6 +47,10 @@ class WidgetState:
     chosen: Settings | None = None
     """What the solver last took in place of "auto"."""
     last_series: PastSeries | None = None
+    carried: list[Carried] = field(default_factory=list)
+    measured: Measured | None = None
+    opened_projects: list[Any] = field(default_factory=list)
+    """Their temporary files last as long as they do."""
     curve: tuple[tuple[int, int, float], ...] = ()
     """The iteration, the level and the share of the mismatch that was left."""
     scene: Scene = field(default_factory=Scene)
@@ -114,26 +81,31 @@ class WidgetState:
         return self.chosen.velocity_shrink if self.chosen else None
 
     @property
-    def series(self) -> SeriesResult | None:
-        """The last series, for as long as its layer is the template."""
+    def shown_series(self) -> PastSeries | None:
+        """The last series, for as long as its layer is chosen."""
         last = self.last_series
-        return last.result if last and last.layer is self.pair.template.image else None
+        return last if last and self.job != "pair" and last.layer is self.stack.layer else None
 
     @property
-    def shown_series(self) -> PastSeries | None:
-        """The series that the verdict, Save, Apply and the views speak of, if no pair is."""
-        return self.last_series if self.series and not self.run else None
+    def result(self) -> PastRun | PastSeries | None:
+        """What the verdict, Save, Apply and the views speak of."""
+        return self.run or self.shown_series
+
+    @property
+    def table(self) -> RegionTable | None:
+        measured = self.measured
+        return measured.table if measured and measured.by is self.run else None
 
     @property
     def fingerprint(self) -> object:
+        return self.fingerprint_of(self.pair)
+
+    def fingerprint_of(self, pair: Pair) -> object:
         """Equal for as long as a run would be given the same images, masks and landmarks."""
-        pair, points = self.pair, []
+        points = []
         with suppress(InputError):
-            points = (
-                [each.round(4).tolist() for each in landmark_pairs(pair)]
-                if pair.is_complete
-                else []
-            )
+            if pair.is_complete:
+                points = [each.round(4).tolist() for each in landmark_pairs(pair)]
         for role in ROLES:
             pair = pair.with_choice(role, landmarks=None)
         return pair, [self.edits.get(layer, 0) for layer in pair.layers], points
@@ -141,14 +113,27 @@ class WidgetState:
     @property
     def is_outdated(self) -> bool:
         """Whether the same click would now do something else than what gave the result."""
-        if self.run is None:
-            last = self.last_series
-            return bool(last and self.series and dict(last.settings) != self.settings.values)
+        if past := self.shown_series:
+            inputs = past.inputs
+            return inputs.choice != self.stack or dict(inputs.settings) != self.settings.values
+        if self.run is None or not self.pair.is_complete:
+            return False
         request = self.run.request
-        return self.pair.is_complete and (
+        return (
             request.fingerprint != self.fingerprint
             or dict(request.settings) != self.settings.values
         )
+
+    @property
+    def run_before_correction(self) -> PastRun | None:
+        """The run that Undo returns to: the last one that had other regions or another start."""
+        if self.run is None or self.pair != self.run.request.pair:
+            return self.run if self.pair.is_complete and self.tool != "landmarks" else None
+        run: PastRun | None = self.run
+        earlier = {each.number: each for each in self.runs}
+        while run and run.request.pair == self.pair:
+            run = earlier.get(run.follows or 0)
+        return run
 
     def choose(self, pair: Pair) -> bool:
         """Take a pair. If its images are others, drop all that was the last one's, and say so."""

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from napari_laglddmm.images.image import Image, grid_of, header_of, stack_shape, with_data
 from napari_laglddmm.images.pyramids import at_most, small_copy
@@ -30,7 +31,7 @@ ONE_FOR_ALL = (
     "All {} frames were moved by this one transform. To move each by its own, register the series."
 )
 _MOST_FINDINGS, _MOST_RUNS = 12, 20
-_MOST_IN_A_PICTURE, _PICTURE_CELLS = 100, 2**19
+_MOST_IN_A_PICTURE, _MOST_IN_A_CUT, _PICTURE_CELLS = 100, 200, 2**19
 _SIDE_VIEW_HEIGHT = 0.7  # Of its width.
 
 
@@ -122,23 +123,33 @@ def sampled_means(series: SeriesResult, channel: Channel) -> dict[str, Image]:
 def side_views(
     series: SeriesResult, channel: Channel, like_that_of: SeriesResult | None = None
 ) -> dict[str, Image]:
-    """Return a cut through the middle row of all sections, before and after, by their titles."""
+    """Return one row of evenly spaced frames, before and after, by their titles.
+
+    Sections are cut through the middle, and a time series where its first frame shows most.
+    """
     canvas = (like_that_of or series).transforms[0].geometry.target
-    grid = at_most(canvas.grid, _PICTURE_CELLS)
-    row = grid.shape[0] // 2
-    like = _blank(grid.cropped((slice(row, row + 2), grid.whole[1])), canvas.unit)
-    count = len(series.transforms)
+    grid, count = at_most(canvas.grid, _PICTURE_CELLS), len(series.transforms)
+    frames, row = range(0, count, -(-count // _MOST_IN_A_CUT)), [n // 2 for n in grid.shape[:-1]]
+
+    def frame(index: int) -> Image:
+        return small_copy(matched_frame(series.stack, index, channel), _PICTURE_CELLS)
+
+    if not facts_of(series).are_sections:
+        first = series.transforms[0].apply(frame(0), like=_blank(grid, canvas.unit)).data
+        contrast = gaussian_filter(np.nan_to_num(first).std(-1), 2, mode="constant")
+        row = [int(i) for i in np.unravel_index(contrast.argmax(), contrast.shape)]
+    like = _blank(grid.cropped((*(slice(i, i + 2) for i in row), grid.whole[-1])), canvas.unit)
 
     def rows(start: int, stop: int) -> list[list[Any]]:
         found = []
-        for index in range(start, stop):
-            small = small_copy(matched_frame(series.stack, index, channel), _PICTURE_CELLS)
-            ways = _unmoved(series.transforms[index]), series.transforms[index]
-            found.append([way.apply(small, like=like, model="intensity").data[0] for way in ways])
+        for index in frames[start:stop]:
+            small, ways = frame(index), (_unmoved(own := series.transforms[index]), own)
+            moved = (way.apply(small, like=like, model="intensity").data for way in ways)
+            found.append([each.reshape(-1, grid.shape[-1])[0] for each in moved])
         return found
 
-    cuts = np.concatenate(run_blocks(rows, count, 1e7)).swapaxes(0, 1)
-    spacing = _SIDE_VIEW_HEIGHT * grid.shape[1] / count, 1
+    cuts = np.concatenate(run_blocks(rows, len(frames), 1e7)).swapaxes(0, 1)
+    spacing = _SIDE_VIEW_HEIGHT * grid.shape[-1] / len(frames), 1
     views = zip(("before", "after"), cuts, strict=True)
     return {f"From the side, {when}": Image(cut, spacing, rgb=False) for when, cut in views}
 

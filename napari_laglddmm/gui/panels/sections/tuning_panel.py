@@ -8,14 +8,16 @@ from superqt.utils import signals_blocked
 
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.actions.sweep import sweep
-from napari_laglddmm.gui.controls.basics import column, explain, form, stack_in
+from napari_laglddmm.gui.actions.views import show_beside
+from napari_laglddmm.gui.controls.basics import choices, column, explain, form, offer, stack_in
 from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.gui.controls.plots import SweepPlot
-from napari_laglddmm.gui.state.past_runs import PastRun
+from napari_laglddmm.gui.state.past_runs import PastRun, caption_of
 from napari_laglddmm.gui.state.settings_choice import differences
+from napari_laglddmm.settings import options
 from napari_laglddmm.solver.result import is_finished
 
-_COLUMNS = ("Run", "Verdict", "Alpha", "Removed", "Jacobian", "Folds", "Time", "Settings")
+_COLUMNS = ("Run", "Verdict", "Alpha", "Mismatch left", "Jacobian", "Folds", "Time", "Settings")
 
 
 class TuningPanel(Panel):
@@ -41,7 +43,10 @@ class TuningPanel(Panel):
         self.table.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         self.table.setFixedHeight(130)
         self._listed: list[int] = []
-        stack_in(self, self.sweep_button, self._sweep, self.table, spacing=4)
+        self.rival = choices("Show another run beside this one, in the same way.", [])
+        self.rival.activated.connect(self._on_rival)
+        self._beside = form(("Beside it", self.rival))
+        stack_in(self, self.sweep_button, self._sweep, self.table, self._beside, spacing=4)
         self.table.itemSelectionChanged.connect(self._on_row)
         self.slider.valueChanged.connect(self._on_sweep)
         self.plot.clicked.connect(self._on_sweep)
@@ -51,12 +56,15 @@ class TuningPanel(Panel):
         self.setEnabled(not self.controller.is_solving)
         current = swept.index(state.run) if state.run in swept else None
         self._sweep.setVisible(bool(swept))
-        self.plot.show_runs([run.figures for run in swept], current)
+        self.plot.show_runs(swept, current)
         with signals_blocked(self.slider):
             self.slider.setMaximum(max(len(swept) - 1, 0))
             if current is not None and not self.controller.runner.task:
                 self.slider.setValue(current)
         self.table.setVisible(bool(runs))
+        others = [("nothing", 0), *((caption_of(run), run.number) for run in runs)]
+        offer(self.rival, others, state.scene.rival.number if state.scene.rival else 0)
+        self._beside.setVisible(len(runs) > 1)
         with signals_blocked(self.table):
             if self._listed != (numbers := [run.number for run in runs]):
                 self._listed = numbers
@@ -77,6 +85,10 @@ class TuningPanel(Panel):
         for index in self.table.selectionModel().selectedRows():
             self.controller.attempt(self.controller.restore, self.state.runs[-1 - index.row()])
 
+    def _on_rival(self, index: int) -> None:
+        other = next((e for e in self.state.runs if e.number == self.rival.itemData(index)), None)
+        self.controller.attempt(show_beside, self.controller, other)
+
     def _on_sweep(self, index: int) -> None:
         self.controller.attempt(self.controller.restore, self.state.sweep[index])
 
@@ -84,12 +96,12 @@ class TuningPanel(Panel):
 def _cells(run: PastRun) -> list[str]:
     figures, request = run.figures, run.request
     changed = differences(dict(request.settings), request.preset)
-    changes = [f"{name}={value}" for name, value in changed.items() if name != "alpha"]
+    changes = [f"{options()[n].title} {value}" for n, value in changed.items() if n != "alpha"]
     return [
         f"{run.number}{' warm' * run.is_warm}{' stopped' * (not is_finished(run.result))}",
         figures.grade,
         f"{figures.alpha:.3g}",
-        f"{figures.mismatch_removed:.1%}",
+        f"{1 - figures.mismatch_removed:.1%}",
         f"{figures.jacobian_min:.2g} to {figures.jacobian_max:.3g}",
         str(figures.folds),
         f"{figures.seconds:.1f} s",

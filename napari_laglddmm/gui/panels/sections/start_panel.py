@@ -1,4 +1,4 @@
-"""A transform to start from, and a second pair of layers to match."""
+"""Where the template starts, and a second pair of layers to match."""
 
 from dataclasses import replace
 from functools import partial
@@ -21,7 +21,7 @@ from napari_laglddmm.gui.controls.basics import (
 )
 from napari_laglddmm.gui.controls.layer_choice import LayerChoice
 from napari_laglddmm.gui.controls.panel import Panel
-from napari_laglddmm.gui.state.pair import ROLES, Initial
+from napari_laglddmm.gui.state.pair import ROLES, SIDES, Initial
 from napari_laglddmm.transforms.transform import load_transform
 
 
@@ -40,21 +40,33 @@ class StartPanel(Panel):
             "Start from the template as it lies.",
             partial(views.start_from, controller, None),
         )
+        self._by_hand = row(
+            self.action(
+                "Rotate 90°",
+                "Start from the template rotated clockwise. Your layer stays as it is.",
+                partial(views.rotate, controller, False),
+            ),
+            self.action(
+                "Flip",
+                "Start from the template's mirror image. Your layer stays as it is.",
+                partial(views.rotate, controller, True),
+            ),
+        )
         self.extras, rows = {}, []
         for role in ROLES:
             tip = f"Another stain or contrast, or labels, that lies on the {role}."
             self.extras[role] = LayerChoice((ImageLayer, Labels), tip, is_optional=True)
             self.extras[role].chosen.connect(partial(self._on_extra, role))
             browse = self.action("Open…", "Open an image or labels.", partial(self._open, role))
-            rows.append((f"Extra {role}", explain(row(self.extras[role], browse), tip)))
+            rows.append((f"Extra {SIDES[role]}", explain(row(self.extras[role], browse), tip)))
         self.weight = explain(QDoubleSpinBox(), "At 1 the extra pair pulls as it would alone.")
         self.weight.setRange(0, 1000)
         self.weight.setSingleStep(0.5)
         self.weight.setKeyboardTracking(False)
         self.weight.valueChanged.connect(self._on_weight)
         buttons = row(self.result_button, self.file_button, self.clear_button)
-        fields = ("Start from", self.start), ("", buttons), *rows, ("Extra weight", self.weight)
-        stack_in(self, form(*fields))
+        starts = ("Start from", self.start), ("", buttons), ("", self._by_hand)
+        stack_in(self, form(*starts, *rows, ("Extra weight", self.weight)))
 
     def refresh(self) -> None:
         pair = self.state.pair
@@ -62,6 +74,7 @@ class StartPanel(Panel):
         self.start.setText(pair.initial.name if pair.initial else "the template as it lies")
         self.result_button.setEnabled(may_change and self.state.run is not None)
         self.file_button.setEnabled(may_change)
+        self._by_hand.setEnabled(may_change)
         self.clear_button.setEnabled(may_change and pair.initial is not None)
         for role in ROLES:
             self.extras[role].offer(self.controller.viewer, pair.choice(role).extra)
@@ -69,7 +82,7 @@ class StartPanel(Panel):
 
     def _from_result(self) -> None:
         if run := self.state.run:
-            initial = Initial(f"the result of run {run.number}", run.result.transform)
+            initial = Initial(f"run {run.number}", run.result.transform)
             views.start_from(self.controller, initial)
 
     def _from_file(self) -> None:

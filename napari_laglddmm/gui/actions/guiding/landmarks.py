@@ -9,12 +9,12 @@ import numpy as np
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.actions.live_run import register
 from napari_laglddmm.gui.actions.views import show_start
-from napari_laglddmm.gui.canvas.scene import THE_MATCH, Tile
+from napari_laglddmm.gui.canvas.scene import NO_EXTRAS, THE_MATCH, Tile
 from napari_laglddmm.gui.canvas.tiles import Layout
 from napari_laglddmm.gui.layers.outputs import OPAQUE, set_attributes
 from napari_laglddmm.gui.layers.placement import DRAWN, TO_WORLD, Placement, grey_scale_of
 from napari_laglddmm.gui.layers.slices import current_view, index_at, viewer_unit
-from napari_laglddmm.gui.state.pair import ROLES, Pair
+from napari_laglddmm.gui.state.pair import ROLES, SIDES, TITLES, Pair
 from napari_laglddmm.gui.state.past_runs import PastRun
 from napari_laglddmm.gui.state.request import (
     image_in,
@@ -30,6 +30,10 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 
 COLOURS = ("#ff5252", "#40c4ff", "#ffd740", "#69f0ae", "#e040fb", "#ff9e40", "#b388ff", "#c6ff00")
+LOOK = {
+    "border_color": "black",
+    "text": {"string": "{pair}", "color": "white", "anchor": "upper_left", "size": 10},
+}
 _CELLS = {"template": (-1, -0.5), "reference": (-1, 0.5)}
 _GRAB_PIXELS, _CLICK_PIXELS = 10, 4
 # Pairs that all lie this close already, as a share of the image, need no new pre-alignment.
@@ -84,7 +88,7 @@ class LandmarkTool:
         if scene.frame is None:
             show_start(controller, THE_MATCH, shown)
         else:
-            controller.stage.draw(shown=THE_MATCH, tiles=shown, flow=())
+            controller.stage.draw(shown=THE_MATCH, tiles=shown, **NO_EXTRAS)
         viewer.mouse_drag_callbacks.append(self._on_mouse)
         self._prompt()
 
@@ -119,9 +123,8 @@ class LandmarkTool:
                 ndim=pair.ndim,
                 name=f"{choice.image.name} landmarks",
                 size=size,
-                border_color="black",
                 features={"pair": np.zeros(0, int)},
-                text={"string": "{pair}", "color": "white", "anchor": "upper_left", "size": 10},
+                **LOOK,
                 **{**self._homes[role].attributes(), "metadata": {DRAWN: True}},
             )
         layers.move(layers.index(layer), len(layers))
@@ -223,7 +226,9 @@ class LandmarkTool:
             )
         else:
             role = ROLES[template > reference]
-            self._controller.say(f"Click point {min(template, reference) + 1} on the {role}.")
+            self._controller.say(
+                f"Click point {min(template, reference) + 1} on the {SIDES[role]} image."
+            )
 
 
 def _tile(pair: Pair, role: str) -> Tile:
@@ -231,7 +236,7 @@ def _tile(pair: Pair, role: str) -> Tile:
     if role == "template":
         placement = placement.moved_on_screen(rotation_on_screen(pair))
     look = grey_scale_of(pair.choice(role).image)
-    return Tile(role.capitalize(), _CELLS[role], image_in(pair, role), placement, look)
+    return Tile(TITLES[role], _CELLS[role], image_in(pair, role), placement, look)
 
 
 def _place(layer: Any, placement: Placement, world: Array) -> None:

@@ -9,13 +9,16 @@ from qtpy.QtWidgets import QCheckBox, QComboBox, QDoubleSpinBox
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.actions import files
-from napari_laglddmm.gui.actions.apply import apply_to_layer, seems_to_hold_labels
 from napari_laglddmm.gui.actions.controller import Controller
+from napari_laglddmm.gui.actions.results.apply import carry, seems_to_hold_labels
+from napari_laglddmm.gui.actions.series.stacks import carry_selected
 from napari_laglddmm.gui.controls import dialogs
-from napari_laglddmm.gui.controls.basics import choices, explain, form, row, stack_in
+from napari_laglddmm.gui.controls.basics import choices, explain, form, row, show_row, stack_in
 from napari_laglddmm.gui.controls.layer_choice import LayerChoice
+from napari_laglddmm.gui.controls.number_boxes import IndexBox
 from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.gui.layers.moving import KINDS
+from napari_laglddmm.gui.state.derived import Link, Recipe
 from napari_laglddmm.jobs.series.result import SeriesResult, load_series
 from napari_laglddmm.transforms.transform import Transform, load_transform
 from napari_laglddmm.transforms.transform_file import holds_series
@@ -40,8 +43,9 @@ class ApplyPanel(Panel):
         self.as_labels = explain(
             QCheckBox("Treat as labels"), "Keep the layer's values as ids, and mix none of them."
         )
-        self.inverse = explain(
-            QCheckBox("Inverse: reference to template"), "For a layer that lies on the reference."
+        self.inverse, self.then_inverse = (
+            explain(QCheckBox("Inverse: fixed to moving"), "Go through this transform backwards.")
+            for _ in range(2)
         )
         self.interpolation = choices(
             "For images. Cubic is sharper.", [("linear", "linear"), ("cubic", "cubic")]
@@ -65,19 +69,38 @@ class ApplyPanel(Panel):
             ("Layer", row(self.layer, self.open_button)),
             ("", self.as_labels),
             ("Transform", row(self.source, first)),
-            ("Then", row(self.then, second)),
             ("", self.inverse),
+            ("Then", row(self.then, second)),
+            ("", self.then_inverse),
             ("Grid of", self.like),
             ("Interpolation", self.interpolation),
             ("Keep", self.model),
             ("Time", self.time),
         )
-        stack_in(self, fields, self.apply_button, spacing=4)
+        self.then.currentIndexChanged.connect(lambda _: self.refresh())
+        self.carried_to = choices(
+            "Which frames get a copy.", [("all frames", True), ("one", False)]
+        )
+        self.carried_frame = IndexBox()
+        copy = self.action(
+            "Carry shapes to",
+            "Copy the selected Shapes or Points layer, drawn on the given frames, to others.",
+            self._carry_shapes,
+        )
+        self.carried_to.currentIndexChanged.connect(lambda _: self.refresh())
+        self._between_frames = row(copy, self.carried_to, self.carried_frame)
+        stack_in(self, fields, self.apply_button, self._between_frames, spacing=4)
 
     def refresh(self) -> None:
         self.layer.offer(self.controller.viewer, self.layer.layer)
         self.like.offer(self.controller.viewer, self.like.layer)
         self.as_labels.setEnabled(isinstance(self.layer.layer, ImageLayer))
+        show_row(self.then_inverse, self.then.currentIndex() > 0)
+        self._between_frames.setVisible(self.state.shown_series is not None)
+        if past := self.state.shown_series:
+            count, box = len(past.result.transforms), self.carried_frame
+            box.show_axis("", count, past.inputs.names, min(box.value(), count - 1))
+            box.setVisible(not self.carried_to.currentData())
 
     def load(self, path: Path, choice: QComboBox | None = None) -> None:
         """Add a saved transform to the choices, and choose it."""
@@ -103,28 +126,13 @@ class ApplyPanel(Panel):
         self.as_labels.setChecked(seems_to_hold_labels(layer))
         self.refresh()
 
-    def _chosen(self, choice: QComboBox) -> Transform | SeriesResult:
-        if choice.currentData() is not None:
-            return self._files[int(choice.currentData())]
-        if past := self.state.shown_series:
-            return past.result
-        if self.state.run is None:
-            raise InputError(
-                "There is no result yet. Register two images or a series, or open a file."
-            )
-        return self.state.run.result.transform
+    def _link(self, choice: QComboBox, inverse: QCheckBox) -> Link:
+        number = choice.currentData()
+        return Link(None if number is None else self._files[int(number)], inverse.isChecked())
 
     def _apply(self) -> None:
-        transform, time = self._chosen(self.source), self.time.value()
-        later = self._chosen(self.then) if self.then.currentIndex() else None
-        if isinstance(transform, Transform) and not isinstance(later, SeriesResult):
-            transform = transform.then(later) if later else transform
-            transform = transform.inverse if self.inverse.isChecked() else transform
-            transform = transform.at(time) if time < 1 else transform
-        elif later or time < 1 or self.like.layer is not None:
-            raise InputError('A series is applied alone. Reset "Then", "Grid of" and "Time".')
-        elif self.inverse.isChecked():
-            transform = transform.inverse
+        links = [self._link(self.source, self.inverse)]
+        links += [self._link(self.then, self.then_inverse)] * (self.then.currentIndex() > 0)
         if self.layer.layer is None:
             raise InputError("Choose a layer to move.")
         ways = (
@@ -132,4 +140,11 @@ class ApplyPanel(Panel):
             self.model.currentData(),
             self.as_labels.isChecked(),
         )
-        apply_to_layer(self.controller, transform, self.layer.layer, self.like.layer, *ways)
+        recipe = Recipe(self.layer.layer, tuple(links), self.like.layer, *ways, self.time.value())
+        self.controller.say("")
+        carry(self.controller, recipe, self.state.result)
+
+    def _carry_shapes(self) -> None:
+        if past := self.state.shown_series:
+            frame = None if self.carried_to.currentData() else self.carried_frame.value()
+            carry_selected(self.controller, past, frame)

@@ -1,0 +1,1 @@
+"""Taking work out of the viewer: files, figures, scripts and projects."""

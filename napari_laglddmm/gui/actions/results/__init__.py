@@ -1,0 +1,1 @@
+"""Using a result: carrying layers, measuring them, and going to a place."""

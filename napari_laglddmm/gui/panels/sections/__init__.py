@@ -1,0 +1,1 @@
+"""The panels that stay folded until they are wanted."""
