@@ -88,7 +88,7 @@ def c_shape() -> list[tuple[str, str]]:
         first.append(window.frames[0][0] - clicked)
         rates.append((len(window.frames) - 1) / (window.frames[-1][0] - window.frames[0][0]))
     window.widget.settings.follow.setChecked(True)
-    for alpha in (0.002, 0.004, 0.008, 0.003, 0.001):
+    for alpha in (0.0015, 0.004, 0.008, 0.003, 0.001):
         window.widget.settings.controls["alpha"].setValue(alpha)
         changes.append(
             window.until(lambda alpha=alpha: window.frames[-1][1].settings.alpha == alpha)
@@ -117,14 +117,13 @@ def fifty_runs() -> list[tuple[str, str]]:
 
 
 def brain() -> list[tuple[str, str]]:
-    from napari_laglddmm.gui.contributions import read_layers
+    from napari_laglddmm.gui.contributions import read_layer
 
     window = Window()
     window.viewer.layers.clear()
     # Not viewer.open, which leaves napari's spinner repainting the window 30 times a second.
-    for data, attributes, _ in read_layers(
-        [str(data_folder() / "brain" / f"{name}.nii.gz") for name in ("na02", "na01")]
-    ):
+    for name in ("na02", "na01"):
+        data, attributes, _ = read_layer(data_folder() / "brain" / f"{name}.nii.gz")
         window.viewer.add_image(data, **attributes)
     window.pause(1.0)
     ratios, stalls, stops = [], [], []

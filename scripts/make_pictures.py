@@ -16,6 +16,8 @@ from skimage import data
 
 from napari_laglddmm import register, write_image
 from napari_laglddmm.gui.actions.files import open_image
+from napari_laglddmm.gui.actions.results.measuring import measure_regions
+from napari_laglddmm.gui.actions.teaching import iterations_to_play, load_lesson
 from napari_laglddmm.gui.demo import open_demo
 from napari_laglddmm.gui.state.lessons import LESSONS
 
@@ -46,8 +48,8 @@ class Studio:
         self.settle()
 
     def load(self, lesson: str) -> None:
-        self.widget.teaching.demos.setCurrentIndex(list(LESSONS).index(lesson))
-        self.click(self.widget.teaching.load_button)
+        load_lesson(self.widget.controller, LESSONS[lesson])
+        self.settle()
 
     def register(self, lesson: str, **changes: Any) -> None:
         self.load(lesson)
@@ -98,7 +100,7 @@ def c_shape(studio: Studio) -> None:
     studio.register("c_shape")
     studio.save_window("window")
     changing, scrubber, frames = studio.canvas(), studio.widget.teaching.scrubber, []
-    for index in np.unique((scrubber.maximum() * np.linspace(0, 1, 22) ** 2).astype(int)):
+    for index in iterations_to_play(studio.widget.controller.state.timeline):
         scrubber.setValue(int(index))
         frames.append(studio.canvas(280))
     durations = [700, *[140] * (len(frames) - 2), 1600]
@@ -120,8 +122,45 @@ def pet(studio: Studio) -> None:
         pictures.append(studio.canvas(260, 1.7))
     save_strip("lesson_pet", pictures)
     studio.load("gated_pet")
-    studio.click(studio.widget.series.start_button)
+    studio.click(studio.widget.run_bar.register_button)
     save_strip("lesson_gates", [studio.canvas(480, 0.9)])
+
+
+def planes(studio: Studio) -> None:
+    """The synthetic ventricle, with its wall cut into four regions."""
+    studio.viewer.layers.clear()
+    widget, controller = studio.widget, studio.widget.controller
+    studio.register("cardiac_pet")
+    for role, box in widget.measure.labels.items():
+        image = controller.state.pair.choice(role).image
+        _, y, x = np.indices(image.data.shape) - np.reshape(image.data.shape, (3, 1, 1, 1)) / 2
+        wall = ndimage.gaussian_filter(image.data, 1)
+        regions = (wall > wall.max() / 2) * (1 + (y > 0) + 2 * (x > 0))
+        place = {name: getattr(image, name) for name in ("scale", "translate", "units")}
+        box.layer = studio.viewer.add_labels(regions, name=f"{role} wall", **place)
+    studio.click(widget.views.buttons["Overlay"])
+    measure_regions(controller, *(box.layer for box in widget.measure.labels.values()))
+    studio.settle()
+    studio.click(widget.sections["Measure"].header)
+    studio.save_window("planes")
+    studio.click(widget.sections["Measure"].header)
+    studio.viewer.layers.clear()
+
+
+def series(studio: Studio) -> None:
+    """Synthetic cells that shake, with one wrong frame."""
+    rng = np.random.default_rng(0)
+    scene = 5 + 8000 * ndimage.gaussian_filter(1.0 * (rng.random((256, 256)) < 0.003), 3.5)
+    shifts = ndimage.gaussian_filter1d(rng.normal(0, 6, (60, 2)), 1, 0)
+    frames = np.array([ndimage.shift(scene, each, order=1, mode="mirror") for each in shifts])
+    frames[41] = frames[41].T
+    studio.viewer.add_image(rng.poisson(frames).astype(np.uint16), name="movie")
+    studio.widget.controller.choose_job("series")
+    studio.widget.controller.choose_stack(way="movie")
+    studio.click(studio.widget.run_bar.register_button)
+    studio.widget.scroller.reveal(studio.widget.plots)
+    studio.save_window("series")
+    studio.viewer.layers.clear()
 
 
 def tuning(studio: Studio) -> None:
@@ -169,7 +208,7 @@ def directions() -> None:
 
 if __name__ == "__main__":
     window = Studio()
-    for scene in (two_files, c_shape, pet, tuning):
+    for scene in (two_files, c_shape, pet, planes, series, tuning):
         scene(window)
     window.viewer.close()
     directions()

@@ -51,11 +51,13 @@ def test_command_examples_run(workspace):
     for name, text in zip(("points.csv", "pairs.csv"), blocks(page, "csv"), strict=True):
         (workspace / name).write_text(text)
     write_image(np.stack([np.roll(texture((32, 32)), shift, 0) for shift in range(3)]), "stack.tif")
+    write_image(np.tri(128, dtype=np.uint8), "labels.npy")
     lines = [
         line for block in blocks(page, "sh") for line in block.replace("\\\n", "").splitlines()
     ]
     assert [main(shlex.split(line)[1:]) for line in lines] == [0] * len(lines)
-    assert {line.split()[1] for line in lines} == {"register", "apply", "export", "series", "batch"}
+    commands = {"register", "apply", "export", "measure", "series", "batch"}
+    assert {line.split()[1] for line in lines} == commands
 
 
 PUBLIC = {name: getattr(home, name) for home in (napari_laglddmm, core) for name in home.__all__}

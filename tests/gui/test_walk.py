@@ -13,6 +13,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_laglddmm.gui.demo import open_demo
 from napari_laglddmm.gui.state.lessons import LESSONS
+from napari_laglddmm.gui.state.pair import SIDES
 from napari_laglddmm.io.annotations.points import read_points
 
 pytestmark = [
@@ -33,9 +34,8 @@ def user(make_napari_viewer, monkeypatch, tmp_path):
 
 
 def load(user, key):
-    user.section("Demos and teaching")
-    user.pick(user.widget.teaching.demos, LESSONS[key].title)
-    user.press("Load")
+    user.pick(user.widget.job.demos, LESSONS[key].title)
+    user.wait()
 
 
 def register(user, name, button="Register"):
@@ -55,11 +55,20 @@ def test_the_c_shape_lesson(user):
     assert start.any()
     assert not start[:, [0, -1]].any()
     assert register(user, "c")[1].grade == "good"
-    user.section("Demos and teaching")
+    user.section("Teach")
     user.press("Play the flow")
     user.until(lambda: user.viewer.dims.point[0] > 0.4)
     user.look("flow")
     user.press("End the flow")
+    user.press("Present")
+    user.widget.window().activateWindow()
+    for key in ("a", "Down", "Left"):
+        user.do("key", key)
+        user.wait()
+    user.look("presentation")
+    assert (user.state.scene.shown.picture, user.state.scene.frame.result.level) == ("All four", 3)
+    user.do("key", "Escape")
+    user.section("More settings")
     user.type_in(user.widget.settings.controls["time_intervals"], "0")
     register(user, "stationary")
     assert len(user.state.run.result.velocity) == 1
@@ -89,8 +98,7 @@ def test_the_pet_lesson(user):
     warped, reference = walls(register(user, "mass")[0])
     assert warped == pytest.approx(reference, rel=0.05)
     load(user, "gated_pet")
-    user.section("Series and sections")
-    user.press("Register series")
+    user.press("Register")
     user.look("gates")
     assert [tile.caption.split()[-1] for tile in user.state.scene.tiles] == [
         "noisy",
@@ -102,8 +110,8 @@ def test_the_pet_lesson(user):
 def test_four_real_pairs_in_one_viewer(user, data):
     widget, layers = user.widget, user.viewer.layers
 
-    def open_pair(folder, names, buttons=widget.inputs.open_buttons):
-        for button, name in zip(buttons.values(), names, strict=True):
+    def open_pair(folder, names):
+        for button, name in zip(widget.inputs.open_buttons.values(), names, strict=True):
             user.answer(button, data / folder / name)
 
     def landmarks(folder):
@@ -124,16 +132,23 @@ def test_four_real_pairs_in_one_viewer(user, data):
         "good",
         True,
     )
-    user.section("Apply to…")
+    user.section("Apply to other layers")
     user.answer(widget.apply.open_button, data / "brain" / "na02_labels.nii.gz")
     user.press("Apply")
     user.look("brain_labels")
-    assert set(np.unique(layers[-1].data)) <= set(np.unique(layers[-2].data))
-    user.section("Apply to…", is_open=False)
+    moved, given = (layers[f"na02_labels{ending}"].data for ending in (" warped", ""))
+    assert set(np.unique(moved)) <= set(np.unique(given))
+    before = user.viewer.dims.point
+    user.drag(*(layers["three planes"].data_to_world((0, y, 150)) for y in (500, 520)))
+    assert user.viewer.dims.point[0] > before[0]
+    assert user.viewer.dims.point[1] == before[1]
+    user.section("Apply to other layers", is_open=False)
 
     open_pair("lung", ["template.mha", "reference.mha"])
-    user.section("Landmarks and masks")
-    open_pair("lung", ["template_mask.mha", "reference_mask.mha"], widget.steering.open_buttons)
+    user.section("Guide and correct")
+    for role, side in SIDES.items():
+        user.pick(widget.guide.side, f"the {side} image")
+        user.answer(widget.guide.open_button, data / "lung" / f"{role}_mask.mha")
     register(user, "lung")
     assert mean_miss("lung") < 1.6
 

@@ -58,10 +58,12 @@ class User:
         assert control.isVisible()
         for _ in range(40 * scroller.isAncestorOf(control)):
             y, port = control.mapTo(scroller, at).y(), scroller.viewport()
-            if 4 <= y < port.height() - 4:
+            bar = self.widget.run_bar
+            is_covered = not bar.isAncestorOf(control) and bar.y() <= y <= bar.geometry().bottom()
+            if 4 <= y < port.height() - 4 and not is_covered:
                 break
             self._move(port.mapToGlobal(QPoint(30, port.height() // 2)))
-            self.do("click", "--repeat", 2, "--delay", 5, 4 if y < 4 else 5)
+            self.do("click", "--repeat", 2, "--delay", 5, 4 if y < port.height() / 2 else 5)
         # A panel that has just appeared may still be moving the control.
         for _ in range(5):
             if QCursor.pos() != (place := control.mapToGlobal(at)):
