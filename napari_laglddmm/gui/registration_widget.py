@@ -69,6 +69,7 @@ class RegistrationWidget(QWidget):
         self._panels = self.findChildren(Panel)
         for section in self.sections.values():
             section.opened.connect(self.scroller.reveal)
+        self.measure.view.appeared.connect(self._reveal_table)
 
         self._after_layout = QTimer(self)
         self._after_layout.setSingleShot(True)
@@ -118,15 +119,22 @@ class RegistrationWidget(QWidget):
         headline = self.verdict.headline
         is_missed = headline.isVisible() and self.scroller.is_stuck
         is_due = is_missed and not self.controller.is_solving
-        set_text(self.run_bar.headline, headline.text() * is_due, headline.styleSheet())
+        text = headline.text() + " It is out of date." * self.verdict.outdated.isVisible()
+        set_text(self.run_bar.headline, text * is_due, headline.styleSheet())
 
     def _on_run_shown(self, run: PastRun) -> None:
         for follow in (follow_result, follow_run):
             self.controller.attempt(follow, self.controller)
         if self.controller.state.tool == "landmarks":
             self.scroller.reveal(self.guide.pairs)
-        elif run.figures.grade != "good" and not (run.is_warm or run.sweep):
+        elif (run.figures.grade != "good" or run.request.inputs.within) and not (
+            run.is_warm or run.sweep
+        ):
             self.scroller.reveal(self.verdict)
+
+    def _reveal_table(self, _: object) -> None:
+        if self.measure.isVisible() and not self.measure.visibleRegion().isEmpty():
+            self.scroller.reveal(self.measure)
 
     def _take_up(self, tool: str) -> None:
         self.guide.take_up(tool)

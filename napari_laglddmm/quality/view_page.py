@@ -42,8 +42,8 @@ def write_view_page(
         down += 0.2 * _LINE / height
     for title, (colours, ticks) in scales.items():
         down -= _LINE / height
-        page.text(0.05, down + 0.15 / height, title, va="center", size=12)
-        strip = page.add_axes((0.3, down + 0.08 / height, 0.55, 0.14 / height))
+        page.text(0.05, down + 0.15 / height, title, va="center", size=12, parse_math=False)
+        strip = page.add_axes((0.42, down + 0.08 / height, 0.45, 0.14 / height))
         strip.imshow(colours[None], extent=(0, 1, 0, 1), aspect="auto")
         strip.set(yticks=[])
         strip.set_xticks([*ticks], [*ticks.values()])

@@ -99,3 +99,23 @@ def test_the_table_sorts_leads_to_a_region_is_saved_and_follows_the_result(app, 
     app.set(motion="translation")
     app.register()
     assert rows.table.columns["dice"].mean() < expected["dice"].mean()
+
+
+def test_labels_go_with_their_image_and_nothing_stale_is_measured_or_left_on_top(app):
+    pair, boxes, layers = app.add_pair(), app.widget.measure.labels, app.viewer.layers
+    app.register()
+    for box, image in zip(boxes.values(), pair, strict=True):
+        box.layer = app.viewer.add_labels(regions(image.data), name=f"on {image.name}")
+    app.click("Measure regions")
+    layers["on a"].fill(np.argwhere(layers["on a"].data == 3)[0], 9)
+    assert app.state.table is None
+    app.click("Measure regions")
+    assert (app.state.table.columns["label"][-1], layers["on a warped"].data.max()) == (9, 9)
+    app.click("Swap")
+    app.register()
+    assert [box.layer.name for box in boxes.values()] == ["on b", "on a"]
+    assert layers.index("on a warped") < layers.index("overlay")
+    for layer in (*pair, layers["on b"]):
+        layer.scale = (2, 2)
+    app.click("Measure regions")
+    assert (app.state.table, "another spacing" in app.message) == (None, True)

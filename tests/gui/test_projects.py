@@ -86,18 +86,32 @@ def test_all_comes_back_after_the_folder_has_moved(app, project, tmp_path):
     assert ("missing: data/a.nrrd" in app.message, len(app.viewer.layers)) == (True, 0)
 
 
-def test_a_series_comes_back(app, tmp_path):
+def test_each_stacks_result_comes_back(app, tmp_path):
     frames = np.stack([ball((32, 32), 6, (16, x)) for x in (13, 16, 19)])
-    app.viewer.add_image(frames, name="frames")
+    app.viewer.add_image(frames, name="first")
     app.set(motion="translation")
     app.register_series()
     app.widget.apply.layer.layer = app.viewer.add_points([[2, 16, 19.0]], name="dot")
     app.click("Apply")
     verdict, warped = app.verdict, app.layer("registered").data
+    app.widget.series.layer.layer = app.viewer.add_image(frames[1:], name="second")
+    app.register_series()
     reopen(app, app.save("Save project…", tmp_path / "p.laglddmm-project"))
-    assert (app.state.job, app.verdict) == ("series", verdict)
-    np.testing.assert_array_equal(app.layer("registered").data, warped)
+    assert (app.state.job, "2 frames" in app.verdict) == ("series", True)
+    app.widget.series.layer.layer = app.viewer.layers["first"]
+    app.wait()
+    assert app.verdict == verdict
+    for name in ("first registered", "view: after"):
+        np.testing.assert_array_equal(app.layer(name).data, warped)
     np.testing.assert_allclose(app.layer("dot warped").data, [[2, 16, 13]], atol=0.05)
+
+
+def test_a_result_is_saved_though_its_image_was_deleted(app, tmp_path):
+    _, reference = app.add_pair()
+    warped = app.register().result.warped.data
+    app.viewer.layers.remove(reference)
+    reopen(app, app.save("Save project…", tmp_path / "p.laglddmm-project"))
+    np.testing.assert_array_equal(app.layer("warped").data, warped)
 
 
 def test_a_bad_file_is_named_and_no_code_in_it_runs(app, tmp_path):

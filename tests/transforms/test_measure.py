@@ -88,7 +88,7 @@ def test_the_command_writes_the_same_table(tmp_path, monkeypatch, capsys):
     assert [main([*words, name]) for name in ("a.csv", "a.csv", "a.nii")] == [0, 1, 1]
     assert "2 regions, with a mean Dice of 0.650" in capsys.readouterr().out
     first, _ = csv.DictReader((tmp_path / "a.csv").read_text().splitlines())
-    assert (first["label"], float(first["volume"]), first["unit"]) == (
+    assert (first["label"], float(first["volume"]), first["length_unit"]) == (
         "7",
         pytest.approx(120),
         "mm",

@@ -12,6 +12,7 @@ from psygnal import Signal
 from napari_laglddmm.gui.actions.stage import Stage
 from napari_laglddmm.gui.canvas.frames import PreviewImages
 from napari_laglddmm.gui.canvas.scene import CALM, NO_EXTRAS, THE_MATCH
+from napari_laglddmm.gui.layers.outputs import OPAQUE
 from napari_laglddmm.gui.layers.placement import OUTPUT, SAMPLE
 from napari_laglddmm.gui.layers.slices import bring_into_view
 from napari_laglddmm.gui.state.background import BackgroundTask, TaskRunner, describe
@@ -172,7 +173,11 @@ class Controller:
         """Change what is asked of a series. Its layer becomes the pair's template too."""
         state = self.state
         layer = changes.get("layer", state.stack.layer)
-        stack = state.stack if layer is state.stack.layer else SeriesChoice(way=state.stack.way)
+        stack, past = state.stack, state.series_of(layer)
+        if layer is not stack.layer:
+            is_back = past and past.inputs.choice.way in WAYS[state.job]
+            stack = past.inputs.choice if past and is_back else SeriesChoice(way=stack.way)
+            self._due |= {self._follow_job: None, self._look_at_stack: None}
         state.stack = replace(stack, **changes)
         if layer is not None and layer is not state.pair.template.image:
             self.choose(Pair(Choice(layer)))
@@ -203,7 +208,7 @@ class Controller:
 
     def _redraw(self, run: PastRun) -> None:
         state, request = self.state, run.request
-        self.stage.begin(request.pair)
+        self.stage.begin(request.pair, OPAQUE)
         rival = state.scene.rival and with_captions(state.scene.rival, run)
         scene: dict[str, Any] = {"target": request.target, **NO_EXTRAS, "rival": rival}
         if state.tool is None:
@@ -263,6 +268,11 @@ class Controller:
             self.stage.show_overview(past)
         self._follow_pair()
 
+    def _look_at_stack(self) -> None:
+        stack = self.state.stack
+        if stack.layer and not (self.state.shown_series or self.is_solving):
+            bring_into_view(self.viewer, stack.layer, stack.ndim, False)
+
     def _take_suggested_job(self) -> None:
         job, layer = job_for(self.viewer.layers)
         self.choose_job(job)
@@ -309,8 +319,9 @@ class Controller:
             self.runner.abandon(wait=False)
         if OUTPUT in layer.metadata:
             return
-        if state.last_series and state.last_series.layer is layer:
-            state.last_series = self.on_slider = None
+        if past := state.series_of(layer):
+            state.all_series.remove(past)
+            self.on_slider = None
         state.stack = state.stack.without(layer)
         state.carried = [each for each in state.carried if each.layer is not layer]
         if state.measured and layer in (state.measured.labels, state.measured.reference_labels):

@@ -12,8 +12,8 @@ from napari_laglddmm.gui.canvas.comparisons import COMPARISONS
 from napari_laglddmm.gui.canvas.result_canvas import ResultCanvas
 from napari_laglddmm.gui.canvas.scene import BLINK, CALM, MARKS, Scene, Shown
 from napari_laglddmm.gui.layers.outputs import OPAQUE
-from napari_laglddmm.gui.layers.placement import DRAWN, KEPT
-from napari_laglddmm.gui.layers.slices import bring_into_view
+from napari_laglddmm.gui.layers.placement import CARRIED, DRAWN, KEPT
+from napari_laglddmm.gui.layers.slices import bring_into_view, go_to_frame
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.pair import Pair
 from napari_laglddmm.gui.state.past_runs import PastRun
@@ -49,9 +49,19 @@ class Stage:
         self.canvas.prepare(replace(self._state.scene, **changes))
         task.deliver(partial(self.draw, True, **changes))
 
-    def begin(self, pair: Pair | None, kinds: tuple[type, ...] = (ImageLayer,)) -> None:
-        """Make ready to draw a pair, or the same again, above all layers of these kinds."""
-        pair = pair or self.pair
+    def begin(
+        self, pair: Pair | None, kinds: tuple[type, ...] = (ImageLayer,), is_bare: bool = False
+    ) -> None:
+        """Make ready to draw a pair, or the same again, above all layers of these kinds.
+
+        What its results have carried stays on top, unless the picture `is_bare`.
+        """
+        pair, state = pair or self.pair, self._state
+        for layer in self._viewer.layers:
+            if CARRIED in layer.metadata and (is_bare or pair.key != self.pair.key):
+                layer.metadata[CARRIED] = False
+        for each in state.carried:
+            each.layer.metadata[CARRIED] = state.is_of_these_images(each.by) and not is_bare
         if pair.key != self.pair.key:
             self.put_away()
             bring_into_view(
@@ -75,6 +85,8 @@ class Stage:
         """Draw one of the pictures of a whole series, by default its first."""
         self.put_away()
         self.begin(self._state.pair, OPAQUE)
+        if past.inputs.channel is not None:
+            go_to_frame(self._viewer, past.layer, past.inputs.channel, axis=1)
         self.draw(target=past.target, tiles=past.overviews[name or next(iter(past.overviews))])
 
     def note_finished(self, run: PastRun) -> None:

@@ -29,15 +29,16 @@ _TABLES = {
 
 
 @dataclass(frozen=True, eq=False)
-class LabelsOnTop:
-    """Labels in the reference's world, with their layer's colours."""
+class LayerOnTop:
+    """Labels or a grey image in the reference's world, with their layer's colours."""
 
     image: Image
     colormap: Any
     opacity: float
+    limits: tuple[float, float] | None
 
 
-def flattened(scene: Scene, view: View, time: int, labels: tuple[LabelsOnTop, ...]) -> Image:
+def flattened(scene: Scene, view: View, time: int, on_top: tuple[LayerOnTop, ...]) -> Image:
     """Return the frame's visible layers over each other, on the view's canvas."""
     frame, target = scene.frame, scene.target
     assert frame is not None
@@ -53,8 +54,8 @@ def flattened(scene: Scene, view: View, time: int, labels: tuple[LabelsOnTop, ..
         drawn = {role: draw() for role, _, draw, visible in wanted if visible and draw}
         for role in STYLES:
             if role == "velocity":
-                for each in labels:
-                    picture.alpha_composite(_coloured_labels(each, canvas))
+                for each in on_top:
+                    picture.alpha_composite(_coloured_layer(each, canvas))
             if role == "velocity" and role in drawn:
                 _draw_arrows(picture, drawn[role], np.array(canvas.shape) > 1)
             elif role in drawn:
@@ -65,7 +66,7 @@ def flattened(scene: Scene, view: View, time: int, labels: tuple[LabelsOnTop, ..
         return Image(colours, affine=canvas.to_world, unit=frame.small.unit, rgb=True)
 
     step = scene.flow[time] if scene.flow else None
-    key = view, scene.shown, scene.is_before, scene.spot, step, labels
+    key = view, scene.shown, scene.is_before, scene.spot, step, on_top
     return frame.memo(f"flat {view.axis}", key, make)
 
 
@@ -96,13 +97,15 @@ def _draw_arrows(picture: Picture.Image, made: LayerData, in_plane: Array) -> No
         pen.polygon([*(start + move), *(neck + barb), *(neck - barb)], colour)
 
 
-def _coloured_labels(labels: LabelsOnTop, canvas: Grid) -> Picture.Image:
-    grid = grid_of(labels.image)
+def _coloured_layer(layer: LayerOnTop, canvas: Grid) -> Picture.Image:
+    grid = grid_of(layer.image)
     cells = np.rint(canvas.points(grid.to_index, np.float32)[:, : grid.ndim]).astype(np.intp)
     is_inside = ((cells >= 0) & (cells < grid.shape)).all(1)
-    ids = np.zeros(len(cells), labels.image.data.dtype)
-    ids[is_inside] = labels.image.data[tuple(cells[is_inside].T)]
-    present, which = np.unique(ids, return_inverse=True)
-    colours = np.rint(255 * labels.colormap.map(present) * [1, 1, 1, labels.opacity])
+    values = np.zeros(len(cells), layer.image.data.dtype)
+    values[is_inside] = layer.image.data[tuple(cells[is_inside].T)]
+    present, which = np.unique(values, return_inverse=True)
+    if layer.limits:
+        present = np.interp(present, layer.limits, (0, 1))
+    colours = np.rint(255 * layer.colormap.map(present) * [1, 1, 1, layer.opacity])
     shape = [n for n in canvas.shape if n > 1]
     return Picture.fromarray(colours.astype(np.uint8)[which].reshape(*shape, 4))

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image as Picture
 from PIL import ImageDraw
 
-from napari_laglddmm.gui.canvas.flattening import LabelsOnTop, flattened
+from napari_laglddmm.gui.canvas.flattening import LayerOnTop, flattened
 from napari_laglddmm.gui.canvas.scene import Scene
 from napari_laglddmm.gui.canvas.tiles import Layout, font_of
 from napari_laglddmm.gui.layers.placement import LayerData
@@ -33,12 +33,12 @@ class ThreePlanes:
     scene: Scene
     layout: Layout
 
-    def key(self, time: int, labels: tuple[LabelsOnTop, ...]) -> tuple[Any, ...]:
+    def key(self, time: int, on_top: tuple[LayerOnTop, ...]) -> tuple[Any, ...]:
         scene, view = self.scene, self.layout.view
-        drawn = scene.frame, scene.shown, scene.is_before, scene.spot, scene.flow, time, labels
+        drawn = scene.frame, scene.shown, scene.is_before, scene.spot, scene.flow, time, on_top
         return *drawn, scene.target, view, view.cursor
 
-    def layer(self, time: int, labels: tuple[LabelsOnTop, ...]) -> LayerData:
+    def layer(self, time: int, on_top: tuple[LayerOnTop, ...]) -> LayerData:
         """The top left cell is clear, and napari's own slice lies there."""
         height, width = np.max([each.corner + each.size for each in self._panels], 0)
         picture = Picture.new("RGBA", (int(width), int(height)))
@@ -48,7 +48,7 @@ class ThreePlanes:
             plane, corner, size = panel
             assert plane.axis is not None
             own = View(plane.axis, view.cursor[plane.axis], boldness=view.boldness)
-            colours = flattened(self.scene, replace(own, pixels=int(size.max())), time, labels)
+            colours = flattened(self.scene, replace(own, pixels=int(size.max())), time, on_top)
             upright = Picture.fromarray(plane.shown(colours.data.squeeze(plane.axis)))
             picture.paste(upright.resize(tuple(size[::-1])), tuple(corner[::-1].tolist()))
             self._annotate(pen, panel)

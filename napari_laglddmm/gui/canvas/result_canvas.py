@@ -10,7 +10,7 @@ from napari.layers import Labels
 
 from napari_laglddmm.gui.canvas.backdrop import backdrop
 from napari_laglddmm.gui.canvas.comparisons import one_scale
-from napari_laglddmm.gui.canvas.flattening import LabelsOnTop
+from napari_laglddmm.gui.canvas.flattening import LayerOnTop
 from napari_laglddmm.gui.canvas.frame_layers import Wanted
 from napari_laglddmm.gui.canvas.scene import Scene, Target
 from napari_laglddmm.gui.canvas.styles import STYLES
@@ -20,6 +20,7 @@ from napari_laglddmm.gui.layers.placement import (
     CARRIED,
     DRAWN,
     KEPT,
+    LEGEND,
     LayerData,
     Placement,
     image_of,
@@ -50,7 +51,7 @@ class ResultCanvas:
         self._keys: dict[str, tuple[Any, ...]] = {}
         self._backdrop: tuple[object, LayerData | None] = None, None
         self._layout: object = None
-        self._labels: tuple[object, tuple[LabelsOnTop, ...]] = None, ()
+        self._on_top: tuple[object, tuple[LayerOnTop, ...]] = None, ()
         self._slice_keeper, events = SliceKeeper(viewer), viewer.dims.events
         for changed in (events.point, events.order, events.ndisplay, viewer.events.theme):
             changed.connect(self.redraw, position="last")
@@ -89,7 +90,7 @@ class ResultCanvas:
 
     def prepare(self, scene: Scene) -> None:
         """From a task's thread: compute the scene's pictures, which its frame then remembers."""
-        for wanted in wanted_layers(scene, self.view, 0, self._labels[1]):
+        for wanted in wanted_layers(scene, self.view, 0, self._on_top[1]):
             if wanted.make:
                 wanted.make()
 
@@ -142,7 +143,7 @@ class ResultCanvas:
         scene, dims = self.scene, self._viewer.dims
         step = round(dims.point[0] * (len(scene.flow) - 1)) if self.outputs.get("flow") else 0
         step = min(max(step, 0), max(len(scene.flow) - 1, 0))
-        wanted = list(wanted_layers(scene, self.view, step, self._labels_on_top()))
+        wanted = list(wanted_layers(scene, self.view, step, self._layers_on_top()))
         if scene.flow:
             wanted.append(Wanted("flow", (scene.flow,), self._flow_stack, True))
         if (key := (scene.target, self._viewer.theme)) != self._backdrop[0]:
@@ -153,24 +154,23 @@ class ResultCanvas:
             yield Wanted("backdrop", key, lambda: cover, is_needed)
         yield from wanted
 
-    def _labels_on_top(self) -> tuple[LabelsOnTop, ...]:
-        """Return the carried labels that the three planes show, which are those in memory."""
-        layers = [
-            each
+    def _layers_on_top(self) -> tuple[LayerOnTop, ...]:
+        """Return the carried labels and measures that the planes show: those in memory."""
+        layers = {
+            each: tuple(each.contrast_limits) if LEGEND in each.metadata else None
             for each in self._viewer.layers
-            if isinstance(each, Labels) and CARRIED in each.metadata and each.visible
-            if each.ndim == 3 and isinstance(each.data, np.ndarray)
-        ]
-        key = [(id(each.data), id(each.colormap), each.opacity) for each in layers]
-        if key != self._labels[0]:
-            self._labels = (
-                key,
-                tuple(
-                    LabelsOnTop(image_of(each, Placement.of(each, 3)), each.colormap, each.opacity)
-                    for each in layers
-                ),
+            if each.metadata.get(CARRIED) and each.visible and each.ndim == 3
+            if isinstance(each, Labels) or LEGEND in each.metadata
+            if isinstance(each.data, np.ndarray)
+        }
+        key = [(id(e.data), id(e.colormap), e.opacity, limits) for e, limits in layers.items()]
+        if key != self._on_top[0]:
+            made = (
+                LayerOnTop(image_of(e, Placement.of(e, 3)), e.colormap, e.opacity, limits)
+                for e, limits in layers.items()
             )
-        return self._labels[1]
+            self._on_top = key, tuple(made)
+        return self._on_top[1]
 
     def _will_show(self, wanted: Wanted) -> bool:
         return (

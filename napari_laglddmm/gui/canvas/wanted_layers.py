@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from napari_laglddmm.gui.canvas.comparisons import one_scale
-from napari_laglddmm.gui.canvas.flattening import LabelsOnTop, flattened
+from napari_laglddmm.gui.canvas.flattening import LayerOnTop, flattened
 from napari_laglddmm.gui.canvas.frame_layers import FOUR, Wanted, frame_layers
 from napari_laglddmm.gui.canvas.planes import ThreePlanes
 from napari_laglddmm.gui.canvas.scene import ALL_FOUR, SIDE_BY_SIDE, Rival, Scene, Tile
@@ -40,7 +40,7 @@ def planes_of(scene: Scene, view: View) -> ThreePlanes | None:
 
 
 def wanted_layers(
-    scene: Scene, view: View, time: int, labels: tuple[LabelsOnTop, ...] = ()
+    scene: Scene, view: View, time: int, on_top: tuple[LayerOnTop, ...] = ()
 ) -> Iterator[Wanted]:
     """Yield what to draw for this view, at this step of the flow."""
     if scene.target is None:
@@ -59,7 +59,7 @@ def wanted_layers(
         drawn = scene.rival.frame, scene.shown, scene.is_before, scene.target, view
         yield Wanted("tile 1", drawn, partial(_rival, scene, scene.rival, layout), True)
     if planes := planes_of(scene, view):
-        yield Wanted("planes", planes.key(time, labels), partial(planes.layer, time, labels), True)
+        yield Wanted("planes", planes.key(time, on_top), partial(planes.layer, time, on_top), True)
     if captioned := tuple(tile for tile in tiles if tile.cell):
         texts = [(tile.caption, tile.cell) for tile in captioned]
         yield Wanted(

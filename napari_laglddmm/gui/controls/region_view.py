@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import QAbstractTableModel, Qt
+from qtpy.QtCore import QAbstractTableModel, Qt, Signal
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableView
 
 from napari_laglddmm.transforms.morphometry.regions import RegionTable
@@ -67,6 +67,8 @@ class RegionRows(QAbstractTableModel):
 
 
 class RegionView(QTableView):
+    appeared = Signal(object)
+
     def __init__(self) -> None:
         super().__init__()
         self.rows = RegionRows()
@@ -81,8 +83,12 @@ class RegionView(QTableView):
         self.setFixedHeight(220)
 
     def show_table(self, table: RegionTable | None) -> None:
+        if table is not None and self.isHidden():
+            self.appeared.emit(self)
         self.setVisible(table is not None)
         if table is not self.rows.table:
             self.rows.take(table)
             header = self.horizontalHeader()
+            if table:
+                header.setSectionResizeMode(0, QHeaderView.ResizeMode.ResizeToContents)
             self.rows.sort(header.sortIndicatorSection(), header.sortIndicatorOrder())

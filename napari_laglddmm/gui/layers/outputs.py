@@ -144,7 +144,7 @@ class OutputLayers:
 
 def _lies_on_top(layer: Any) -> bool:
     is_opaque = isinstance(layer, ImageLayer) and layer.opacity == 1
-    return CARRIED in layer.metadata and not (is_opaque and layer.blending != "additive")
+    return bool(layer.metadata.get(CARRIED)) and not (is_opaque and layer.blending != "additive")
 
 
 def set_attributes(layer: Any, attributes: dict[str, Any]) -> None:

@@ -29,7 +29,8 @@ FRAME_NAMES = "laglddmm_frame_names"
 ROUNDS = "laglddmm_channels_of_rounds"
 OUTPUT = "laglddmm_output"
 KEPT = "laglddmm_kept"
-CARRIED = "laglddmm_carried"
+CARRIED = "laglddmm_carried"  # True while it belongs over the result that is shown.
+LEGEND = "laglddmm_legend"
 DRAWN = "laglddmm_drawn"
 SAMPLE = "laglddmm_sample"
 

@@ -72,20 +72,20 @@ def go_to_index(viewer: Any, placement: Placement, index: Sequence[float] | Arra
     set_point(viewer, apply_affine(placement.to_screen, index) / viewer_unit(viewer, placement))
 
 
-def go_to_frame(viewer: Any, layer: Any, frame: int) -> None:
-    start = layer.data_to_world([frame] + [0] * (layer.ndim - 1))[0]
-    viewer.dims.set_point(viewer.dims.ndim - layer.ndim, start * _first_unit(viewer, layer))
+def go_to_frame(viewer: Any, layer: Any, frame: int, axis: int = 0) -> None:
+    start = layer.data_to_world(frame * np.eye(layer.ndim)[axis])[axis]
+    viewer.dims.set_point(axis - layer.ndim, start * _unit_along(viewer, layer, axis))
 
 
 def frame_in_view(viewer: Any, layer: Any) -> int:
-    point = np.array(viewer.dims.point[-layer.ndim :]) / _first_unit(viewer, layer)
+    point = np.array(viewer.dims.point[-layer.ndim :]) / _unit_along(viewer, layer, 0)
     return int(np.clip(round(layer.world_to_data(point)[0]), 0, layer.level_shapes[0][0] - 1))
 
 
-def _first_unit(viewer: Any, layer: Any) -> float:
-    """Return the unit of a layer's first axis in the viewer's."""
+def _unit_along(viewer: Any, layer: Any, axis: int) -> float:
+    """Return the unit of a layer's axis in the viewer's."""
     units = viewer.layers.units
-    return float((1 * layer.units[0]).m_as(units[-layer.ndim])) if units else 1.0
+    return float((1 * layer.units[axis]).m_as(units[axis - layer.ndim])) if units else 1.0
 
 
 def centre_if_unseen(viewer: Any) -> None:

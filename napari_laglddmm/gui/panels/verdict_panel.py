@@ -23,6 +23,7 @@ _STYLES = {
         ("old", "#5a5f69", "white"),
     )
 }
+_ENDS = {"not borne out": "the images show no finer motion"}
 _MOST_REMEDIES = 4
 _WARM = "Warm start: click Register for a result that repeats exactly."
 _OUTDATED = "The settings or inputs have changed since this result. Register again to renew it."
@@ -81,11 +82,12 @@ class VerdictPanel(Panel):
         run, past = self.state.run, self.state.shown_series
         if run:
             figures = run.figures
-            chosen = f"{figures.choices()}; ended: {figures.stop_reason}."
+            ended = _ENDS.get(figures.stop_reason, figures.stop_reason)
+            numbers = [line for line in figures.details() if line not in figures.notes]
             return (
                 figures.grade,
-                list(figures.reasons),
-                [*figures.details(), chosen, *[_WARM] * run.is_warm],
+                [*dict.fromkeys([*figures.reasons, *figures.notes])],
+                [*numbers, f"{figures.choices()}; ended: {ended}.", *[_WARM] * run.is_warm],
             )
         if past:
             count, *notes = past.summary.splitlines()

@@ -1,6 +1,6 @@
 """What was made from a result, and is made again when the result changes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from napari_laglddmm.gui.state.past_runs import PastRun
@@ -46,6 +46,7 @@ class Carried:
     by: PastRun | PastSeries
     edits: int = 0
     """The layer's count of edits when it was made. Any later one is the user's."""
+    source_edits: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,3 +56,4 @@ class Measured:
     by: PastRun
     table: RegionTable | None = None
     """None until it is computed."""
+    edits: list[int] = field(default_factory=list)

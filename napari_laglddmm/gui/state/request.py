@@ -68,6 +68,16 @@ def require_images(pair: Pair) -> None:
         raise InputError("Choose a template, which moves, and a reference, which stays fixed.")
 
 
+def require_unmoved(request: Request) -> None:
+    """A result lies in the world as it was. Layers that were placed since do not."""
+    for role in ROLES:
+        then, now = getattr(request.inputs, role), placement_of(request.pair, role)
+        if then.unit != now.unit or not np.allclose(then.affine, now.affine):
+            raise InputError(
+                f"The {role} was moved or given another spacing after this result. Register again."
+            )
+
+
 def read_images(pair: Pair) -> Inputs:
     """Return the two images and the start, without masks or landmarks."""
     require_images(pair)

@@ -46,7 +46,8 @@ class WidgetState:
     """Which of those is drawn."""
     chosen: Settings | None = None
     """What the solver last took in place of "auto"."""
-    last_series: PastSeries | None = None
+    all_series: list[PastSeries] = field(default_factory=list)
+    """The last result of each stack."""
     carried: list[Carried] = field(default_factory=list)
     measured: Measured | None = None
     opened_projects: list[Any] = field(default_factory=list)
@@ -82,9 +83,13 @@ class WidgetState:
 
     @property
     def shown_series(self) -> PastSeries | None:
-        """The last series, for as long as its layer is chosen."""
-        last = self.last_series
-        return last if last and self.job != "pair" and last.layer is self.stack.layer else None
+        return None if self.job == "pair" else self.series_of(self.stack.layer)
+
+    def series_of(self, layer: Any) -> PastSeries | None:
+        return next((each for each in self.all_series if each.layer is layer), None)
+
+    def edits_of(self, *layers: Any) -> list[int]:
+        return [self.edits.get(each, 0) for each in layers if each is not None]
 
     @property
     def result(self) -> PastRun | PastSeries | None:
@@ -93,8 +98,10 @@ class WidgetState:
 
     @property
     def table(self) -> RegionTable | None:
-        measured = self.measured
-        return measured.table if measured and measured.by is self.run else None
+        """The table of regions, while it is of this run, and of the labels as they are."""
+        last = self.measured
+        is_fresh = last and last.edits == self.edits_of(last.labels, last.reference_labels)
+        return last.table if last and is_fresh and last.by is self.run else None
 
     @property
     def fingerprint(self) -> object:
@@ -108,7 +115,7 @@ class WidgetState:
                 points = [each.round(4).tolist() for each in landmark_pairs(pair)]
         for role in ROLES:
             pair = pair.with_choice(role, landmarks=None)
-        return pair, [self.edits.get(layer, 0) for layer in pair.layers], points
+        return pair, self.edits_of(*pair.layers), points
 
     @property
     def is_outdated(self) -> bool:
@@ -134,6 +141,11 @@ class WidgetState:
         while run and run.request.pair == self.pair:
             run = earlier.get(run.follows or 0)
         return run
+
+    def is_of_these_images(self, past: PastRun | PastSeries) -> bool:
+        if isinstance(past, PastSeries):
+            return self.job != "pair" and past.layer is self.stack.layer
+        return self.job == "pair" and self.pair.is_part_of(past.request.pair)
 
     def choose(self, pair: Pair) -> bool:
         """Take a pair. If its images are others, drop all that was the last one's, and say so."""

@@ -48,7 +48,7 @@ class RegionTable:
     def write(self, path: PathLike) -> None:
         cells = {name: values.tolist() for name, values in self.columns.items()}
         rows = ((*row, self.unit) for row in zip(*cells.values(), strict=True))
-        write_table([*cells, "unit"], rows, path)
+        write_table([*cells, "length_unit"], rows, path)
 
 
 @dataclass

@@ -8,6 +8,7 @@ import numpy as np
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.canvas.scene import NO_EXTRAS, THE_MATCH, Tile
+from napari_laglddmm.gui.layers.outputs import OPAQUE
 from napari_laglddmm.gui.layers.placement import DRAWN, Placement, grey_scale_of, image_of
 from napari_laglddmm.gui.layers.slices import fit_camera
 from napari_laglddmm.gui.state.pair import SIDES, Initial, Pair
@@ -26,6 +27,8 @@ ONLY_ON: dict[str, str] = {"keep rigid": "template", "correct on its own": "refe
 """The purposes that belong to one of the two images."""
 _MOST_CELLS = 2**24
 _BRUSHES_ACROSS = 12
+# In voxels. The rim of a region to correct cannot move, so a thin stroke would do nothing.
+_LEAST_CORRECTION = 14
 # Nothing outside a correction may move, so it has no motion of the whole image.
 _FOR_A_CORRECTION = {"motion": "deformable", "prealign": "auto", "mirror": False}
 
@@ -71,7 +74,7 @@ def paint_region(controller: Controller, purpose: Purpose, role: str) -> None:
         raise InputError("There is no result to correct yet. Click Register first.")
     image, placement = image_in(pair, role), placement_of(pair, role)
     controller.viewer.dims.ndisplay = 2
-    controller.stage.begin(pair)
+    controller.stage.begin(pair, OPAQUE, is_bare=not is_correction)
     controller.update(tool="mask")
     alone = Tile(role, None, image, placement, grey_scale_of(choice.image))
     scene = {"shown": THE_MATCH, "tiles": ()} if is_correction else {"tiles": (alone,)}
@@ -140,7 +143,8 @@ def _new_layer(
     attributes["metadata"][DRAWN] = True
     noun = {"keep rigid": "rigid pieces", "correct on its own": "correction"}.get(purpose, "mask")
     layer = controller.viewer.add_labels(values, name=f"{name} {noun}", opacity=0.5, **attributes)
-    layer.brush_size = max(max(grid.shape) // _BRUSHES_ACROSS, 1)
+    least = _LEAST_CORRECTION if purpose == "correct on its own" else 1
+    layer.brush_size = max(max(grid.shape) // _BRUSHES_ACROSS, least)
     return layer
 
 

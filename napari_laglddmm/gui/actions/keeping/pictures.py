@@ -1,6 +1,8 @@
 """The canvas as a figure for print, and as a movie."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,10 +16,12 @@ from napari_laglddmm.gui.actions import teaching
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.actions.keeping.saving import save
 from napari_laglddmm.gui.canvas.tiles import font_of
+from napari_laglddmm.gui.layers.placement import CARRIED, LEGEND
 from napari_laglddmm.gui.layers.slices import viewer_unit
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.legends import SCALES, key_of
 from napari_laglddmm.gui.state.past_runs import without_pictures
+from napari_laglddmm.gui.state.series import PastSeries
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.io.outputs import atomic, new_file
 from napari_laglddmm.numerics.compiled.kernels import Array
@@ -35,8 +39,11 @@ def save_figure(controller: Controller, path: Path) -> None:
     viewer, state = controller.viewer, controller.state
     if (past := state.result) is None:
         raise InputError("There is no result yet. Click Register first.")
-    target = state.scene.target or (state.run.request.target if state.run else past.target)  # type: ignore[union-attr]
-    shot = _screenshot(viewer, math.ceil(_PRINT_PIXELS / max(viewer.canvas.size)))
+    target = past.target if isinstance(past, PastSeries) else past.request.target
+    controller.stage.draw(spot=None)
+    measures = [each for each in viewer.layers if LEGEND in each.metadata and each.visible]
+    with _hidden([each.colorbar for each in measures]):
+        shot = _screenshot(viewer, math.ceil(_PRINT_PIXELS / max(viewer.canvas.size)))
     zoom = viewer.scene.camera.zoom * shot.shape[1] / viewer.canvas.size[1]
     pixel = viewer_unit(viewer, target.placement) / zoom
     unit = Space(target.grid, target.placement.unit).length_name
@@ -45,6 +52,9 @@ def save_figure(controller: Controller, path: Path) -> None:
     scales = {
         name: (each.over(ground), each.ticks) for name, each in SCALES.items() if name in marks
     }
+    for layer in measures:
+        ticks = {float(end): f"{value:.3g}" for end, value in enumerate(layer.contrast_limits)}
+        scales[layer.metadata[LEGEND]] = layer.colormap.map(np.linspace(0, 1, 64))[:, :3], ticks
     picture = shot[_content([shot])]
     write = partial(write_view_page, picture, pixel, unit, key_of(state.scene), scales, path)
     save(controller, path, lambda _: write())
@@ -61,7 +71,9 @@ def save_movie(controller: Controller, path: Path, of_flow: bool) -> None:
     shots, captions, previews = [], [], before.frame.previews
 
     def grab() -> None:
-        shots.append(_screenshot(viewer, 1))
+        # The carried layers show the end of the way, at every step.
+        with _hidden([each for each in viewer.layers if each.metadata.get(CARRIED)]):
+            shots.append(_screenshot(viewer, 1))
         captions.append(teaching.caption(controller))
 
     def record(task: BackgroundTask) -> None:
@@ -78,9 +90,22 @@ def save_movie(controller: Controller, path: Path, of_flow: bool) -> None:
         stage.send(task, **kept)
         task.deliver(save, controller, path, lambda _: _write_movie(shots, captions, path))
 
+    stage.draw(spot=None)
     if of_flow and not before.flow:
         teaching.begin_flow(controller)
     controller.runner.add(record)
+
+
+@contextmanager
+def _hidden(things: list[Any]) -> Iterator[None]:
+    shown = [each for each in things if each.visible]
+    for each in shown:
+        each.visible = False
+    try:
+        yield
+    finally:
+        for each in shown:
+            each.visible = True
 
 
 def _screenshot(viewer: Any, scale: int) -> Array:

@@ -156,9 +156,10 @@ class SeriesRecord(_Record):
 
 
 class CarriedRecord(_Record):
-    """A layer that is made again. Without a `run`, the series carries it."""
+    """A layer that is made again. It is carried by the number of a `run`, or by a series."""
 
     run: Number | None
+    series: Number | None
     source: Number | None
     links: list[tuple[Number | None, bool]]
     like: Number | None
@@ -181,7 +182,7 @@ class Project(_Record):
     settings: SettingsRecord
     runs: list[RunRecord]
     shown_run: Number | None
-    series: SeriesRecord | None
+    series: list[SeriesRecord]
     carried: list[CarriedRecord]
     measured: tuple[Number, Number | None, Number] | None
     """The labels, the reference's labels, and the run."""

@@ -91,6 +91,7 @@ class _Opened:
             pair, stack = self._pair(project.pair), self._stack(project.stack)
             settings = Settings(**project.settings.values)
         state.is_job_chosen, state.job = True, project.job
+        state.run = None
         controller.choose(pair)
         state.stack, state.all_runs = stack, [*state.all_runs, *runs.values()]
         controller.look_at_reference()
@@ -106,8 +107,8 @@ class _Opened:
         for each in project.carried:
             if each.run is not None:
                 self._carry(controller, each, runs[each.run])
-        if project.series:
-            self._publish(controller, project.series)
+        for number, past in enumerate(project.series):
+            self._publish(controller, past, number)
         names = ", ".join(self._changed.values())
         warning = f"Changed since the project was saved: {names}. Its results may not fit any more."
         controller.say(warning if names else f"Opened {self._path}", is_error=bool(names))
@@ -220,15 +221,15 @@ class _Opened:
         recipe = Recipe(self._at(record.source), links, self._at(record.like), *ways)
         carry(controller, recipe, by, {"name": record.name, "visible": record.visible})
 
-    def _publish(self, controller: Controller, record: records.SeriesRecord) -> None:
+    def _publish(self, controller: Controller, record: records.SeriesRecord, number: int) -> None:
         settings = Settings(**record.settings.values)
         inputs = SeriesInputs.read(self._stack(record.stack), settings, record.settings.preset)
         series = with_stack(self._transforms[record.transform], inputs.stack)
 
         def carry_all() -> None:
             for each in self._project.carried:
-                if each.run is None and (past := controller.state.last_series):
-                    self._carry(controller, each, past)
+                if each.series == number:
+                    self._carry(controller, each, controller.state.all_series[-1])
 
         def run(task: BackgroundTask) -> None:
             publish(controller, task, inputs, series)

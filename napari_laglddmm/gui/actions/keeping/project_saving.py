@@ -51,37 +51,39 @@ class _Snapshot:
 
     def __init__(self, controller: Controller, path: Path) -> None:
         state, layers, self._path = controller.state, controller.viewer.layers, path.absolute()
-        self._runs = [run for run in state.all_runs if _are_there(run, layers)]
-        past, self._transforms = state.last_series, list[Any]()
+        self._runs, self._series = list(state.all_runs), list(state.all_series)
+        self._transforms = list[Any]()
         carried = [
             each
             for each in state.carried
-            if (each.by in self._runs or each.by is past)
+            if each.by in (*self._runs, *self._series)
             and state.edits.get(each.layer, 0) == each.edits
             and all(e in layers and isinstance(e, _KINDS) for e in each.recipe.layers)
         ]
         used = [*state.pair.layers, *state.stack.layers]
         used += [layer for run in self._runs for layer in run.request.pair.layers]
         used += [layer for each in carried for layer in each.recipe.layers]
-        used += past.inputs.choice.layers if past else []
+        used += [layer for past in self._series for layer in past.inputs.choice.layers]
         if (
             measured := state.measured
             if state.measured and state.measured.by in self._runs
             else None
         ):
             used += [measured.labels, measured.reference_labels]
-        self._layers = [each for each in layers if each in used]
+        # A result outlives the deletion of an image, and cannot be shown without it.
+        images = (choice.image for run in self._runs for choice in run.request.pair.choices)
+        deleted = dict.fromkeys(each for each in images if each not in layers)
+        self._layers = [*deleted, *(each for each in layers if each in used)]
         if not self._layers:
             raise InputError("There is nothing to save yet. Choose some images first.")
         self._sources = [*map(Source.of, self._layers)]
         made_again = [each.layer for each in carried if each.layer not in used]
-        kept = [*self._layers, *made_again, *(past.outputs if past else ())]
-        ours = {placement.OUTPUT, placement.KEPT}
+        kept = [*self._layers, *made_again, *(e for past in self._series for e in past.outputs)]
         self._left_out = [
             each.name
             for each in layers
-            if each not in kept
-            and (placement.CARRIED in each.metadata or not ours & each.metadata.keys())
+            if each not in kept and placement.OUTPUT not in each.metadata
+            if each.metadata.get(placement.KEPT) not in [run.number for run in self._runs]
         ]
         self._fields = {
             "layers": [*map(_layer_record, self._layers, self._sources)],
@@ -94,12 +96,14 @@ class _Snapshot:
                 for run in self._runs
             ],
             "shown_run": state.run.number if state.run and state.run in self._runs else None,
-            "series": past
-            and records.SeriesRecord(
-                stack=self._stack(past.inputs.choice),
-                settings=_settings(past.inputs.settings, past.inputs.preset),
-                transform=self._transform(past.result),
-            ),
+            "series": [
+                records.SeriesRecord(
+                    stack=self._stack(past.inputs.choice),
+                    settings=_settings(past.inputs.settings, past.inputs.preset),
+                    transform=self._transform(past.result),
+                )
+                for past in self._series
+            ],
             "carried": [self._carried(each) for each in carried if each.layer in made_again],
             "measured": measured
             and (
@@ -177,9 +181,10 @@ class _Snapshot:
         )
 
     def _carried(self, carried: Carried) -> records.CarriedRecord:
-        recipe = carried.recipe
+        recipe, by = carried.recipe, carried.by
         own = {
-            "run": carried.by.number if isinstance(carried.by, PastRun) else None,
+            "run": by.number if isinstance(by, PastRun) else None,
+            "series": None if isinstance(by, PastRun) else self._series.index(by),
             "source": self._number(recipe.source),
             "like": self._number(recipe.like),
             "links": [(e and self._transform(e), is_inverse) for e, is_inverse in recipe.links],
@@ -187,10 +192,6 @@ class _Snapshot:
             "visible": carried.layer.visible,
         }
         return records.CarriedRecord.model_validate(vars(recipe) | own)
-
-
-def _are_there(run: PastRun, layers: Any) -> bool:
-    return all(choice.image in layers for choice in run.request.pair.choices)
 
 
 def _settings(settings: Settings, preset: str) -> records.SettingsRecord:

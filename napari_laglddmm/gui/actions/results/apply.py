@@ -16,6 +16,7 @@ from napari_laglddmm.gui.layers.moving import LayerMover
 from napari_laglddmm.gui.layers.outputs import OPAQUE, set_attributes
 from napari_laglddmm.gui.layers.placement import (
     CARRIED,
+    LEGEND,
     OUTPUT,
     LayerData,
     Placement,
@@ -26,6 +27,7 @@ from napari_laglddmm.gui.layers.placement import (
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.derived import Carried, Recipe
 from napari_laglddmm.gui.state.past_runs import PastRun
+from napari_laglddmm.gui.state.request import require_unmoved
 from napari_laglddmm.gui.state.series import PastSeries
 from napari_laglddmm.images.labels import looks_like_labels
 from napari_laglddmm.images.pyramids import at_most
@@ -53,16 +55,18 @@ def carry(
     controller: Controller, recipe: Recipe, by: Past | None, look: dict[str, Any] | None = None
 ) -> None:
     """Add the layer that a recipe gives. With a `look` it is one that is restored, in silence."""
-    move, warning = _plan(controller, recipe, by)
+    (move, warning), edits = _plan(controller, recipe, by), controller.state.edits_of(recipe.source)
 
     def add(moved: LayerData) -> None:
-        moved[1]["metadata"][CARRIED] = True
+        is_shown = not (by and recipe.uses_result) or controller.state.is_of_these_images(by)
+        moved[1]["metadata"][CARRIED] = is_shown
         layer = add_kept(controller.viewer, moved, look or {})
         if recipe.source is None:
             layer.colorbar.visible = True
         if by and recipe.uses_result:
-            controller.state.carried.append(Carried(layer, recipe, by))
-            controller.watch(layer)
+            controller.state.carried.append(Carried(layer, recipe, by, source_edits=edits))
+            for each in (layer, *recipe.layers):
+                controller.watch(each)
         if isinstance(layer, Labels):
             # The labels as given would be taken for the moved ones.
             controller.stage.canvas.outputs.raise_above(OPAQUE)
@@ -79,10 +83,11 @@ def carry(
 
 
 def follow_result(controller: Controller) -> None:
-    """Move again what another result of the same images has carried, or else mark it as old."""
+    """Move again each copy whose result or source has changed, or else mark it as old."""
     state, now = controller.state, controller.state.result
     for each in list(state.carried):
-        if now and each.by is not now and _images_of(each.by) == _images_of(now):
+        is_stale = each.by is not now or each.source_edits != state.edits_of(each.recipe.source)
+        if now and is_stale and state.is_of_these_images(each.by):
             is_there = all(layer in controller.viewer.layers for layer in each.recipe.layers)
             if is_there and _is_untouched(controller, each):
                 _renew(controller, each, now)
@@ -92,10 +97,6 @@ def follow_result(controller: Controller) -> None:
 
 def mark_as_old(layer: Any) -> None:
     layer.name = layer.name.removesuffix(_OLD) + _OLD
-
-
-def _images_of(past: Past) -> object:
-    return past.layer if isinstance(past, PastSeries) else past.request.pair.key
 
 
 def _is_untouched(controller: Controller, carried: Carried) -> bool:
@@ -110,6 +111,7 @@ def _give_up(controller: Controller, carried: Carried) -> None:
 
 def _renew(controller: Controller, carried: Carried, now: Past) -> None:
     layer, carried.by = carried.layer, now
+    carried.source_edits = controller.state.edits_of(carried.recipe.source)
     try:
         move, _ = _plan(controller, carried.recipe, now)
     except InputError:
@@ -160,6 +162,8 @@ def _plan(
     controller: Controller, recipe: Recipe, by: Past | None
 ) -> tuple[Callable[[], LayerData], str]:
     """Read the layers now, and return the slow part, and any warning."""
+    if isinstance(by, PastRun) and recipe.uses_result:
+        require_unmoved(by.request)
     if recipe.source is None:
         if not isinstance(run := by, PastRun):
             raise InputError("There is no result of a pair yet. Click Register first.")
@@ -197,6 +201,7 @@ def _displacement_layer(run: PastRun) -> LayerData:
     data, attributes, kind = layer_data(displacement_size(geometry), name, placement)
     coarse = replace(geometry.target, grid=at_most(geometry.target.grid, _SAMPLE_CELLS))
     sample = displacement_size(replace(geometry, target=coarse)).data
+    attributes["metadata"][LEGEND] = name.capitalize()
     look = {"colormap": "viridis", "opacity": 0.7, "blending": "translucent_no_depth"}
     return data, attributes | look | {"contrast_limits": (0, float(sample.max()) or 1.0)}, kind
 

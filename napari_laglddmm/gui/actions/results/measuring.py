@@ -5,10 +5,11 @@ from typing import Any
 
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.actions.controller import Controller
-from napari_laglddmm.gui.actions.results.apply import carry
+from napari_laglddmm.gui.actions.results.apply import carry, follow_result
+from napari_laglddmm.gui.layers.slices import go_to_frame
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.derived import Measured, Recipe
-from napari_laglddmm.gui.state.request import frame_of_layer
+from napari_laglddmm.gui.state.request import frame_of_layer, require_unmoved
 from napari_laglddmm.transforms.morphometry.regions import RegionTable, region_table
 
 
@@ -20,6 +21,9 @@ def measure_regions(controller: Controller, labels: Any, reference_labels: Any) 
     controller.say("")
     _compute(controller, Measured(labels, reference_labels, state.run))
     recipe = Recipe(labels, as_labels=True)
+    follow_result(controller)
+    for axis, frame in enumerate(state.pair.template.frames[: labels.ndim - state.pair.ndim]):
+        go_to_frame(controller.viewer, labels, frame, axis)
     if not any(each.recipe == recipe and each.by is state.run for each in state.carried):
         carry(controller, recipe, state.run, {})
 
@@ -34,6 +38,10 @@ def follow_run(controller: Controller) -> None:
 
 def _compute(controller: Controller, asked: Measured) -> None:
     state, run = controller.state, asked.by
+    require_unmoved(run.request)
+    for layer in filter(None, (asked.labels, asked.reference_labels)):
+        controller.watch(layer)
+    asked = replace(asked, edits=state.edits_of(asked.labels, asked.reference_labels))
     moving = frame_of_layer(run.request.pair, "template", asked.labels)
     fixed = asked.reference_labels and frame_of_layer(
         run.request.pair, "reference", asked.reference_labels

@@ -61,8 +61,8 @@ def show_frame(controller: Controller, past: PastSeries, frame: int) -> None:
     """Go to a frame, and say what its verdict is."""
     go_to_frame(controller.viewer, past.layer, frame)
     verdict = past.result.verdicts[frame]
-    reasons = in_plain_words(" ".join(verdict.reasons))
-    controller.say(f"Frame {frame} ({verdict.grade}). {reasons}".strip())
+    unsaid = in_plain_words(" ".join(each for each in verdict.reasons if each not in past.summary))
+    controller.say(f"Frame {frame} is graded {verdict.grade}. {unsaid}".strip())
 
 
 def _go_to_next_doubtful(controller: Controller, past: PastSeries) -> None:

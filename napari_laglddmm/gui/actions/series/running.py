@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from napari_laglddmm.errors import Cancelled
 from napari_laglddmm.gui.actions.controller import SERIES, Controller
 from napari_laglddmm.gui.actions.files import add_kept
 from napari_laglddmm.gui.actions.results.apply import follow_result, mark_as_old
@@ -53,7 +54,11 @@ def register_series(controller: Controller) -> None:
     def run(task: BackgroundTask) -> None:
         task.status, request, chain = "Reading the frames", inputs.request(), None
         context = JobContext(task.pausing_checkpoint, task.context.progress)
-        series = series_job(request, task.pausing_checkpoint, keep_if_stopped=True)(context)
+        try:
+            series = series_job(request, task.pausing_checkpoint, keep_if_stopped=True)(context)
+        except Cancelled:
+            task.deliver(controller.say, "Stopped before there was anything to keep.")
+            raise
         if shows_chain:
             task.status = "Making a chain, to compare"
             chain = series_job(replace(request, mode="chain", thickness=None))(context)
@@ -80,13 +85,13 @@ def publish(
             added.metadata[SAMPLE] = layer.metadata[SAMPLE]
 
     def retire() -> None:
-        if state.last_series and state.last_series.layer is layer:
-            for each in state.last_series.outputs:
-                mark_as_old(each)
+        for each in last.outputs if (last := state.series_of(layer)) else ():
+            mark_as_old(each)
 
     def finish(past: PastSeries) -> None:
-        state.last_series, controller.on_slider = past, None
-        if state.shown_series:
+        state.all_series = [*(e for e in state.all_series if e.layer is not layer), past]
+        if state.shown_series is past:
+            controller.on_slider = None
             controller.stage.show_overview(past)
             follow_result(controller)
         controller.update()

@@ -75,8 +75,7 @@ def carry_selected(controller: Controller, past: PastSeries, frame: int | None) 
     carry = carried_to_frames(viewer.layers.selection.active, series, past.target.placement, frames)
 
     def add(made: LayerData) -> None:
-        past.outputs.append(added := add_kept(viewer, made, {}))
-        controller.say(f"Added {added.name}. It lies on {past.layer.name}.")
+        controller.say(f"Added {add_kept(viewer, made, {}).name}. It lies on {past.layer.name}.")
 
     def run(task: BackgroundTask) -> None:
         task.status = "Carrying the shapes"

@@ -27,6 +27,7 @@ class Presentation(QObject):
         super().__init__(panel)
         self._controller, self._player, self._panel = controller, player, panel
         self._undo: ExitStack | None = None
+        self._shows_keys = True
 
     @property
     def is_on(self) -> bool:
@@ -55,7 +56,7 @@ class Presentation(QObject):
             setattr(overlay, name, value)
         for key, action in self._actions().items():
             shortcut = QShortcut(QKeySequence(key), window)
-            shortcut.activated.connect(partial(controller.attempt, action))
+            shortcut.activated.connect(partial(self._on_key, action))
             undo.callback(shortcut.deleteLater)
             undo.callback(shortcut.setEnabled, False)
         for signal in (
@@ -65,6 +66,8 @@ class Presentation(QObject):
         ):
             signal.connect(self._caption)
             undo.callback(signal.disconnect, self._caption)
+        window.setFocus()  # A slider's number box would take the keys.
+        self._shows_keys = True
         controller.say("")
         self._restyle(_BOLDNESS)
 
@@ -87,6 +90,11 @@ class Presentation(QObject):
             "Up": partial(player.step, 1, True),
             "Down": partial(player.step, -1, True),
         }
+
+    def _on_key(self, action: Callable[[], object]) -> None:
+        """The list of keys may cover the picture, so it goes with the first of them."""
+        self._shows_keys = False
+        self._controller.attempt(action)
 
     def _register(self) -> None:
         """During a run, the same key stops it."""
@@ -116,7 +124,5 @@ class Presentation(QObject):
         controller = self._controller
         text, is_error = controller.state.message
         caption = text if is_error else teaching.caption(controller).replace(", ", "\n")
-        is_at_rest = not (controller.is_solving or controller.state.scene.flow)
-        is_last = controller.state.iteration >= len(controller.state.timeline) - 1
-        keys = _KEYS * (is_at_rest and is_last)
+        keys = _KEYS * self._shows_keys
         controller.viewer.canvas.overlays.text.text = f"{caption}\n\n{keys}".strip()

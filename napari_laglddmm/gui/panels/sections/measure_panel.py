@@ -50,15 +50,23 @@ class MeasurePanel(Panel):
         tip = "Add a layer that shows how far each point of the reference has come."
         size = self.action("Show the displacement's size", tip, self._add_displacement)
         self._measured: Measured | None = None
+        self._chosen: dict[Any, Any] = {}
+        """The labels by their image and its frame, so that they go with it."""
+        for role, box in self.labels.items():
+            box.chosen.connect(partial(self._take, role))
         stack_in(self, form(*lines), buttons, self.view, size, spacing=4)
 
     def refresh(self) -> None:
-        state, chosen = self.state, [box.layer for box in self.labels.values()]
+        state = self.state
         if (measured := state.measured) and measured is not self._measured:
-            chosen = [measured.labels, measured.reference_labels]
-        self._measured = measured
-        for box, layer in zip(self.labels.values(), chosen, strict=True):
-            box.offer(self.controller.viewer, layer)
+            keys = measured.by.request.pair.key[:2]
+            self._chosen |= dict(
+                zip(keys, (measured.labels, measured.reference_labels), strict=True)
+            )
+        self._measured, layers = measured, self.controller.viewer.layers
+        self._chosen = {key: each for key, each in self._chosen.items() if key[0] in layers}
+        for box, key in zip(self.labels.values(), state.pair.key, strict=False):
+            box.offer(self.controller.viewer, self._chosen.get(key))
         self.setEnabled(not self.controller.is_solving)
         self.view.show_table(state.table)
         self.save_button.setEnabled(state.table is not None)
@@ -68,7 +76,8 @@ class MeasurePanel(Panel):
             files.open_file(self.controller, path, "labels", partial(self._take, role), role)
 
     def _take(self, role: str, layer: Any) -> None:
-        self.labels[role].offer(self.controller.viewer, layer)
+        self._chosen[self.state.pair.key[ROLES.index(role)]] = layer
+        self.refresh()
 
     def _measure(self) -> None:
         measure_regions(self.controller, *(box.layer for box in self.labels.values()))
