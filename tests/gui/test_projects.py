@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -144,3 +145,16 @@ def test_a_bad_file_is_named_and_no_code_in_it_runs(app, tmp_path):
     bad.write_bytes(good.read_bytes()[:-200])
     reopen(app, bad)
     assert "damaged: it ends early" in app.message
+
+
+def test_a_project_of_version_1_opens_whole(app):
+    folder = Path(__file__).parents[1] / "promises" / "fixtures" / "project-1"
+    reopen(app, folder / "work.laglddmm-project")
+    state, layers = app.state, app.viewer.layers
+    assert (app.message[:6], len(state.runs), state.is_outdated) == ("Opened", 2, False)
+    assert state.pair.guides()[:2] == ["landmarks", "a start from run 1"]
+    with np.load(folder / "then.npz") as then:
+        np.testing.assert_allclose(layers["moving warped"].data, then["warped"], atol=1e-4)
+        np.testing.assert_array_equal(layers["cell warped"].data, then["labels"])
+        np.testing.assert_allclose(layers["frames registered"].data, then["frames"], atol=1e-4)
+        np.testing.assert_allclose(state.table.columns["mean_displacement"], then["moved"], 1e-4)
