@@ -106,3 +106,17 @@ def test_the_interpreter_is_left_as_it_was_found(app):
     before = sys.getswitchinterval(), gc.isenabled(), gc.get_freeze_count()
     app.register()
     assert (sys.getswitchinterval(), gc.isenabled(), gc.get_freeze_count()) == before
+
+
+def test_units_that_disagree_are_warned_of_once(app, monkeypatch):
+    warnings = []
+    monkeypatch.setattr("napari._vispy.canvas.show_warning", warnings.append)
+    app.viewer.add_points(units="mm")
+    app.add_pair()
+    app.viewer.screenshot(flash=False)
+    count = len(warnings)
+    app.register()
+    app.click("Side by side")
+    app.click("Overlay")
+    app.viewer.screenshot(flash=False)
+    assert len(warnings) == count > 0

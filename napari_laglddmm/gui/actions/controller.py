@@ -15,6 +15,7 @@ from napari_laglddmm.gui.canvas.scene import CALM, NO_EXTRAS, THE_MATCH
 from napari_laglddmm.gui.layers.outputs import OPAQUE
 from napari_laglddmm.gui.layers.placement import OUTPUT, SAMPLE
 from napari_laglddmm.gui.layers.slices import bring_into_view
+from napari_laglddmm.gui.layers.unit_warning import warned_once
 from napari_laglddmm.gui.state.background import BackgroundTask, TaskRunner, describe
 from napari_laglddmm.gui.state.default_pair import (
     from_present,
@@ -90,8 +91,9 @@ class Controller:
         due, self._due = self._due, {}
         for action in due:
             self.attempt(action)
-        self.runner.poll()
-        self.chores.poll()
+        with warned_once(self.viewer):
+            self.runner.poll()
+            self.chores.poll()
 
     def later(self, action: Callable[[], object]) -> None:
         """Do something once napari has dealt with its event: layers cannot come or go in one."""
@@ -123,7 +125,8 @@ class Controller:
     def attempt(self, action: Callable[..., object], *arguments: Any) -> None:
         """Do something in the GUI thread, and show any error."""
         try:
-            action(*arguments)
+            with warned_once(self.viewer):
+                action(*arguments)
         except Exception as error:
             self.say(describe(error), is_error=True)
 

@@ -70,9 +70,10 @@ class MotionPlot(_Plot):
 
     clicked = Signal(int)
 
-    def __init__(self, tip: str) -> None:
+    def __init__(self, tip: str, least: float) -> None:
+        """Values up to `least` count as no motion."""
         super().__init__(110, f"{tip} A red mark is a frame that is not good. Click to go there.")
-        self._count, self._doubtful = 0, np.zeros(0, int)
+        self._count, self._doubtful, self._least = 0, np.zeros(0, int), least
         self.now = pyqtgraph.InfiniteLine(pen=pyqtgraph.mkPen(_INK, style=Qt.PenStyle.DotLine))
         self.scene().sigMouseClicked.connect(self._on_click)
 
@@ -91,7 +92,7 @@ class MotionPlot(_Plot):
         self.addItem(self.now, ignoreBounds=True)
         values = np.array([*curves.values()])
         self._count, self._doubtful = values.shape[-1], np.array(doubtful, int)
-        self.setVisible(bool(np.abs(values).max() > 1e-6 or doubtful))
+        self.setVisible(bool(np.abs(values).max() > self._least or doubtful))
         self.setLabel("left", html.escape(label))
         key = ""
         for (name, curve), colour in zip(curves.items(), _AXES, strict=False):

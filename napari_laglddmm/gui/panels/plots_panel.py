@@ -13,8 +13,8 @@ class PlotsPanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         self.convergence = ConvergencePlot()
-        self.shifts = MotionPlot("How far the scene has moved in each frame.")
-        self.angles = MotionPlot("How far the scene has rotated in each frame.")
+        self.shifts = MotionPlot("How far the scene has moved in each frame.", 0)
+        self.angles = MotionPlot("How far the scene has rotated in each frame.", 1e-3)
         self._plotted: PastSeries | None = None
         for plot in (self.shifts, self.angles):
             plot.clicked.connect(self._on_frame)

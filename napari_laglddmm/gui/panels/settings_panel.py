@@ -79,7 +79,7 @@ class SettingsPanel(Panel):
 
         number = self.controls["alpha"]
         number.setButtonSymbols(QDoubleSpinBox.ButtonSymbols.NoButtons)
-        number.setStyleSheet("min-width: 52px; max-width: 52px; padding: 1px 2px;")
+        number.setStyleSheet("min-width: 62px; max-width: 62px; padding: 1px 2px;")
         tips = {name: self._options[name].help for name in ("alpha", "time_steps")}
         alpha = explain(row(number, self.auto, self.slider), tips["alpha"])
         alpha.layout().addStretch()
