@@ -29,12 +29,14 @@ def load_lesson(controller: Controller, lesson: Lesson) -> None:
         state.settings.enter_demo(lesson.settings)
         controller.update(lesson=lesson, is_view_chosen=False)
 
-    def replace_sample(made: list[LayerData]) -> None:
+    def remove_sample() -> None:
         old = [layer for layer in viewer.layers if SAMPLE in layer.metadata]
         controller.stage.put_away(keep=state.lesson is None)
         with viewer.layers.batched_update():
             for layer in old:
                 viewer.layers.remove(layer)
+
+    def add_sample(made: list[LayerData]) -> None:
         for data, attributes, _ in made:
             viewer.add_image(data, **attributes)
         take_settings()
@@ -42,7 +44,10 @@ def load_lesson(controller: Controller, lesson: Lesson) -> None:
 
     def fetch(task: BackgroundTask) -> None:
         task.status = "Loading the demo"
-        task.deliver(replace_sample, sample_layers(lesson.sample))
+        made = sample_layers(lesson.sample)
+        # napari 0.10 can crash if its list is emptied and filled before it has drawn again.
+        task.deliver(remove_sample)
+        task.deliver(add_sample, made)
 
     if state.lesson and state.lesson.sample == lesson.sample and state.pair.is_complete:
         take_settings()
