@@ -102,7 +102,7 @@ class RegistrationWidget(QWidget):
             _MEASURE: state.run is not None,
             _APPLY: state.result is not None,
             _TUNE: is_pair and bool(state.runs),
-            _TEACH: is_pair and bool(state.runs or state.lesson),
+            _TEACH: bool(state.result or state.lesson or (is_pair and state.runs)),
             _SAVE: has_images,
         }.items():
             self.sections[title].setVisible(is_needed)

@@ -126,3 +126,16 @@ def test_a_presentation_takes_the_window_obeys_keys_and_gives_all_back(app):
     press(Qt.Key.Key_Space)
     press(Qt.Key.Key_Escape)
     assert ([dock.isVisible() for dock in docks], text.visible) == (were_shown, False)
+
+
+@pytest.mark.windowless
+def test_the_player_goes_round_the_frames_of_a_series(app):
+    app.viewer.add_image(texture((4, 9, 9)))
+    app.choose_job("series")
+    app.viewer.dims.set_point(0, 0)
+    player = app.widget.teaching.player
+    player.step(-1)
+    assert app.viewer.dims.point[0] == 3
+    player.toggle(True)
+    app.qtbot.waitUntil(lambda: app.viewer.dims.point[0] == 1)
+    player.toggle(True)

@@ -9,7 +9,8 @@ from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.canvas.frames import Frame
 from napari_laglddmm.gui.canvas.scene import ALL_FOUR, Shown
 from napari_laglddmm.gui.contributions import sample_layers
-from napari_laglddmm.gui.layers.placement import SAMPLE, LayerData, Placement
+from napari_laglddmm.gui.layers.placement import SAMPLE, LayerData, Placement, shape_of
+from napari_laglddmm.gui.layers.slices import frame_in_view, go_to_frame
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.lessons import Lesson
 from napari_laglddmm.gui.state.past_runs import without_pictures
@@ -72,8 +73,10 @@ def iterations_to_play(timeline: list[Result]) -> list[int]:
 
 
 def caption(controller: Controller) -> str:
-    """Say what the canvas shows: a time of the flow, or an iteration with its objective."""
-    scene = controller.state.scene
+    """Say what the canvas shows: a frame, a time, or an iteration with its objective."""
+    scene, layer = controller.state.scene, controller.state.stack.layer
+    if controller.state.job != "pair" and layer in controller.viewer.layers:
+        return f"Frame {frame_in_view(controller.viewer, layer)}"
     if scene.flow:
         return f"The flow at t = {controller.viewer.dims.point[0]:.2f}"
     result = scene.frame and scene.frame.result
@@ -111,6 +114,12 @@ def advance_flow(controller: Controller, steps: int = 1) -> float:
     time = float(TIMES[following % len(TIMES)])
     dims.set_point(0, time)
     return time
+
+
+def advance_frame(controller: Controller, steps: int) -> None:
+    if layer := controller.state.stack.layer:
+        frame = frame_in_view(controller.viewer, layer) + steps
+        go_to_frame(controller.viewer, layer, frame % shape_of(layer)[0])
 
 
 def end_flow(controller: Controller) -> None:

@@ -4,7 +4,7 @@ from functools import partial
 
 from napari_laglddmm.gui.actions.controller import REGISTERING, Controller
 from napari_laglddmm.gui.actions.live_run import register
-from napari_laglddmm.gui.actions.series.running import register_series
+from napari_laglddmm.gui.actions.series.running import register_job
 from napari_laglddmm.gui.controls.basics import explain, plain_label, row, stack_in
 from napari_laglddmm.gui.controls.panel import Panel
 from napari_laglddmm.gui.controls.task_progress import TaskProgress
@@ -16,7 +16,9 @@ class RunBar(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         self.register_button = self.action(
-            "Register", "Move what is moving onto what is fixed, starting afresh.", self._register
+            "Register",
+            "Move what is moving onto what is fixed, starting afresh.",
+            partial(register_job, controller),
         )
         self.register_button.setStyleSheet("font-weight: bold; padding: 5px;")
         self.pause_button = self.action(
@@ -52,9 +54,6 @@ class RunBar(Panel):
         if not self.controller.is_solving:
             register(self.controller)
         self._signal(int(self.pause_button.text() == "Resume"), paused=True)
-
-    def _register(self) -> None:
-        (register if self.state.job == "pair" else register_series)(self.controller)
 
     def _signal(self, steps: int = 0, **flags: bool) -> None:
         if self.controller.is_solving and (task := self.controller.runner.task):

@@ -20,6 +20,8 @@ _PHRASES = {
     r"^within(?= does)": "A region to correct",
     r"(?<=go with )within\b": "a region to correct",
     r"(?<=go with )extra_pairs\b": "an extra pair",
+    r"(?<=[Uu]se )mode 'fixed'": 'the mode "each to the fixed one"',
+    r"(?<= or )'chain'": '"frame to frame"',
     r"Register first, and pass initial": "Set it back for the correction",
     r"as like= \(--like(, or 'Grid of')?\)": 'under "Grid of"',
     **{

@@ -6,6 +6,7 @@ from typing import Any
 from napari_laglddmm.errors import Cancelled
 from napari_laglddmm.gui.actions.controller import SERIES, Controller
 from napari_laglddmm.gui.actions.files import add_kept
+from napari_laglddmm.gui.actions.live_run import register
 from napari_laglddmm.gui.actions.results.apply import follow_result, mark_as_old
 from napari_laglddmm.gui.actions.series import overviews
 from napari_laglddmm.gui.canvas.scene import Target
@@ -45,6 +46,11 @@ def read_series(controller: Controller) -> SeriesInputs:
     others = [e for e in images if layer and e is not layer and shape_of(e) == shape_of(layer)]
     state.stack = replace(state.stack, others=tuple(others))
     return SeriesInputs.read(state.stack, state.settings.checked(), state.settings.preset)
+
+
+def register_job(controller: Controller) -> None:
+    """Register the pair or the series, whichever the job is."""
+    (register if controller.state.job == "pair" else register_series)(controller)
 
 
 def register_series(controller: Controller) -> None:

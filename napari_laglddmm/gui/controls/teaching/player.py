@@ -1,4 +1,4 @@
-"""Plays the flow from t = 0 to 1, or a run's iterations."""
+"""Plays the flow from t = 0 to 1, a run's iterations, or a series' frames."""
 
 from functools import partial
 
@@ -25,7 +25,7 @@ class Player(QObject):
         if self.is_playing(of_flow):
             self._timer.stop()
         elif not self._controller.is_solving:
-            if of_flow and not self._state.scene.flow:
+            if of_flow and self._state.job == "pair" and not self._state.scene.flow:
                 teaching.begin_flow(self._controller)
             self._of_flow = of_flow
             self._timer.start(_STEP_MILLISECONDS)
@@ -35,7 +35,9 @@ class Player(QObject):
         """Stop, and go on by hand: in time if the flow is shown, or else through the run."""
         state = self._state
         self._timer.stop()
-        if state.scene.flow and not by_levels:
+        if state.job != "pair":
+            teaching.advance_frame(self._controller, steps)
+        elif state.scene.flow and not by_levels:
             teaching.advance_flow(self._controller, steps)
         elif state.timeline:
             ends = [i for i, each in enumerate(state.timeline) if each.stop_reason or not by_levels]
@@ -47,7 +49,8 @@ class Player(QObject):
         has_steps = (
             state.scene.flow or controller.runner.task if self._of_flow else state.timeline[1:]
         )
-        if controller.is_solving or not has_steps:
+        has_frames = state.job != "pair" and state.stack.layer
+        if controller.is_solving or not (has_steps or has_frames):
             self._timer.stop()
 
     def _go_on(self, iterations: list[int], direction: int) -> bool:
@@ -57,6 +60,9 @@ class Player(QObject):
         return following in (iterations[0], iterations[-1])
 
     def _advance(self) -> None:
+        if self._state.job != "pair" and not self._controller.runner.task:
+            teaching.advance_frame(self._controller, 1)
+            return
         if self._controller.runner.task or (self._of_flow and not self._state.scene.flow):
             return
         if self._of_flow:

@@ -11,11 +11,11 @@ from qtpy.QtWidgets import QDockWidget, QMenuBar, QStatusBar, QWidget
 from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.actions import teaching, views
 from napari_laglddmm.gui.actions.controller import Controller
-from napari_laglddmm.gui.actions.live_run import register
+from napari_laglddmm.gui.actions.series.running import register_job
 from napari_laglddmm.gui.canvas.scene import ALL_FOUR
 from napari_laglddmm.gui.controls.teaching.player import Player
 
-_KEYS = "Enter: register\nSpace: flow\nI: iterations\nArrows: step\nA: all four\nEsc: leave"
+_KEYS = "Enter: register\nSpace: play\nI: iterations\nArrows: step\nA: all four\nEsc: leave"
 _BOLDNESS, _LAYOUT_MILLISECONDS = 2.0, 100
 _CAPTION = {"visible": True, "font_size": 17, "position": "top_left", "color": None, "text": ""}
 
@@ -101,7 +101,7 @@ class Presentation(QObject):
         if self._controller.is_solving and (task := self._controller.runner.task):
             task.signal(stopped=True)
         else:
-            register(self._controller)
+            register_job(self._controller)
 
     def _toggle_four(self) -> None:
         scene = self._controller.state.scene

@@ -64,6 +64,8 @@ class TeachingPanel(Panel):
 
     def refresh(self) -> None:
         state, is_solving = self.state, self.controller.is_solving
+        for each in (self._stepwise, self._after_a_run):
+            each.setVisible(state.job == "pair")
         self._stepwise.setEnabled(not is_solving)
         self._after_a_run.setEnabled(state.run is not None and not is_solving)
         self.points.offer(self.controller.viewer, self.points.layer)
