@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -26,6 +27,10 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
         if {"cluster", "LocalCluster"} & {*item.fixturenames, *item.function.__code__.co_names}:
             item.add_marker("wine_fault")  # dask.distributed hangs there.
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise each full collection visits all that the tests have imported.
 
 
 @pytest.fixture(scope="session")

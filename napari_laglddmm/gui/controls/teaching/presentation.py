@@ -112,7 +112,7 @@ class Presentation(QObject):
     def _restyle(self, boldness: float) -> None:
         self._controller.stage.draw(boldness=boldness)
         # The canvas has its new size only once the window is laid out.
-        QTimer.singleShot(_LAYOUT_MILLISECONDS, self, self._fit)
+        QTimer.singleShot(_LAYOUT_MILLISECONDS, self._fit)
 
     def _fit(self) -> None:
         if self._controller.state.scene.target:
