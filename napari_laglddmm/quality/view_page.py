@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from napari_laglddmm.io.outputs import atomic
 from napari_laglddmm.numerics.compiled.kernels import Array
 
-_DOTS_AN_INCH, _LEAST_WIDTH, _LINE = 300, 4.0, 0.5  # The last two are in inches.
+_DOTS_AN_INCH, _LEAST_WIDTH, _LINE = 300, 5.0, 0.5  # The last two are in inches.
 
 
 def write_view_page(
@@ -43,7 +43,7 @@ def write_view_page(
     for title, (colours, ticks) in scales.items():
         down -= _LINE / height
         page.text(0.05, down + 0.15 / height, title, va="center", size=12, parse_math=False)
-        strip = page.add_axes((0.42, down + 0.08 / height, 0.45, 0.14 / height))
+        strip = page.add_axes((0.42, down + 0.08 / height, 0.4, 0.14 / height))
         strip.imshow(colours[None], extent=(0, 1, 0, 1), aspect="auto")
         strip.set(yticks=[])
         strip.set_xticks([*ticks], [*ticks.values()])

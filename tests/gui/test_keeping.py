@@ -24,9 +24,9 @@ def test_a_figure_has_print_resolution_and_a_true_scale_bar(app, tmp_path):
     app.viewer.show()
     app.register()
     app.click("Jacobian")
-    figure = Picture.open(app.save("Save figure…", tmp_path / "a.png"))
-    assert (round(figure.info["dpi"][0]), figure.width > 1500) == (300, True)
-    grey = np.asarray(figure.convert("L"))
+    with Picture.open(app.save("Save figure…", tmp_path / "a.png")) as figure:
+        assert (round(figure.info["dpi"][0]), figure.width > 1500) == (300, True)
+        grey = np.asarray(figure.convert("L"))
     image_width = np.ptp(np.flatnonzero((grey[: len(grey) // 2] > 10).any(0)))
     under = grey[(grey[:, 0] > 250).argmax() :][:120]
     bar = max(len(run) for run in bytes((under[75] < 50).tolist()).split(b"\0"))

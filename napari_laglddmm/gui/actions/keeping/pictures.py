@@ -43,7 +43,7 @@ def save_figure(controller: Controller, path: Path) -> None:
     controller.stage.draw(spot=None)
     measures = [each for each in viewer.layers if LEGEND in each.metadata and each.visible]
     with _hidden([each.colorbar for each in measures]):
-        shot = _screenshot(viewer, math.ceil(_PRINT_PIXELS / max(viewer.canvas.size)))
+        shot = _enlarged_screenshot(viewer)
     zoom = viewer.scene.camera.zoom * shot.shape[1] / viewer.canvas.size[1]
     pixel = viewer_unit(viewer, target.placement) / zoom
     unit = Space(target.grid, target.placement.unit).length_name
@@ -73,7 +73,7 @@ def save_movie(controller: Controller, path: Path, of_flow: bool) -> None:
     def grab() -> None:
         # The carried layers show the end of the way, at every step.
         with _hidden([each for each in viewer.layers if each.metadata.get(CARRIED)]):
-            shots.append(_screenshot(viewer, 1))
+            shots.append(_screenshot(viewer))
         captions.append(teaching.caption(controller))
 
     def record(task: BackgroundTask) -> None:
@@ -108,10 +108,21 @@ def _hidden(things: list[Any]) -> Iterator[None]:
             each.visible = True
 
 
-def _screenshot(viewer: Any, scale: int) -> Array:
+def _screenshot(viewer: Any, size: tuple[int, int] | None = None) -> Array:
     if not hasattr(viewer, "screenshot"):
         raise InputError("This needs napari's window.")
-    return np.array(viewer.screenshot(scale=scale, flash=False)[..., :3])
+    return np.array(viewer.screenshot(size=size, flash=False)[..., :3])
+
+
+def _enlarged_screenshot(viewer: Any) -> Array:
+    """napari's own `scale` enlarges the scene in some versions, and only the canvas in others."""
+    camera, (height, width, _) = viewer.scene.camera, _screenshot(viewer).shape
+    factor, zoom = math.ceil(_PRINT_PIXELS / max(height, width)), camera.zoom
+    camera.zoom = factor * zoom
+    try:
+        return _screenshot(viewer, (factor * height, factor * width))
+    finally:
+        camera.zoom = zoom
 
 
 def _content(shots: list[Array]) -> tuple[slice, slice]:
