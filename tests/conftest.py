@@ -18,6 +18,8 @@ def pytest_collection_modifyitems(items):
             item.path.relative_to(_TESTS).parts
         )
         seen.add(item.function)
+        if item.get_closest_marker("first_case_only") and is_repeat:
+            item.add_marker("long")
         is_long = item.get_closest_marker("long")
         if (
             is_repeat

@@ -31,7 +31,16 @@ ACTIONS = {
 }
 
 
-@pytest.mark.parametrize("action", ACTIONS)
+# A window takes seconds, and three of them can go wrong without one.
+CASES = [
+    pytest.param(
+        name, marks=[pytest.mark.windowless] * (name in ("rename", "click again", "add another"))
+    )
+    for name in ACTIONS
+]
+
+
+@pytest.mark.parametrize("action", CASES)
 def test_the_run_goes_on_and_the_widget_works_again(app, action):
     app.add_pair((16, 20, 24))
     app.start_endless()

@@ -118,6 +118,7 @@ def test_the_grid_reads_on_white_and_on_black(app):
 
 
 @pytest.mark.parametrize("view", ["Grid", "Side by side", "All four"])
+@pytest.mark.first_case_only
 def test_the_slice_stays_through_3d_and_rolled_axes(app, view):
     app.add_pair((16, 20, 24), scale=(2, 1, 1))
     app.register()

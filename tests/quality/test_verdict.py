@@ -224,6 +224,7 @@ def test_a_guess_between_twins_is_not_good():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.first_case_only
 def test_like_cells_that_were_sent_to_a_far_pose_get_a_remedy_that_works(seed):
     rng, shape = np.random.default_rng(seed), (180, 180)
     centres = np.array([[40, 40], [45, 135], [90, 85], [135, 35], [140, 140], [95, 150]])
@@ -245,6 +246,7 @@ def test_an_unfinished_result_is_not_good(scene):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.first_case_only
 def test_unrelated_spots_are_not_good_though_an_affine_map_can_match_three(seed):
     spots = np.zeros((2, 130, 130))
     for image, positions in zip(
@@ -273,6 +275,7 @@ def test_a_bend_that_is_followed_in_one_part_only_is_not_good(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.first_case_only
 def test_unrelated_thin_slabs_get_a_verdict_and_no_error(seed):
     slabs = np.zeros((2, 3, 96, 96))
     for slab, rng in zip(slabs, map(np.random.default_rng, (seed, seed + 1)), strict=True):

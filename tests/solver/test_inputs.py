@@ -125,6 +125,7 @@ def read_only(values):
         lambda a: da.from_array(a, chunks=(13, 17)),
     ],
 )
+@pytest.mark.first_case_only
 def test_every_kind_of_array_gives_the_same_map(convert):
     template, reference = ball((40, 44), 9) > 0.5, ball((40, 44), 11, axes=(1, 1.2)) > 0.5
     expected = register(template, reference).velocity

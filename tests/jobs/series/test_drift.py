@@ -22,6 +22,7 @@ def drift_of(series):
 
 @pytest.mark.parametrize(("mode", "count"), [("movie", 40), ("chain", 8), ("fixed", 3)])
 @pytest.mark.parametrize("motion", ["translation", "rigid"])
+@pytest.mark.first_case_only
 def test_the_stage_is_undone_and_cells_keep_their_motion(mode, count, motion):
     drift = np.outer(range(count), [0.9, -0.6]) + np.sin(np.arange(count))[:, None]
     frames, tracks = crawling(count, 0.4, drift)

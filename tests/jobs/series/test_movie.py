@@ -91,6 +91,7 @@ def test_cells_that_flash_keep_their_traces():
 
 
 @pytest.mark.parametrize("brightness", [30, 100])
+@pytest.mark.first_case_only
 def test_a_bright_flash_is_not_matched_to_another(brightness):
     shape, rng = (128, 128), np.random.default_rng(0)
     centres, traces = rng.uniform(0, 128, (40, 2)), brightness * (rng.random((40, 40)) < 0.1)
@@ -174,6 +175,7 @@ def test_the_scene_is_followed_and_not_the_camera(kind):
 
 
 @pytest.mark.parametrize("mode", ["movie", "fixed", "chain"])
+@pytest.mark.first_case_only
 def test_a_mask_leaves_out_what_does_not_move(mode):
     frames, truth = shaking(6, bend=0, photons=50)
     frames[:, :, :64] = 600 * texture((96, 64), 9, 1.5)

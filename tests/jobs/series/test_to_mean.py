@@ -161,6 +161,7 @@ def test_pairs_that_run_at_once_share_the_budget(
 
 @pytest.mark.filterwarnings("ignore:The registration failed")
 @pytest.mark.parametrize("alike", [1, 3])
+@pytest.mark.first_case_only
 def test_a_frame_is_not_vouched_for_by_its_own_share_of_the_mean(alike):
     frames = [np.roll(tissue((64, 64), 1), shift, 0) for shift in range(alike)]
     series = register_series(

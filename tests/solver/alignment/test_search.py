@@ -25,6 +25,7 @@ def seen_through(scene, linear, shape, centre=None):
 
 
 @pytest.mark.parametrize(("degrees", "scale"), [(77, 1), (180, 1), (-131, 0.55), (23, 1.8)])
+@pytest.mark.first_case_only
 def test_any_rotation_and_scale_in_2d(degrees, scale):
     scene = tissue((120, 110), 1, 3) * ball((120, 110), 50, axes=(1.1, 1))
     side = round(120 / scale)
