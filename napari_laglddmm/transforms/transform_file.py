@@ -180,7 +180,7 @@ def read_transform_file(path: PathLike) -> tuple[Geometry, Settings, History]:
 
 def holds_series(path: PathLike) -> bool:
     """Tell whether a file begins as a series file does."""
-    return _first_entry(Path(path)).startswith(SERIES_DOCUMENT.encode())
+    return first_entry(Path(path)).startswith(SERIES_DOCUMENT.encode())
 
 
 def read_transform(
@@ -232,7 +232,7 @@ def _contents(
     return geometry, Settings(**document["settings"]), history
 
 
-def _first_entry(path: Path) -> bytes:
+def first_entry(path: Path) -> bytes:
     """Return the start of a zip's first name, which can be read even if its end is cut off."""
     with suppress(OSError), path.open("rb") as file:
         return file.read(64)[30:]
@@ -240,7 +240,7 @@ def _first_entry(path: Path) -> bytes:
 
 
 def opened(path: Path) -> zipfile.ZipFile:
-    is_ours = _first_entry(path).startswith((_DOCUMENT.encode(), SERIES_DOCUMENT.encode()))
+    is_ours = first_entry(path).startswith((_DOCUMENT.encode(), SERIES_DOCUMENT.encode()))
     if is_ours and not zipfile.is_zipfile(path):
         raise Damaged("it ends early")
     return zipfile.ZipFile(path)

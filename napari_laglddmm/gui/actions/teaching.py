@@ -18,6 +18,8 @@ from napari_laglddmm.numerics.grids import apply_affine
 from napari_laglddmm.solver.result import Result, stage_name
 
 TIMES = np.linspace(0, 1, 21)
+# How long a step is shown, and the first and the last one.
+STEP_MILLISECONDS, REST_MILLISECONDS = 120, 900
 _ITERATIONS_PLAYED = 36
 _FLOW_MARKS = frozenset({"Grid", "Jacobian"})
 

@@ -12,6 +12,7 @@ from napari_laglddmm.gui.canvas.line_drawings import canvas_of
 from napari_laglddmm.gui.canvas.scene import Scene
 from napari_laglddmm.gui.canvas.styles import STYLES
 from napari_laglddmm.gui.canvas.tiles import Layout
+from napari_laglddmm.gui.layers.outputs import FIRST_OVER_CARRIED
 from napari_laglddmm.gui.layers.placement import LayerData
 from napari_laglddmm.gui.layers.slices import View
 from napari_laglddmm.images.image import Image, computed, grid_of
@@ -53,7 +54,7 @@ def flattened(scene: Scene, view: View, time: int, on_top: tuple[LayerOnTop, ...
         wanted = frame_layers(still, step or frame, Layout(target, view), 0)
         drawn = {role: draw() for role, _, draw, visible in wanted if visible and draw}
         for role in STYLES:
-            if role == "velocity":
+            if role == FIRST_OVER_CARRIED:
                 for each in on_top:
                     picture.alpha_composite(_coloured_layer(each, canvas))
             if role == "velocity" and role in drawn:

@@ -12,7 +12,8 @@ from napari_laglddmm.gui.layers.placement import CARRIED, KEPT, OUTPUT, LayerDat
 
 OPAQUE = (ImageLayer, Labels)
 """The kinds of layer that hide what is under them."""
-_FIRST_OVER_CARRIED = "velocity"
+FIRST_OVER_CARRIED = "velocity"
+"""The lowest role that lies over what a result has carried."""
 # A layer cannot change these, so it is replaced.
 _FIXED = ("units", "rgb", "multiscale", "axis_labels")
 
@@ -104,7 +105,7 @@ class OutputLayers:
     def _uncover_carried(self) -> None:
         """What a result has carried belongs over it, unless it would hide the result."""
         layers = self._viewer.layers
-        under = self._roles[: self._roles.index(_FIRST_OVER_CARRIED)]
+        under = self._roles[: self._roles.index(FIRST_OVER_CARRIED)]
         pictures = [each for role, each in self._layers.items() if role in under]
         for layer in reversed([each for each in layers if _lies_on_top(each)]):
             if layers.index(layer) < (top := max(map(layers.index, pictures), default=0)):
@@ -123,7 +124,7 @@ class OutputLayers:
             for roles in (self._roles[:rank], self._roles[rank:])
         )
         position = max(below) + 1 if below else min(above, default=self._floor(OPAQUE))
-        if rank >= self._roles.index(_FIRST_OVER_CARRIED):
+        if rank >= self._roles.index(FIRST_OVER_CARRIED):
             position = max([position, *(i for i, e in enumerate(layers, 1) if _lies_on_top(e))])
         self._layers[role] = layer
         layers.insert(position, layer)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_laglddmm.gui.layers.placement import Placement, unit_name
+from napari_laglddmm.gui.layers.placement import Placement, shape_of, unit_name
 from napari_laglddmm.images.units import unit_factor
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, apply_affine
@@ -118,10 +118,7 @@ def bring_into_view(viewer: Any, layer: Any, ndim: int, to_middle: bool) -> None
     dims = viewer.dims
     if any(axis < dims.ndim - ndim for axis in dims.displayed):
         dims.ndisplay, dims.order = 2, tuple(range(dims.ndim))
-    placement, shape = (
-        Placement.of(layer, ndim),
-        np.array(layer.level_shapes[0][: layer.ndim][-ndim:]),
-    )
+    placement, shape = (Placement.of(layer, ndim), np.array(shape_of(layer)[-ndim:]))
     index = index_at(viewer, dims.point, placement)
     index = np.where(to_middle | (index < -0.5) | (index > shape - 0.5), (shape - 1) // 2, index)
     go_to_index(viewer, placement, index)
@@ -135,7 +132,7 @@ def fit_camera(viewer: Any, layer: Any, margin: float = 0.05) -> None:
     if min(axes) < -ndim:
         return
     placement = Placement.of(layer, ndim)
-    corners = Grid(tuple(layer.level_shapes[0][: layer.ndim][-ndim:]), placement.to_screen).corners
+    corners = Grid(shape_of(layer)[-ndim:], placement.to_screen).corners
     corners = corners[:, axes] / viewer_unit(viewer, placement)
     middle, size = corners.mean(0), np.ptp(corners, axis=0)
     # Back in 2D, napari shows the slice at the camera's depth.

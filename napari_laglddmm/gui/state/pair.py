@@ -21,6 +21,8 @@ ROLES = ("template", "reference")
 TITLES = {"template": "Template (moving)", "reference": "Reference (fixed)"}
 SIDES = {"template": "moving", "reference": "fixed"}
 MOST_STACK_AXES = 3
+# The fields of a `Choice` that hold a layer. All but the first lie on that one.
+LAYER_FIELDS = ("image", "mask", "landmarks", "extra", "limit")
 # The argument of `register` that a limit on each image is.
 LIMITS = {"template": "keep_rigid", "reference": "within"}
 
@@ -47,7 +49,7 @@ class Choice:
 
     @property
     def layers(self) -> list[Any]:
-        chosen = self.image, self.mask, self.landmarks, self.extra, self.limit
+        chosen = (getattr(self, name) for name in LAYER_FIELDS)
         return [layer for layer in chosen if layer is not None]
 
 
@@ -105,7 +107,7 @@ class Pair:
         """Return the pair once a layer is deleted."""
         pair = self
         for role in ROLES:
-            for name in ("mask", "landmarks", "extra", "limit"):
+            for name in LAYER_FIELDS[1:]:
                 if getattr(pair.choice(role), name) is layer:
                     pair = pair.with_choice(role, **{name: None})
             pair = pair.with_image(role, None) if pair.choice(role).image is layer else pair

@@ -88,6 +88,9 @@ class WidgetState:
     def series_of(self, layer: Any) -> PastSeries | None:
         return next((each for each in self.all_series if each.layer is layer), None)
 
+    def is_untouched(self, carried: Carried) -> bool:
+        return self.edits.get(carried.layer, 0) == carried.edits
+
     def edits_of(self, *layers: Any) -> list[int]:
         return [self.edits.get(each, 0) for each in layers if each is not None]
 

@@ -15,6 +15,7 @@ from napari_laglddmm.errors import InputError
 from napari_laglddmm.gui.actions import teaching
 from napari_laglddmm.gui.actions.controller import Controller
 from napari_laglddmm.gui.actions.keeping.saving import save
+from napari_laglddmm.gui.actions.teaching import REST_MILLISECONDS, STEP_MILLISECONDS
 from napari_laglddmm.gui.canvas.tiles import font_of
 from napari_laglddmm.gui.layers.placement import CARRIED, LEGEND
 from napari_laglddmm.gui.layers.slices import viewer_unit
@@ -29,7 +30,6 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".tif", ".tiff")
 MOVIE_ENDINGS = (".gif", ".webp")
 _PRINT_PIXELS = 3000
-_MILLISECONDS, _REST_MILLISECONDS = 120, 900
 _CAPTION_PIXELS = 30
 
 
@@ -138,14 +138,14 @@ def _content(shots: list[Array]) -> tuple[slice, slice]:
 
 def _write_movie(shots: list[Array], captions: list[str], path: Path) -> None:
     box, frames = _content(shots), []
+    longest = max(font_of(_CAPTION_PIXELS / 2).getlength(each) for each in captions)
     for shot, caption in zip(shots, captions, strict=True):
         frame = Picture.fromarray(np.pad(shot[box], [(0, _CAPTION_PIXELS), (0, 0), (0, 0)]))
-        longest = max(font_of(_CAPTION_PIXELS / 2).getlength(each) for each in captions)
         font = font_of(_CAPTION_PIXELS / 2 * min(0.95 * frame.width / longest, 1))
         middle = frame.width / 2, frame.height - _CAPTION_PIXELS / 2
         ImageDraw.Draw(frame).text(middle, caption, "white", font, "mm")
         frames.append(frame)
-    times = [_REST_MILLISECONDS, *[_MILLISECONDS] * (len(frames) - 2), _REST_MILLISECONDS]
+    times = [REST_MILLISECONDS, *[STEP_MILLISECONDS] * (len(frames) - 2), REST_MILLISECONDS]
     with atomic(path) as scratch, new_file(scratch) as file:
         kind = path.suffix[1:].lower()
         frames[0].save(file, kind, save_all=True, append_images=frames[1:], duration=times, loop=0)

@@ -24,7 +24,7 @@ from napari_laglddmm.gui.actions.series.running import publish
 from napari_laglddmm.gui.layers.placement import KEPT, STACK_SHAPE, LayerData
 from napari_laglddmm.gui.state.background import BackgroundTask
 from napari_laglddmm.gui.state.derived import Link, Measured, Recipe
-from napari_laglddmm.gui.state.pair import ROLES, Choice, Initial, Pair
+from napari_laglddmm.gui.state.pair import LAYER_FIELDS, ROLES, Choice, Initial, Pair
 from napari_laglddmm.gui.state.past_runs import PastRun
 from napari_laglddmm.gui.state.request import read_request
 from napari_laglddmm.gui.state.series import SeriesChoice, SeriesInputs
@@ -34,7 +34,7 @@ from napari_laglddmm.jobs.registration import finished_result
 from napari_laglddmm.jobs.series.result import load_series, with_stack
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.transforms.transform import load_transform
-from napari_laglddmm.transforms.transform_file import faults_as_damage, holds_series
+from napari_laglddmm.transforms.transform_file import faults_as_damage, first_entry, holds_series
 from napari_laglddmm.transforms.verdict import Remedy, load_verdict, with_remedies
 
 _KIND = "a project file"
@@ -173,10 +173,10 @@ class _Opened:
         return None if number is None else self._layers[number]
 
     def _pair(self, record: records.PairRecord) -> Pair:
-        choices, names = {}, ("image", "mask", "landmarks", "extra", "limit")
+        choices = {}
         for role in ROLES:
             own = dict(getattr(record, role))
-            choices[role] = Choice(**own | {name: self._at(own[name]) for name in names})
+            choices[role] = Choice(**own | {name: self._at(own[name]) for name in LAYER_FIELDS})
         start = record.initial and Initial(record.initial[0], self._transforms[record.initial[1]])
         fields: dict[str, Any] = dict(record) | choices | {"initial": start}
         return Pair(**fields)
@@ -246,12 +246,11 @@ def _exists(path: Path) -> bool:
 
 
 def _archive(path: Path) -> zipfile.ZipFile:
-    with path.open("rb") as file:
-        is_ours = file.read(64)[30:].startswith(records.DOCUMENT.encode())
+    path.open("rb").close()  # What follows would hide that it may not be read.
     if zipfile.is_zipfile(path):
         if records.DOCUMENT in (archive := zipfile.ZipFile(path)).namelist():
             return archive
         archive.close()  # A project that was cut may end in one of its transforms, also a zip.
-    if is_ours:
+    if first_entry(path).startswith(records.DOCUMENT.encode()):
         raise Damaged("it ends early")
     raise InputError(f'{path} is not {_KIND}. A transform opens in the dock "Apply transform".')

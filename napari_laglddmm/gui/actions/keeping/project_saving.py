@@ -17,7 +17,7 @@ from napari_laglddmm.gui.actions.keeping.saving import save
 from napari_laglddmm.gui.actions.keeping.sources import Source
 from napari_laglddmm.gui.layers import placement
 from napari_laglddmm.gui.state.derived import Carried
-from napari_laglddmm.gui.state.pair import Choice, Pair
+from napari_laglddmm.gui.state.pair import LAYER_FIELDS, Choice, Pair
 from napari_laglddmm.gui.state.past_runs import PastRun
 from napari_laglddmm.gui.state.series import SeriesChoice
 from napari_laglddmm.images.image import computed
@@ -57,7 +57,7 @@ class _Snapshot:
             each
             for each in state.carried
             if each.by in (*self._runs, *self._series)
-            and state.edits.get(each.layer, 0) == each.edits
+            and state.is_untouched(each)
             and all(e in layers and isinstance(e, _KINDS) for e in each.recipe.layers)
         ]
         used = [*state.pair.layers, *state.stack.layers]
@@ -153,8 +153,7 @@ class _Snapshot:
         return self._transforms.index(transform)
 
     def _choice(self, choice: Choice) -> dict[str, Any]:
-        names = ("image", "mask", "landmarks", "extra", "limit")
-        return vars(choice) | {name: self._number(getattr(choice, name)) for name in names}
+        return vars(choice) | {name: self._number(getattr(choice, name)) for name in LAYER_FIELDS}
 
     def _pair(self, pair: Pair) -> records.PairRecord:
         initial = pair.initial and (pair.initial.name, self._transform(pair.initial.transform))

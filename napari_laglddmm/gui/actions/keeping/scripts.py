@@ -18,7 +18,7 @@ from napari_laglddmm.gui.state.pair import LIMITS, ROLES
 from napari_laglddmm.gui.state.request import Request
 from napari_laglddmm.gui.state.series import SeriesInputs
 from napari_laglddmm.gui.state.settings_choice import differences
-from napari_laglddmm.images.image import Image, as_stack, grid_of, with_data
+from napari_laglddmm.images.image import Image, as_stack, grid_of, single_frame, with_data
 from napari_laglddmm.images.placing import placed_file
 from napari_laglddmm.images.space import Space
 from napari_laglddmm.images.units import is_length
@@ -52,7 +52,9 @@ class _Input:
             return False
         if self.files[1:]:
             stack = taken_in_as_stack(self.files)
-            stored = stack if isinstance(stack, Image) else padded_stack([_first(e) for e in stack])
+            stored = (
+                stack if isinstance(stack, Image) else padded_stack([*map(single_frame, stack)])
+            )
         else:
             stored = (read_labels if self.source.kind == "labels" else read_image)(self.files[0])
             stored = as_stack(stored) if self.index or self.image.stack_axes else stored
@@ -216,7 +218,3 @@ def _of_series(inputs: SeriesInputs) -> _Call:
     # Gated PET would get the mass model if none were named.
     options |= {"model": inputs.settings.model} | _settings_options(inputs.settings, inputs.preset)
     return _Call("series", stack, named, options)
-
-
-def _first(frame: Image) -> Image:
-    return frame.frame(*[0] * len(frame.stack_axes))

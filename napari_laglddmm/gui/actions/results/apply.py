@@ -89,7 +89,7 @@ def follow_result(controller: Controller) -> None:
         is_stale = each.by is not now or each.source_edits != state.edits_of(each.recipe.source)
         if now and is_stale and state.is_of_these_images(each.by):
             is_there = all(layer in controller.viewer.layers for layer in each.recipe.layers)
-            if is_there and _is_untouched(controller, each):
+            if is_there and state.is_untouched(each):
                 _renew(controller, each, now)
             else:
                 _give_up(controller, each)
@@ -97,10 +97,6 @@ def follow_result(controller: Controller) -> None:
 
 def mark_as_old(layer: Any) -> None:
     layer.name = layer.name.removesuffix(_OLD) + _OLD
-
-
-def _is_untouched(controller: Controller, carried: Carried) -> bool:
-    return controller.state.edits.get(carried.layer, 0) == carried.edits
 
 
 def _give_up(controller: Controller, carried: Carried) -> None:
@@ -120,7 +116,7 @@ def _renew(controller: Controller, carried: Carried, now: Past) -> None:
 
     def take(moved: LayerData) -> None:
         data, attributes, kind = moved
-        if not _is_untouched(controller, carried) or attributes.get("multiscale"):
+        if not controller.state.is_untouched(carried) or attributes.get("multiscale"):
             _give_up(controller, carried)
             return
         layer.data = data

@@ -6,9 +6,7 @@ from qtpy.QtCore import QObject, QTimer
 
 from napari_laglddmm.gui.actions import teaching
 from napari_laglddmm.gui.actions.controller import Controller
-
-_STEP_MILLISECONDS = 120
-_REST_MILLISECONDS = 900
+from napari_laglddmm.gui.actions.teaching import REST_MILLISECONDS, STEP_MILLISECONDS
 
 
 class Player(QObject):
@@ -28,7 +26,7 @@ class Player(QObject):
             if of_flow and self._state.job == "pair" and not self._state.scene.flow:
                 teaching.begin_flow(self._controller)
             self._of_flow = of_flow
-            self._timer.start(_STEP_MILLISECONDS)
+            self._timer.start(STEP_MILLISECONDS)
         self._controller.update()
 
     def step(self, steps: int, by_levels: bool = False) -> None:
@@ -69,4 +67,4 @@ class Player(QObject):
             is_at_an_end = teaching.advance_flow(self._controller) in (0, 1)
         else:
             is_at_an_end = self._go_on(teaching.iterations_to_play(self._state.timeline), 1)
-        self._timer.setInterval(_REST_MILLISECONDS if is_at_an_end else _STEP_MILLISECONDS)
+        self._timer.setInterval(REST_MILLISECONDS if is_at_an_end else STEP_MILLISECONDS)

@@ -1,7 +1,7 @@
 """Regions and landmarks: drawn by hand, chosen from the layers, or opened."""
 
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 from napari.layers import Image as ImageLayer
 from napari.layers import Labels, Points
@@ -31,7 +31,7 @@ from napari_laglddmm.gui.panels.sections.start_panel import StartPanel
 from napari_laglddmm.gui.state.pair import ROLES, SIDES
 from napari_laglddmm.gui.state.request import landmark_pairs
 
-_PURPOSES = ("match", "leave out", "keep rigid", "correct on its own")
+_PURPOSES = get_args(regions.Purpose)
 
 
 class GuidePanel(Panel):
