@@ -56,13 +56,24 @@ def _energy(plane: Array) -> float:
 
 def without_specks(values: Array, radius: int = 2) -> Array:
     """Level the cells that stand clear of most of a ring around them, as no edge does."""
-    ring = np.pad(np.zeros((2 * radius - 1,) * 2, bool), 1, constant_values=True)
-    ranked = partial(ndimage.rank_filter, footprint=ring, mode="mirror", axes=(-2, -1))
     # Another speck may lie on the ring.
-    low, high = ranked(values, 2 * radius - 1), ranked(values, -2 * radius)
+    low, high = _ring_rank(values, radius), -_ring_rank(-values, radius)
     return np.where(
         np.abs(values - values.clip(low, high)) > 4 * (high - low), (low + high) / 2, values
     )
+
+
+def _ring_rank(values: Array, radius: int) -> Array:
+    """Return the highest of the lowest quarter of the square ring around each cell of a plane."""
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(radius, radius)] * 2, "reflect")
+    lowest, (rows, columns) = list[Array](), values.shape[-2:]
+    for i, j in np.ndindex(2 * radius + 1, 2 * radius + 1):
+        if max(abs(i - radius), abs(j - radius)) == radius:
+            new = padded[..., i : i + rows, j : j + columns]
+            for rank, old in enumerate(lowest):
+                lowest[rank], new = np.minimum(old, new), np.maximum(old, new)
+            lowest = [*lowest, new][: 2 * radius]
+    return lowest[-1]
 
 
 def _without_ripples(values: Array) -> Array:
@@ -106,7 +117,10 @@ def _pieces(values: Array, axis: int) -> Array:
 def _profile(rows: Array, weights: Array, axis: int, ndim: int) -> tuple[float, Array]:
     """Add up the median steps from row to row. Return first their share of all the steps."""
     steps = np.diff(rows, axis=0)
-    medians = np.quantile(steps, 0.5, 1, weights=weights, method="inverted_cdf", keepdims=True)
+    order = steps.argsort(1)
+    summed = np.take_along_axis(weights, order, 1).cumsum(1)
+    middle = (summed < summed[:, -1:] / 2).sum(1, keepdims=True)
+    medians = np.take_along_axis(steps, np.take_along_axis(order, middle, 1), 1)
     profile = np.cumsum(np.append(0, medians))
     # An edge is a step that all of a row takes too, but it does not return as a mark does.
     trend = ndimage.median_filter(profile, len(profile) // 2 | 1, mode="nearest")

@@ -299,7 +299,7 @@ def _block_counts(grid: Grid, settings: Settings) -> tuple[int, ...]:
 def _on_cells(flow: FlowMap, cells: Grid) -> Array:
     """Return the flow's velocity on other cells, counted in those."""
     places = cells.points(flow.grid.to_index, np.float32)
-    sampled = [[sample_linear(part, places.copy()) for part in node] for node in flow.velocity]
+    sampled = [[sample_linear(part, places) for part in node] for node in flow.velocity]
     to_cells = (cells.to_index @ flow.grid.to_world)[:-1, :-1].astype(np.float32)
     return np.einsum("ij,tjn->tin", to_cells, np.array(sampled)).reshape(
         len(sampled), -1, *cells.shape

@@ -9,17 +9,21 @@ from itertools import permutations, product
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.simd import LANES, linear, load, store, store_rounded
+from napari_laglddmm.numerics.compiled.control import Variable, filled, runs, steps
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.simd import vector_kernel
+from napari_laglddmm.numerics.compiled.symbols import LANES, Index, weighted_sum
 from napari_laglddmm.numerics.compiled.threads import run_blocks, run_rows
+from napari_laglddmm.numerics.interpolation.cells import mapped
 from napari_laglddmm.numerics.regions import Region
 
 
 def affine_matrix(linear_part: ArrayLike, offset: ArrayLike = 0.0) -> Array:
     """Return the homogeneous matrix of `x -> linear_part @ x + offset`; a vector is a diagonal."""
     part = np.asarray(linear_part, dtype=float)
-    matrix = np.eye(len(part) + 1)
-    matrix[:-1, :-1] = np.diag(part) if part.ndim == 1 else part
+    matrix = np.zeros((len(part) + 1,) * 2)
+    matrix[:-1, :-1], matrix[-1, -1] = np.diag(part) if part.ndim == 1 else part, 1
     matrix[:-1, -1] = offset
     return matrix
 
@@ -56,7 +60,7 @@ class Grid:
     def extent(self) -> Array:
         return self.spacing * self.shape
 
-    @property
+    @cached_property
     def cell_volume(self) -> float:
         return abs(float(np.linalg.det(self.to_world)))
 
@@ -114,12 +118,8 @@ class Grid:
     def points(self, matrix: Array, dtype: DTypeLike) -> Array:
         """Return the cell centres, taken from world space through `matrix`, as (n, 4) rows."""
         points = np.empty((self.size, LANES), dtype)
-        columns = lane_columns(matrix @ self.to_world, np.float64)
-        # 2D grids run along the last two of the kernel's three axes.
-        steps = np.roll(columns[:3], 3 - self.ndim, axis=0)
-        _, rows, row_length = (1, *self.shape)[-3:]
-        fill = partial(_fill_lattice, points, columns[3], steps, rows, row_length)
-        run_blocks(fill, self.size // row_length, 2 * row_length)
+        fill = partial(_fill_lattice, np.asarray(matrix @ self.to_world, float), self.shape, points)
+        run_blocks(fill, self.size // self.shape[-1], self.shape[-1])
         return points
 
     def sample_points(self, count: int) -> Array:
@@ -138,75 +138,60 @@ def to_lanes(points: ArrayLike, dtype: DTypeLike) -> Array:
     return rows
 
 
-def lane_columns(matrix: Array, dtype: DTypeLike) -> Array:
-    """Return an affine matrix as the kernels read it: three columns, then the offset."""
-    ndim = len(matrix) - 1
-    columns = np.zeros((4, LANES), dtype)
-    columns[:ndim, :ndim] = matrix[:-1, :-1].T
-    columns[3, :ndim] = matrix[:-1, -1]
-    return columns
-
-
-def move_points(matrix: Array, points: Array) -> Array:
-    """Map (n, 4) points in place, and return them."""
-    columns = lane_columns(matrix, points.dtype)
-    run_rows(lambda block: _move(columns, block), points, nanoseconds=2)
-    return points
+def move_points(matrix: Array, points: Array, out: Array | None = None) -> Array:
+    """Map (n, 4) points, in place unless there is an `out`, and return them."""
+    out, own = points if out is None else out, np.array(matrix, points.dtype, order="C")
+    run_rows(partial(_move, own, ndim=len(own) - 1), points, out)
+    return out
 
 
 def within_box(points: Array, shape: tuple[int, ...]) -> Array:
     """Return 1 for the (n, 4) indices that lie on a grid of this shape, and 0 for the others."""
     out = np.empty(len(points), points.dtype)
-    ends = np.array([*shape, 1][:3], points.dtype) - points.dtype.type(0.5)
-    run_rows(partial(_within_box, ends), points, out, nanoseconds=1.5)
+    run_rows(partial(_within_box, shape), points, out, nanoseconds=0.7)
     return out
-
-
-@kernel
-def _within_box(ends: Array, points: Array, out: Array) -> None:
-    a, b, c = ends[0], ends[1], ends[2]
-    flat, low = points.reshape(-1), points.dtype.type(-0.5)
-    for p in range(len(points)):
-        x, y, z = flat[LANES * p], flat[LANES * p + 1], flat[LANES * p + 2]
-        out[p] = (x >= low) & (x <= a) & (y >= low) & (y <= b) & (z >= low) & (z <= c)
 
 
 def heights_above(planes: Array, points: Array) -> Array:
     """Return the greatest height of each (n, 4) point above the planes, given as (4, m) columns."""
-    heights = np.full(len(points), -np.inf, points.dtype)
-    run_rows(
-        lambda block, out: _raise_to(planes, np.ascontiguousarray(block.T), out),
-        points,
-        heights,
-        nanoseconds=planes.shape[1] / 4,
-    )
+    heights, own = np.empty(len(points), points.dtype), planes.astype(points.dtype, order="C")
+    run_rows(partial(_heights, own), points, heights, nanoseconds=planes.shape[1] / 8)
     return heights
 
 
-@kernel
-def _raise_to(planes: Array, axes: Array, out: Array) -> None:
-    for m in range(planes.shape[1]):
-        a, b, c, offset = planes[0, m], planes[1, m], planes[2, m], planes[3, m]
-        for p in range(len(out)):
-            height = a * axes[0, p] + b * axes[1, p] + c * axes[2, p] + offset
-            out[p] = height if height > out[p] else out[p]
+@vector_kernel
+def _move(matrix: Memory, points: Memory, out: Memory, *, ndim: int) -> None:
+    for at in runs(0, points.shape[0]):
+        out.set_points(at, mapped(matrix, points.points(at, ndim)))
 
 
-@kernel
+@vector_kernel
+def _within_box(shape: list[Index], points: Memory, out: Memory) -> None:
+    for at in runs(0, out.size):
+        inside = filled(1)
+        for x, n in zip(points.points(at, len(shape)), shape, strict=True):
+            margin = (x + 0.5).minimum(n.as_float() - 0.5 - x)
+            inside = margin.maximum(-1.0).where_less(0.0, 0.0, inside)
+        out[at] = inside
+
+
+@vector_kernel
+def _heights(planes: Memory, points: Memory, out: Memory) -> None:
+    for at in runs(0, out.size):
+        point, highest = points.points(at, 3), Variable(filled(-np.inf))
+        for m in steps(0, planes.shape[1]):
+            height = weighted_sum([planes[axis, m] for axis in range(3)], point) + planes[3, m]
+            highest.value = height.maximum(highest.value)
+        out[at] = highest.value
+
+
+@vector_kernel
 def _fill_lattice(
-    points: Array, origin: Array, steps: Array, rows: int, row_length: int, start: int, stop: int
+    matrix: Memory, shape: list[Index], points: Memory, start: Index, stop: Index
 ) -> None:
-    for row in range(start, stop):
-        i, j = row // rows, row % rows
-        first, step = (
-            load(origin, 0) + load(steps, 0) * float(i) + load(steps, 1) * float(j),
-            load(steps, 2),
-        )
-        for k in range(row_length):
-            store_rounded(points, row * row_length + k, first + step * float(k))
-
-
-@kernel
-def _move(columns: Array, points: Array) -> None:
-    for p in range(len(points)):
-        store(points, p, linear(columns, 0, load(points, p)) + load(columns, 3))
+    """The matrix is in double precision, so a far origin costs no accuracy."""
+    *_, rows, length = shape
+    for row in steps(start, stop):
+        outer = [index.as_float() for index in (row // rows, row % rows)[3 - len(shape) :]]
+        for at in runs(0, length):
+            points.set_points(row * length + at, mapped(matrix, [*outer, at.as_float()]))

@@ -5,7 +5,10 @@ from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
+from napari_laglddmm.numerics.compiled.control import Variable, filled, runs, steps
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.simd import vector_kernel
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 
 _THIN_CELLS = 3
@@ -45,15 +48,31 @@ def onto_axis(grid: Grid, axis: int) -> Array:
 def exponential(motion: Array) -> Array:
     """Return the matrix exponential. SciPy's wakes the threads of BLAS, and takes a millisecond."""
     squarings = max(math.frexp(4 * np.abs(motion).sum(0).max())[1], 0)
-    total = identity = np.eye(len(motion))
-    for order in range(_SERIES_TERMS, 0, -1):
-        total = identity + motion @ total / (order * 2**squarings)
+    part, total = np.ascontiguousarray(motion / 2**squarings, float), np.eye(len(motion))
+    _series(part, np.empty_like(total), total)
     return np.linalg.matrix_power(total, 2**squarings)
+
+
+@vector_kernel
+def _series(motion: Memory, product: Memory, total: Memory) -> None:
+    """Turn `total` from the identity into the exponential's series, by Horner's rule."""
+    n = motion.shape[0]
+    for later in steps(0, _SERIES_TERMS):
+        for i in steps(0, n):
+            for at in runs(0, n):
+                row = Variable(filled(0))
+                for k in steps(0, n):
+                    row.value += total[k, at] * motion[i, k]
+                product[i, at] = row.value / (_SERIES_TERMS - later.as_float())
+        for at in runs(0, n * n):
+            total.flat[at] = product.flat[at]
+        for i in steps(0, n):
+            total[i, i] += 1.0
 
 
 def exponential_slope(motion: Array, change: Array) -> Array:
     """Return the derivative of `exponential` at `motion` along `change`."""
     n, size = len(motion), np.abs(change).max() or 1.0
-    both = np.kron(np.eye(2), motion)
-    both[:n, n:] = change / size
+    both = np.zeros((2 * n, 2 * n))
+    both[:n, :n], both[n:, n:], both[:n, n:] = motion, motion, change / size
     return size * exponential(both)[:n, n:]

@@ -59,6 +59,8 @@ class Objective:
     volume: VolumePenalty | None = None
     constraint: Constraint | None = None
     """The velocity is projected onto it before anything else."""
+    is_hurried: bool = False
+    """Whether only a few iterations are taken. The gradient then follows the `rough` flow."""
     checkpoint: Callable[[], None] = lambda: None
 
     def __call__(self, coefficients: Array) -> "Evaluation":
@@ -150,10 +152,18 @@ class Evaluation:
         vars(other).pop("gradient", None)
         return other
 
+    def with_steps(self, steps: int) -> "Evaluation":
+        """Return this point with more time steps, keeping its figures. No descent may follow."""
+        other = copy.copy(self)
+        other.objective = replace(self.objective, steps=steps)
+        return other
+
     @cached_property
     def gradient(self) -> Array:
         self.objective.checkpoint()
-        data_gradient = self.transported.adjoint(self._mismatch.gradient())
+        data_gradient = self.transported.adjoint(
+            self._mismatch.gradient(), self.objective.is_hurried
+        )
         for term, weight in self._weighted_terms():
             term.add_gradient(data_gradient, weight)
         return self._in_basis(data_gradient, self._regularizer_gradient)

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.simd import LANES, higher, lane, load, lower
+from napari_laglddmm.numerics.compiled.control import Variable, filled, in_run, runs
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.simd import vector_kernel
+from napari_laglddmm.numerics.compiled.symbols import LANES, Lanes
 
 Region = tuple[slice, ...]
 # The usual side of a dask chunk, in 2D and in 3D.
@@ -45,7 +48,7 @@ def shared_region(first: Region, second: Region) -> Region:
 
 def bounding_region(points: Array, margin: ArrayLike, shape: tuple[int, ...]) -> Region:
     """Return the cells within `margin` of the points' box: at least one an axis, inside `shape`."""
-    low, high = np.full(LANES, np.inf), np.full(LANES, -np.inf)
+    low, high = np.empty((2, LANES), points.dtype)
     _bounds(np.ascontiguousarray(points), low, high)
     last = np.array(shape) - 1
     first = np.clip(np.floor(low[: len(shape)] - margin), 0, last)
@@ -53,10 +56,11 @@ def bounding_region(points: Array, margin: ArrayLike, shape: tuple[int, ...]) ->
     return tuple(slice(int(a), int(b) + 1) for a, b in zip(first, final, strict=True))
 
 
-@kernel
-def _bounds(points: Array, low: Array, high: Array) -> None:
-    least = most = load(points, 0)
-    for p in range(len(points)):
-        least, most = lower(least, load(points, p)), higher(most, load(points, p))
-    for c in range(3):
-        low[c], high[c] = lane(least, c), lane(most, c)
+@vector_kernel
+def _bounds(points: Memory, low: Memory, high: Memory) -> None:
+    least, most = Variable(filled(np.inf)), Variable(filled(-np.inf))
+    for at in runs(0, points.size):
+        least.value = in_run(at, points.flat[at], np.inf).minimum(least.value)
+        most.value = in_run(at, points.flat[at], -np.inf).maximum(most.value)
+    low.store(0, least.value.folded(Lanes.minimum, LANES))
+    high.store(0, most.value.folded(Lanes.maximum, LANES))

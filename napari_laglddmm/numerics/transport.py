@@ -31,8 +31,8 @@ class Transported(Protocol):
     def linearized(self) -> "Linearized":
         """`du/dv`, made ready for many products."""
 
-    def adjoint(self, residual: Array) -> Array:
-        """Return the transpose of `du/dv` times `residual`."""
+    def adjoint(self, residual: Array, is_rough: bool = False) -> Array:
+        """Return the transpose of `du/dv` times `residual`, perhaps along the `rough` flow."""
 
 
 class Linearized(NamedTuple):
@@ -61,6 +61,10 @@ class ReferenceCells:
 
     def jacobian(self, ends: Array, support: Support | None = None) -> Determinants:
         return determinants(ends, self.shape, self.scale, support)
+
+
+def _chosen(flow: Flow, is_rough: bool) -> Flow:
+    return flow.rough() if is_rough else flow
 
 
 class IntensityTransport:
@@ -102,8 +106,10 @@ class _Advected:
 
         return Linearized(tangent, lambda residual: particles.adjoint(ones, residual.take(which)))
 
-    def adjoint(self, residual: Array) -> Array:
-        return self._flow.adjoint(self._starts, self._slopes, residual.reshape(-1))
+    def adjoint(self, residual: Array, is_rough: bool = False) -> Array:
+        return _chosen(self._flow, is_rough).adjoint(
+            self._starts, self._slopes, residual.reshape(-1)
+        )
 
 
 class LatticeTransport:
@@ -149,9 +155,11 @@ class _Interpolated:
             lambda residual: nodes.adjoint(model.sampler.forces(slopes, residual), model.ones),
         )
 
-    def adjoint(self, residual: Array) -> Array:
+    def adjoint(self, residual: Array, is_rough: bool = False) -> Array:
         forces = self._model.sampler.forces(self._slopes, residual)
-        return self._flow.adjoint(self._model.cells.starts, forces, self._model.ones)
+        return _chosen(self._flow, is_rough).adjoint(
+            self._model.cells.starts, forces, self._model.ones
+        )
 
 
 class MassTransport:
@@ -200,6 +208,8 @@ class _Deposited:
             lambda residual: particles.adjoint(model.slopes_of(residual, ends), model.masses),
         )
 
-    def adjoint(self, residual: Array) -> Array:
+    def adjoint(self, residual: Array, is_rough: bool = False) -> Array:
         model = self._model
-        return self._flow.adjoint(model.starts, model.slopes_of(residual, self._ends), model.masses)
+        return _chosen(self._flow, is_rough).adjoint(
+            model.starts, model.slopes_of(residual, self._ends), model.masses
+        )

@@ -110,7 +110,7 @@ def _at_start(
     model = scheme.image_model
     splines = SplineGrid(template.grid.shape, model.width, np.eye(weight.ndim + 1), positions.dtype)
     table = splines.table(model.coefficients(template.values), model.outside)
-    return weight, splines.gather(table, positions)[0].reshape(weight.shape)
+    return weight, splines.values(table, positions).reshape(weight.shape)
 
 
 def _landmarks(pair: PreparedPair, plan: Plan, level: Level) -> Landmarks | None:

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.recycling import recycling
 from napari_laglddmm.numerics.linear_motion import LinearObjective, corner_cells
 from napari_laglddmm.numerics.motions import generators
 from napari_laglddmm.numerics.optimizers.affine_descent import affine_descent
@@ -50,10 +51,11 @@ def solve(
         step = plan.optimizer(point, scheme, plan.weakest_alpha * level.stiffness)
         safeguards = plan.safeguards(level, pair.reference.grid)
         iterations = descend(point, step, converged, limit, safeguards)
-        for iteration, point, reason in iterations:
-            state = recorder.at(point, number, level, iteration, reason)
-            if reason is None:
-                yield state
+        with recycling():
+            for iteration, point, reason in iterations:
+                state = recorder.at(point, number, level, iteration, reason)
+                if reason is None:
+                    yield state
         # Their arrays are large, and the level's result is about to be examined.
         del pair, objective, converged, point, step, iterations, velocity
         yield (state := ladder.reviewed(level, state))

@@ -69,7 +69,7 @@ class PreparedImage:
     def weight_at(self, points: Array) -> Array:
         """Return how much (n, 4) points in this grid's index space count: 0 outside the image."""
         inside = within_box(points, self.grid.shape).astype(self.values.dtype, copy=False)
-        return inside if self.weight is None else inside * sample_linear(self.weight, points.copy())
+        return inside if self.weight is None else inside * sample_linear(self.weight, points)
 
     def weight_in_world(self, points: Array) -> Array:
         """Return the same for (n, d) world points."""

@@ -129,10 +129,7 @@ class Warp:
                 values = spline_filter(
                     np.pad(values.astype(np.float64), rim, mode="edge"), mode="mirror"
                 )
-            out[channel] = splines.gather(
-                splines.table(values, "edge"),
-                places.copy() if self._leading or missing is not None else places,
-            )[0]
+            out[channel] = splines.values(splines.table(values, "edge"), places)
             if missing is not None:
                 out[channel][missing.ravel()[_nearest_cells(places, window)]] = background
         if outside.any():

@@ -53,7 +53,7 @@ def arrows(frame: Frame, view: View) -> Arrows:
         if isinstance(flow, FlowMap) and isinstance(flow.velocity, np.ndarray):
             places = lattice.points(flow.grid.to_index, flow.velocity.dtype)
             mean = flow.velocity.mean(0) if len(flow.velocity) > 1 else flow.velocity[0]
-            in_cells = np.stack([sample_linear(part, places.copy()) for part in mean], 1)
+            in_cells = np.stack([sample_linear(part, places) for part in mean], 1)
             moves += in_cells @ (canvas.to_index @ flow.grid.to_world)[:-1, :-1].T
     moves[:, np.array(canvas.shape) == 1] = 0
     lengths = np.linalg.norm(moves, axis=1)

@@ -1,17 +1,23 @@
 """Arithmetic on long vectors, on our threads and not on those of BLAS, which would compete."""
 
+import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from napari_laglddmm.numerics.compiled.kernels import Array, kernel
+from napari_laglddmm.numerics.compiled.control import Variable, filled, runs, steps
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.recycling import recycled
+from napari_laglddmm.numerics.compiled.simd import vector_kernel
+from napari_laglddmm.numerics.compiled.symbols import DOUBLE, Index, Lanes, weighted_sum
 from napari_laglddmm.numerics.compiled.threads import block_count, run_blocks, run_rows
 
-_NANOSECONDS = 0.5
-CACHED = 2048
-"""So many values stay in the fastest cache. Long vectors are taken in such chunks."""
+_NANOSECONDS = 0.4
+# So many values stay in the fastest cache. Long vectors are taken in such chunks.
+_CACHED = 2048
 
 
 def _elementwise(function: Callable[..., Any], *arrays: Array) -> list[Any]:
@@ -26,6 +32,12 @@ def dot(a: Array, b: Array) -> float:
     return float(sum(_elementwise(_dot, a, b)))
 
 
+def distance(a: Array, b: Array) -> float:
+    """Return the length of `a - b`."""
+    difference = add_scaled(a, -1.0, b)
+    return math.sqrt(dot(difference, difference))
+
+
 def dots(vectors: Array, rows: Sequence[int], a: Array, b: Array) -> Array:
     """Return the (2, n) inner products of `a` and of `b` with some rows of `vectors`."""
     arrays = vectors, np.array(rows, np.int64), a.reshape(-1), b.reshape(-1)
@@ -35,12 +47,12 @@ def dots(vectors: Array, rows: Sequence[int], a: Array, b: Array) -> Array:
         _two_dots(*arrays, out, start, stop)
         return out
 
-    return np.sum(run_blocks(of_block, a.size, _NANOSECONDS * len(rows) / 2), axis=0)
+    return reduce(np.add, run_blocks(of_block, a.size, _NANOSECONDS * len(rows) / 2))
 
 
 def combine(weights: Sequence[float], first: Array, vectors: Array, rows: Sequence[int]) -> Array:
     """Return the weighted sum of `first` and some rows of `vectors`."""
-    out = np.empty(first.shape, first.dtype)
+    out = recycled(first.shape, first.dtype)
     factors, flat = np.array(weights, out.dtype), (first.reshape(-1), out.reshape(-1))
     of_block = partial(_combine, vectors, np.array(rows, np.int64), factors, *flat)
     run_blocks(of_block, out.size, _NANOSECONDS * len(weights) / 2)
@@ -49,21 +61,20 @@ def combine(weights: Sequence[float], first: Array, vectors: Array, rows: Sequen
 
 def add_scaled(a: Array, scale: float, b: Array, out: Array | None = None) -> Array:
     """Return `a + scale * b`."""
-    out, factor = np.empty(a.shape, a.dtype) if out is None else out, a.dtype.type(scale)
-    _elementwise(partial(_add_scaled, factor), a, b, out)
+    out = recycled(a.shape, a.dtype) if out is None else out
+    _elementwise(partial(_blend, 1.0, float(scale)), a, b, out)
     return out
 
 
 def accumulate(total: Array, scale: float, term: Array, keep: float = 1.0) -> Array:
     """Set `total` to `keep * total + scale * term`, and return it."""
-    factors = total.dtype.type(keep), total.dtype.type(scale)
-    _elementwise(partial(_accumulate, *factors), total, term)
+    _elementwise(partial(_blend, float(keep), float(scale)), total, term, total)
     return total
 
 
 def multiply(a: Array, b: Array) -> Array:
     """Return `a * b` for arrays of one shape."""
-    out = np.empty(a.shape, a.dtype)
+    out = recycled(a.shape, a.dtype)
     _elementwise(np.multiply, a, b, out)
     return out
 
@@ -75,77 +86,74 @@ def row_dots(a: Array, b: Array) -> Array:
     return out
 
 
-@kernel
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += np.float64(a[i]) * np.float64(b[i])
-    return total
-
-
-@kernel
-def _two_dots(
-    vectors: Array, rows: Array, a: Array, b: Array, out: Array, start: int, stop: int
-) -> None:
-    for chunk in range(start, stop, CACHED):
-        for n, row in enumerate(rows):
-            with_a = with_b = a.dtype.type(0)
-            for i in range(np.uint64(chunk), np.uint64(min(chunk + CACHED, stop))):
-                with_a += vectors[row, i] * a[i]
-                with_b += vectors[row, i] * b[i]
-            out[0, n] += with_a
-            out[1, n] += with_b
-
-
-@kernel
-def _combine(
-    vectors: Array, rows: Array, weights: Array, first: Array, out: Array, start: int, stop: int
-) -> None:
-    for chunk in range(start, stop, CACHED):
-        begin, end, weight = np.uint64(chunk), np.uint64(min(chunk + CACHED, stop)), weights[0]
-        for i in range(begin, end):
-            out[i] = weight * first[i]
-        for n, row in enumerate(rows):
-            weight = weights[n + 1]
-            for i in range(begin, end):
-                out[i] += weight * vectors[row, i]
-
-
-@kernel
-def _add_scaled(scale: float, a: Array, b: Array, out: Array) -> None:
-    for i in range(len(a)):
-        out[i] = a[i] + scale * b[i]
-
-
-@kernel
-def _accumulate(keep: float, scale: float, total: Array, term: Array) -> None:
-    # Not `_add_scaled` in place: LLVM drops its vector code where two arguments overlap.
-    for i in range(len(total)):
-        total[i] = keep * total[i] + scale * term[i]
-
-
-@kernel
-def _row_dots(a: Array, b: Array, out: Array) -> None:
-    for i in range(len(a)):
-        out[i] = a[i, 0] * b[i, 0] + a[i, 1] * b[i, 1] + a[i, 2] * b[i, 2]
-
-
 def moments(vectors: Array, scales: Array, points: Array) -> Array:
-    """Return the (4, 4) sum of `scales * outer(vectors, points)`, the points' last lane being 1."""
+    """Return the (3, 4) sum of `scales * outer(vectors, points)`, the points' last lane being 1."""
 
     def of_block(*block: Array) -> Array:
-        total = np.zeros((4, 4))
-        _add_moments(total, *block)
+        _moments(*block, total := np.empty((3, 4)))
         return total
 
-    return np.sum(run_rows(of_block, vectors, scales, points, nanoseconds=4), axis=0)
+    return reduce(np.add, run_rows(of_block, vectors, scales, points, nanoseconds=1.5))
 
 
-@kernel
-def _add_moments(total: Array, vectors: Array, scales: Array, points: Array) -> None:
-    for p in range(len(points)):
-        for i in range(3):
-            force = np.float64(vectors[p, i] * scales[p])
-            for j in range(3):
-                total[i, j] += force * points[p, j]
-            total[i, 3] += force
+@vector_kernel
+def _dot(a: Memory, b: Memory) -> Lanes:
+    total = Variable(filled(0).to(DOUBLE))
+    for at in runs(0, a.size):
+        total.value += a[at].to(DOUBLE) * b[at].to(DOUBLE)
+    return total.value.folded()
+
+
+@vector_kernel
+def _two_dots(
+    vectors: Memory, rows: Memory, a: Memory, b: Memory, out: Memory, start: Index, stop: Index
+) -> None:
+    for chunk in steps(start, stop, _CACHED):
+        for n in steps(0, rows.size):
+            vector, sums = vectors[rows[n]], (Variable(filled(0)), Variable(filled(0)))
+            for at in runs(chunk, (chunk + _CACHED).minimum(stop)):
+                for total, other in zip(sums, (a, b), strict=True):
+                    total.value += vector[at] * other[at]
+            for which, total in enumerate(sums):
+                out[which, n] += total.value.folded().to(DOUBLE)
+
+
+@vector_kernel
+def _combine(
+    vectors: Memory,
+    rows: Memory,
+    weights: Memory,
+    first: Memory,
+    out: Memory,
+    start: Index,
+    stop: Index,
+) -> None:
+    for at in runs(start, stop):
+        total = Variable(first[at] * weights[0])
+        for n in steps(0, rows.size):
+            total.value += vectors[rows[n], at] * weights[n + 1]
+        out[at] = total.value
+
+
+@vector_kernel
+def _blend(of_a: Lanes, of_b: Lanes, a: Memory, b: Memory, out: Memory) -> None:
+    for at in runs(0, a.size):
+        out[at] = a[at] * of_a + b[at].to(a.element) * of_b
+
+
+@vector_kernel
+def _row_dots(a: Memory, b: Memory, out: Memory) -> None:
+    for at in runs(0, out.size):
+        out[at] = weighted_sum(a.points(at, 3), b.points(at, 3))
+
+
+@vector_kernel
+def _moments(vectors: Memory, scales: Memory, points: Memory, out: Memory) -> None:
+    sums = [[Variable(filled(0)) for _ in range(4)] for _ in range(3)]
+    for at in runs(0, scales.size):
+        point = [*points.points(at, 3), 1.0]
+        for row, part in zip(sums, vectors.points(at, 3), strict=True):
+            for total, coordinate in zip(row, point, strict=True):
+                total.value += part * scales[at] * coordinate
+    for i, j in np.ndindex(3, 4):
+        out[i, j] = sums[i][j].value.to(DOUBLE).folded()

@@ -1,14 +1,28 @@
 """Normalised cross-correlation in a window around each cell."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import ClassVar
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.ndimage import uniform_filter
 
 from napari_laglddmm.numerics.compiled.caching import cached_property
-from napari_laglddmm.numerics.compiled.kernels import Array, kernel
+from napari_laglddmm.numerics.compiled.control import (
+    Variable,
+    add_lanes,
+    double_total,
+    filled,
+    in_run,
+    runs,
+    steps,
+    when,
+)
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.recycling import recycled
+from napari_laglddmm.numerics.compiled.simd import aligned_zeros, vector_kernel
+from napari_laglddmm.numerics.compiled.symbols import Index, Lanes
 from napari_laglddmm.numerics.distances.base import Distance, ImageLevel, Mismatch
 from napari_laglddmm.numerics.interpolation.resampling import interpolate, nearby_variance
 from napari_laglddmm.numerics.support import Support, as_planes
@@ -22,11 +36,8 @@ _NEARBY_PASSES = 4
 # Well above the rounding of a variance in single precision.
 _LEAST_FLOOR = 1e-5
 
-# A window's offsets along a row and across rows. Their counts are compiled in, so loops unroll.
-Window = tuple[tuple[int, ...], tuple[int, ...]]
-Span = tuple[int, ...]
-# A plain True or False would have the kernel compiled once for each.
-Flag = np.bool_
+# With so many arrays in use at once, the processor does not read ahead by itself.
+_AHEAD = 256
 Arrays = tuple[Array, ...]
 
 
@@ -79,185 +90,202 @@ class _Windows:
         """What each window holds apart from the moving image: see `_describe_windows`."""
         known = np.zeros((3, *as_planes(self.weight).shape), self.weight.dtype)
         floor_u, floor_r = map(as_planes, self._floors())
-        arrays = (as_planes(self.weight), as_planes(self.reference), floor_u, floor_r, *known)
-        self._run(_describe_windows, arrays)
-        return arrays[2:]
+        self._run(_describe_windows, as_planes(self.reference), floor_r, *known)
+        return floor_u, floor_r, *known
 
-    def _run(self, function: Callable[..., float], arrays: Arrays) -> float:
-        taps, (_, rows, length) = tuple(range(2 * RADIUS[self.weight.ndim] + 1)), arrays[0].shape
-        # A one-row plane needs no rim of rows.
-        across = taps if self.weight.ndim == 3 else taps[:1]
-        room = (rows + len(across) - 1) * (length + len(taps) - 1) + len(taps)
+    def _run(
+        self, function: Callable[..., Any], *arrays: Array, keeps_planes: bool = False
+    ) -> list[Any]:
+        weight, ndim = as_planes(self.weight), self.weight.ndim
+        side, (_, rows, length) = 2 * RADIUS[ndim] + 1, weight.shape
 
-        def of_planes(*planes: int) -> float:
-            sums = np.empty((6, room), self.weight.dtype)
-            return function((taps, across), self._support.boxes, arrays, sums, planes)
+        def of_planes(*planes: int) -> Any:
+            line = np.zeros((3, length + side), weight.dtype)
+            ring = aligned_zeros((side, 3, length + -length % 16), weight.dtype)
+            kept = [recycled((side, 3, rows, length), weight.dtype)] * keeps_planes
+            return function(
+                (weight, self._support.boxes, line, ring), *arrays, *kept, *planes, ndim=ndim
+            )
 
-        return sum(self._support.run(of_planes, 3))
+        return self._support.run(of_planes, 3)
 
     def mismatch(self, image: Array) -> Mismatch:
-        images = tuple(map(as_planes, (self.weight, self.reference, image)))
-        factors = tuple(np.zeros((3, *images[0].shape), image.dtype))
-        value = self._run(_correlate, (*images, *self._windows, *factors))
+        known, gradient = (
+            (*map(as_planes, (image, self.reference)), *self._windows),
+            recycled(image.shape, image.dtype),
+        )
+        value = sum(self._run(_correlate, known, as_planes(gradient), keeps_planes=True))
 
-        def gradient() -> Array:
-            out = np.zeros(image.shape, image.dtype)
-            self._run(_differentiate, (*images, *factors, as_planes(out)))
+        @cache
+        def stiffness() -> Array:
+            self._run(_stiffness, known, as_planes(out := np.zeros(image.shape, image.dtype)))
             return out
 
         def hessian(change: Array) -> Array:
             # Each window weighs the change, less its mean there, by the inverse variance.
-            stiffness = factors[0].reshape(image.shape)
             total = partial(_window_sum, 2 * RADIUS[image.ndim] + 1)
             means = total(self.weight * change) / np.maximum(total(self.weight), 1e-6)
-            return self.weight * (total(stiffness) * change - total(stiffness * means))
+            return self.weight * (total(stiffness()) * change - total(stiffness() * means))
 
-        return Mismatch(value / 2, gradient, hessian)
+        return Mismatch(value / 2, lambda: gradient, hessian)
 
 
 def _window_sum(side: int, values: Array) -> Array:
     return uniform_filter(values, side, mode="constant") * side**values.ndim
 
 
-# Each kernel takes the box of one plane at a time. It sums three quantities over the planes of the
-# window into rows 0 to 2 of `sums`, within a rim as wide as the window, and then sums within those.
+class _Sums:
+    """Sums three quantities over the windows of one plane's box, row by row, within the cache."""
 
+    def __init__(
+        self, weight: Memory, boxes: Memory, line: Memory, ring: Memory, ndim: int
+    ) -> None:
+        self.weight, self._boxes, self._line, self._ring = weight, boxes, line, ring
+        self.radius = RADIUS[ndim]
+        self.side = 2 * self.radius + 1
+        self._across = self.radius * (ndim - 2)  # A one-row plane has no rows above or below.
 
-@kernel
-def _clear(window: Window, box: Array, sums: Array) -> tuple[int, int]:
-    """Empty the sums of a box with its rim, and return the width and the height of that."""
-    width, height = box[3] - box[2] + len(window[0]) - 1, box[1] - box[0] + len(window[1]) - 1
-    for which in range(3):
-        for p in range(width * height + len(window[0])):
-            sums[which, p] = 0
-    return width, height
+    def of(
+        self, i: Index, through_planes: Callable[[Index, Index], list[Lanes]]
+    ) -> Iterator[tuple[Index, Index, list[Lanes]]]:
+        """Loop over the rows and runs of plane `i`, with their sums. `through_planes` does a third of that."""
+        top, bottom, left, right = (self._boxes[i, n] for n in range(4))
+        (_, rows, length), line, ring = self.weight.shape, self._line, self._ring
+        radius, across = self.radius, self._across
+        for j in steps(top - across, bottom + across):
+            row, exists = j.maximum(0).minimum(rows - 1), ((j >= 0) & (j < rows)).as_float()
+            for at in runs((left - radius).maximum(0), (right + radius).minimum(length)):
+                for q, total in enumerate(through_planes(row, at)):
+                    line[q, at + radius] = total * exists
+            slot = (j + across) % (2 * across + 1)
+            for at in runs(left, right):
+                for q in range(3):
+                    ring[slot, q, at - left] = sum(line[q, at + tap] for tap in range(self.side))
+            with when(j >= top + across):
+                for at in runs(left, right):
+                    slots = range(2 * across + 1)
+                    yield (
+                        j - across,
+                        at,
+                        [sum(ring[s, q, at - left] for s in slots) for q in range(3)],
+                    )
 
+    def moments(
+        self, i: Index, x: Memory, y: Memory | None
+    ) -> Iterator[tuple[Index, Index, list[Lanes]]]:
+        """Loop likewise, with the sums of `w x`, of `w x^2`, and of `w x y` or else of `w`."""
+        planes = self.weight.shape[0]
+        nears = [i + tap for tap in range(-self.radius, self.radius + 1)]
+        known = [
+            (n.maximum(0).minimum(planes - 1), ((n >= 0) & (n < planes)).as_float()) for n in nears
+        ]
 
-@kernel
-def _reach(window: Window, box: Array, shape: Span, j: int) -> tuple[int, int, int, int]:
-    """Return the image's row for row `j` of the sums, its start in each, and its length."""
-    radius, row = len(window[0]) // 2, box[0] + j - len(window[1]) // 2
-    first, end = max(box[2] - radius, 0), min(box[3] + radius, shape[2])
-    start = j * (box[3] - box[2] + 2 * radius) + first - (box[2] - radius)
-    return row, first, start, (end - first) * (0 <= row < shape[1])
-
-
-@kernel
-def _sum_in_plane(window: Window, sums: Array, width: int, height: int) -> None:
-    """Turn the three flat planes into window sums, each at its window's first cell."""
-    taps, across = window
-    count, step = (height - len(across) + 1) * width, np.uint64(width)
-    for which in range(3):
-        plane, spare = sums[which], sums[3]
-        for p in range(np.uint64(count)):
-            total = plane[p]
-            for tap in range(1, len(across)):
-                total += plane[p + np.uint64(tap) * step]
-            spare[p] = total
-        for p in range(count - len(taps) + 1):
-            total = spare[p]
-            for tap in range(1, len(taps)):
-                total += spare[p + tap]
-            plane[p] = total
-
-
-@kernel
-def _sum_moments(
-    window: Window, box: Array, i: int, weight: Array, x: Array, y: Array, sums: Array, plain: Flag
-) -> int:
-    """Sum `w x`, `w x^2`, and `w x y` or if `plain` just `w`. Return the width of a row of sums."""
-    width, height = _clear(window, box, sums)
-    radius, zero, one = len(window[0]) // 2, x.dtype.type(0), x.dtype.type(1)
-    on_y, on_one = (zero, one) if plain else (one, zero)
-    for j in range(height):
-        row, column, start, length = _reach(window, box, x.shape, j)
-        first, target = np.uint64(column), np.uint64(start)
-        for near in range(max(i - radius, 0), min(i + radius + 1, len(x))):
-            for k in range(np.uint64(length)):
-                w, value = weight[near, row, first + k], x[near, row, first + k]
-                sums[0, target + k] += w * value
-                sums[1, target + k] += w * value * value
-                sums[2, target + k] += w * (on_y * value * y[near, row, first + k] + on_one)
-    _sum_in_plane(window, sums, width, height)
-    return width
-
-
-@kernel
-def _describe_windows(
-    window: Window, boxes: Array, arrays: Arrays, sums: Array, planes: Span
-) -> float:
-    """Write one over the weight, the reference's mean, and one over its variance with its floor."""
-    weight, r, _, floor_r, share, mean_r, over_r = arrays
-    one, tiny = r.dtype.type(1), r.dtype.type(1e-6)
-    for i in range(planes[0], planes[1]):
-        top, bottom, left, right = boxes[i]
-        width = _sum_moments(window, boxes[i], i, weight, r, r, sums, np.bool_(True))
-        for j in range(top, bottom):
-            for k in range(left, right):
-                p = (j - top) * width + k - left
-                part = one / max(sums[2, p], tiny)
-                mean, floor = sums[0, p] * part, floor_r[i, j, k]
-                share[i, j, k], mean_r[i, j, k] = part, mean
-                over_r[i, j, k] = one / (sums[1, p] * part - mean * mean + floor * floor)
-    return 0.0
-
-
-@kernel
-def _correlate(window: Window, boxes: Array, arrays: Arrays, sums: Array, planes: Span) -> float:
-    """Return twice the distance of some planes, and write the factors that its gradient sums."""
-    weight, r, u, floor_u, floor_r, share, mean_r, over_r, of_u, of_r, of_one = arrays
-    one, total = u.dtype.type(1), 0.0
-    for i in range(planes[0], planes[1]):
-        top, bottom, left, right = boxes[i]
-        width = _sum_moments(window, boxes[i], i, weight, u, r, sums, np.bool_(False))
-        first, length = np.uint64(left), np.uint64(right - left)
-        for j in range(top, bottom):
-            start, row_total = np.uint64((j - top) * width), u.dtype.type(0)
-            for n in range(length):
-                k, p = first + n, start + n
-                a, part = floor_u[i, j, k], share[i, j, k]
-                mean_u, both = sums[0, p] * part, a * floor_r[i, j, k]
-                over_u = one / (sums[1, p] * part - mean_u * mean_u + a * a)
-                covariance = sums[2, p] * part - mean_u * mean_r[i, j, k]
-                covariance += both if covariance >= 0 else -both
-                slope = covariance * over_u * over_r[i, j, k]
-                row_total += weight[i, j, k] * (one - covariance * slope)
-                on_r = weight[i, j, k] * part * slope
-                on_u = on_r * covariance * over_u
-                sums[3, n], sums[4, n], sums[5, n] = (
-                    on_u,
-                    on_r,
-                    on_r * mean_r[i, j, k] - on_u * mean_u,
+        def through_planes(j: Index, at: Index) -> list[Lanes]:
+            terms = []
+            for array in (self.weight, x, *([y] if y else [])):
+                array.prefetch((nears[-1], j, at + _AHEAD))
+            for near, exists in known:
+                w, value = self.weight[near, j, at] * exists, x[near, j, at]
+                terms.append(
+                    (w * value, w * value * value, w if y is None else w * value * y[near, j, at])
                 )
-            for n in range(length):
-                of_u[i, j, first + n], of_r[i, j, first + n] = sums[3, n], sums[4, n]
-                of_one[i, j, first + n] = sums[5, n]
-            total += row_total
-    return total
+            return [sum(each) for each in zip(*terms, strict=True)]
+
+        return self.of(i, through_planes)
 
 
-@kernel
-def _differentiate(
-    window: Window, boxes: Array, arrays: Arrays, sums: Array, planes: Span
-) -> float:
-    weight, r, u, of_u, of_r, of_one, out = arrays
-    radius = len(window[0]) // 2
-    for i in range(planes[0], planes[1]):
-        top, bottom, left, right = boxes[i]
-        width, height = _clear(window, boxes[i], sums)
-        for j in range(height):
-            row, column, start, length = _reach(window, boxes[i], u.shape, j)
-            first, target = np.uint64(column), np.uint64(start)
-            for near in range(max(i - radius, 0), min(i + radius + 1, len(u))):
-                for k in range(np.uint64(length)):
-                    sums[0, target + k] += of_u[near, row, first + k]
-                    sums[1, target + k] += of_r[near, row, first + k]
-                    sums[2, target + k] += of_one[near, row, first + k]
-        _sum_in_plane(window, sums, width, height)
-        for j in range(top, bottom):
-            first, target = np.uint64(left), np.uint64((j - top) * width)
-            for n in range(np.uint64(right - left)):
-                m, p = first + n, target + n
-                slope = u[i, j, m] * sums[0, p] - r[i, j, m] * sums[1, p] + sums[2, p]
-                out[i, j, m] = weight[i, j, m] * slope
-    return 0.0
+@vector_kernel
+def _describe_windows(
+    room: list[Memory],
+    r: Memory,
+    floor_r: Memory,
+    share: Memory,
+    mean_r: Memory,
+    over_r: Memory,
+    start: Index,
+    stop: Index,
+    *,
+    ndim: int,
+) -> None:
+    """Write one over the weight, the reference's mean, and one over its variance with its floor."""
+    for i in steps(start, stop):
+        for j, at, (first, second, weight) in _Sums(*room, ndim).moments(i, r, None):
+            share[i, j, at] = part = 1 / weight.maximum(1e-6)
+            mean_r[i, j, at] = mean = first * part
+            over_r[i, j, at] = 1 / (
+                second * part - mean * mean + floor_r[i, j, at] * floor_r[i, j, at]
+            )
+
+
+def _compared(
+    sums: _Sums, known: list[Memory], i: Index
+) -> Iterator[tuple[Index, Index, Lanes, list[Lanes]]]:
+    """Loop over a plane's windows, with twice their distance and the factors of its gradient.
+
+    Those multiply a cell's `u`, its `-R`, and 1.
+    """
+    u, r, *windows = known
+    for j, at, (first, second, mixed) in sums.moments(i, u, r):
+        floor_u, floor_r, share, mean_r, over_r, w = (a[i, j, at] for a in (*windows, sums.weight))
+        for array in windows:
+            array.prefetch((i, j, at + _AHEAD))
+        mean_u, both = first * share, floor_u * floor_r
+        over_u = 1 / (second * share - mean_u * mean_u + floor_u * floor_u)
+        covariance = mixed * share - mean_u * mean_r
+        covariance += covariance.where_less(0.0, -both, both)
+        slope = covariance * over_u * over_r
+        on_r = w * share * slope
+        on_u = on_r * covariance * over_u
+        yield j, at, w * (1 - covariance * slope), [on_u, on_r, on_r * mean_r - on_u * mean_u]
+
+
+@vector_kernel
+def _correlate(
+    room: list[Memory],
+    known: list[Memory],
+    gradient: Memory,
+    factors: Memory,
+    start: Index,
+    stop: Index,
+    *,
+    ndim: int,
+) -> Lanes:
+    """Return twice the distance of some planes, and write its gradient there.
+
+    The gradient follows a window's radius behind, so only a window's planes of factors are kept.
+    """
+    sums, total, (u, r, *_) = _Sums(*room, ndim), double_total(), known
+
+    def through_planes(j: Index, at: Index) -> list[Lanes]:
+        return [sum(factors[slot, q, j, at] for slot in range(sums.side)) for q in range(3)]
+
+    for i in steps(start - sums.radius, stop + sums.radius):
+        newest, of_plane = factors[(i + sums.radius) % sums.side], Variable(filled(0))
+        _clear(newest)
+        with when((i >= 0) & (i < u.shape[0])):
+            for j, at, distance, found in _compared(sums, known, i):
+                of_plane.value += in_run(at, distance)
+                for q, factor in enumerate(found):
+                    newest[q, j, at] = factor
+        with when((i >= start) & (i < stop)):
+            add_lanes(total, of_plane.value)
+        with when((done := i - sums.radius) >= start):
+            _clear(gradient[done])
+            for j, at, (on_u, on_r, on_one) in sums.of(done, through_planes):
+                slope = u[done, j, at] * on_u - r[done, j, at] * on_r + on_one
+                gradient[done, j, at] = sums.weight[done, j, at] * slope
+    return total.value
+
+
+@vector_kernel
+def _stiffness(
+    room: list[Memory], known: list[Memory], out: Memory, start: Index, stop: Index, *, ndim: int
+) -> None:
+    for i in steps(start, stop):
+        for j, at, _, (on_u, *_) in _compared(_Sums(*room, ndim), known, i):
+            out[i, j, at] = on_u
+
+
+def _clear(array: Memory) -> None:
+    for at in runs(0, array.size):
+        array.flat[at] = 0.0

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.compiled.simd import LANES
+from napari_laglddmm.numerics.compiled.symbols import LANES
 from napari_laglddmm.numerics.distances.base import Distance, ImageLevel, Mismatch
 from napari_laglddmm.numerics.grids import affine_matrix
 from napari_laglddmm.numerics.interpolation.splines import CUBIC, SplineGrid

@@ -2,21 +2,28 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from napari_laglddmm.numerics.compiled.caching import cached_property
-from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.simd import LANES, aligned_rows
-from napari_laglddmm.numerics.compiled.threads import element_strides, run_blocks, run_rows
+from napari_laglddmm.numerics.compiled.control import runs, steps
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.recycling import recycled
+from napari_laglddmm.numerics.compiled.simd import vector_kernel
+from napari_laglddmm.numerics.compiled.symbols import LANES, Index
+from napari_laglddmm.numerics.compiled.threads import run_blocks, run_rows
 from napari_laglddmm.numerics.flow import rk4
 from napari_laglddmm.numerics.grids import to_lanes
 from napari_laglddmm.numerics.regions import bounding_region
 
 BACKWARD = (1.0, 0.0)
 FORWARD = (0.0, 1.0)
+_ALL = np.empty(0, np.uint32)
+# Some planes of a gradient's nodes for each time, and the node at which they start.
+Slab = tuple[Array, int]
 
 
 class Velocity:
@@ -33,8 +40,9 @@ class Velocity:
     def interleaved(self) -> Array:
         """The values with each node's components side by side, as the kernels read them."""
         planar = self.values.reshape(*self.values.shape[:2], -1)
-        rows = np.empty((len(planar), planar.shape[2], LANES), planar.dtype)
-        run_blocks(lambda a, b: _interleave(planar, rows, a, b), planar.shape[2], 3 * len(planar))
+        rows = recycled((len(planar), planar.shape[2], LANES), planar.dtype)
+        of_block = partial(_interleave, planar, rows, ndim=len(self.cells))
+        run_blocks(of_block, planar.shape[2], len(planar))
         return rows
 
     @cached_property
@@ -47,22 +55,28 @@ class Velocity:
 class Flow:
     """RK4 characteristics of a velocity between two times."""
 
-    def __init__(self, velocity: Velocity, steps: int, times: tuple[float, float]) -> None:
-        self.velocity = velocity
-        values, cells = velocity.values, velocity.cells
-        nodes, blends, dt = _stages(steps, *times, len(values), values.dtype)
-        limits = np.ones((1, LANES), values.dtype)
-        limits[0, : len(cells)] = np.array(cells) - 1
-        field = velocity.interleaved, element_strides(cells), math.prod(cells), limits
-        self.sweep: rk4.Sweep = (*field, nodes, blends, dt)
+    def __init__(
+        self,
+        velocity: Velocity,
+        steps: int,
+        times: tuple[float, float],
+        method: rk4.Method = rk4.RK4,
+    ) -> None:
+        self.velocity, self._steps, self._times, values = velocity, steps, times, velocity.values
+        nodes, factors = _stages(method, steps, *times, len(values), values.dtype)
+        self.sweep = velocity.interleaved, velocity.cells, nodes, factors
         self.stages = len(nodes)
-        self.nanoseconds = 3.0 * (len(nodes) + np.count_nonzero(blends))
+        self.nanoseconds = 2.0 * (len(nodes) + np.count_nonzero(factors[:, 0]))
+
+    def rough(self) -> "Flow":
+        """Return the flow under the midpoint rule. Its sweeps cost half, and are nearly the same."""
+        return Flow(self.velocity, self._steps, self._times, rk4.MIDPOINT)
 
     def ends(self, starts: Array, out: Array | None = None) -> Array:
         """Return where the particles end. `out` may be `starts` itself."""
-        ends = np.empty_like(starts) if out is None else out
+        ends = recycled(starts.shape, starts.dtype) if out is None else out
         run_rows(
-            lambda *block: rk4.trace(self.sweep, self.scratch(), *block),
+            lambda *block: rk4.trace(self.sweep, self.scratch(), *block, _ALL),
             starts,
             ends,
             nanoseconds=self.nanoseconds,
@@ -71,9 +85,9 @@ class Flow:
 
     def ends_of(self, which: Array, starts: Array) -> Array:
         """Return where some of the particles end. The other rows hold nothing of use."""
-        ends = np.empty_like(starts)
+        ends = recycled(starts.shape, starts.dtype)
         run_rows(
-            lambda block: rk4.trace_some(self.sweep, self.scratch(), starts, ends, block),
+            lambda block: rk4.trace(self.sweep, self.scratch(), starts, ends, block),
             which,
             nanoseconds=self.nanoseconds,
         )
@@ -95,62 +109,66 @@ class Flow:
     ) -> Array:
         """Return the transpose of `d ends / d velocity` times the forces `scales * vectors`."""
 
-        def into(slab: rk4.Slab, rows: slice) -> None:
-            forces = aligned_rows(self.stages * rk4.TILE, starts.dtype)
+        def into(slab: Slab, rows: slice) -> None:
             parts = starts[rows], vectors[rows], scales[rows]
-            rk4.reverse(self.sweep, self.scratch(), forces, slab, *parts)
+            rk4.reverse(self.sweep, self.scratch(), slab, *parts)
 
         return self.gathered(into, starts, 3 * self.nanoseconds, add_to)
 
     def gathered(
         self,
-        spread: Callable[[rk4.Slab, slice], None],
+        spread: Callable[[Slab, slice], None],
         starts: Array,
         nanoseconds: float,
         add_to: Array | None = None,
     ) -> Array:
         """Return the sum of what `spread` puts on the nodes, for each block of whole tiles."""
         values, cells = self.velocity.values, self.velocity.cells
-        gradient = np.zeros(values.shape, values.dtype) if add_to is None else add_to
         if not len(starts):
-            return gradient
-        plane, reach = math.prod(cells[1:]), self.velocity.reach
+            return np.zeros(values.shape, values.dtype) if add_to is None else add_to
+        plane = math.prod(cells[1:])
 
-        def of_tiles(first: int, end: int) -> tuple[int, Array]:
+        def of_tiles(first: int, end: int) -> Slab:
             # A private slab, as thick as the block's particles can travel: no races, little memory.
             block, rows = slice(first * rk4.TILE, end * rk4.TILE), slice(0, cells[0])
             if len(starts[block]) < max(len(starts), plane):
-                rows = bounding_region(starts[block], reach + 2, cells)[0]
+                rows = bounding_region(starts[block], self.velocity.reach + 2, cells)[0]
                 rows = slice(min(rows.start, cells[0] - 2), max(rows.stop, 2))
-            slab = np.zeros((len(values), (rows.stop - rows.start) * plane, LANES), values.dtype)
-            spread((slab, slab.shape[1], rows.start * plane), block)
-            return rows.start * plane, slab
+            nodes = recycled((len(values), (rows.stop - rows.start) * plane, LANES), values.dtype)
+            nodes.fill(0)
+            spread(slab := (nodes, rows.start * plane), block)
+            return slab
 
         slabs = run_blocks(of_tiles, -(-len(starts) // rk4.TILE), rk4.TILE * nanoseconds)
+        gradient = recycled(values.shape, values.dtype) if add_to is None else add_to
         planar = gradient.reshape(*values.shape[:2], -1)
 
         def collect(start: int, stop: int) -> None:
-            for first, slab in slabs:
-                _add_slab(planar, slab, first, max(start, first), min(stop, first + slab.shape[1]))
+            if add_to is None:
+                planar[..., start:stop] = 0
+            for nodes, first in slabs:
+                shared = max(start, first), min(stop, first + nodes.shape[1])
+                _add_slab(planar, nodes, first, *shared, ndim=len(cells))
 
-        run_blocks(collect, planar.shape[2], 4 * len(values))
+        run_blocks(collect, planar.shape[2], 3 * len(values))
         return gradient
 
-    def scratch(self) -> rk4.Scratch:
-        return rk4.scratch(self.stages, self.velocity.values.dtype)
+    def scratch(self) -> tuple[Array, ...]:
+        return rk4.scratch(self.stages, len(self.velocity.cells), self.velocity.values.dtype)
 
 
 @lru_cache(64)
 def _stages(
-    steps: int, start: float, end: float, time_nodes: int, dtype: np.dtype[Any]
-) -> tuple[Array, Array, float]:
-    """Return each stage's time node, its share of the way to the next, and the step."""
+    method: rk4.Method, steps: int, start: float, end: float, time_nodes: int, dtype: np.dtype[Any]
+) -> tuple[Array, Array]:
+    """Return each stage's time node. Then its share of the way to the next, and its `factors`."""
     dt = (end - start) / steps
-    times = start + dt * np.add.outer(np.arange(steps), rk4.STAGE_TIMES).ravel()
+    times = start + dt * np.add.outer(np.arange(steps), method.times).ravel()
     position = np.clip(times, 0, 1) * (time_nodes - 1)
     nodes = np.floor(position + 1e-9)
     blends = np.where(position - nodes > 1e-9, position - nodes, 0)
-    return nodes.astype(np.int64), blends.astype(dtype), dt
+    of_step = [*dt * np.array([method.weights, method.reaches]), np.equal(method.reaches, 0)]
+    return nodes.astype(np.int64), np.stack([blends, *np.tile(of_step, steps)], 1).astype(dtype)
 
 
 def integration_error(velocity: Velocity, steps: int, points: Array, voxel: Array) -> float:
@@ -167,17 +185,18 @@ def integration_error(velocity: Velocity, steps: int, points: Array, voxel: Arra
     return float(np.percentile(np.sqrt((misses**2).sum(-1)), 99, axis=1).max())
 
 
-@kernel
-def _interleave(planar: Array, rows: Array, start: int, stop: int) -> None:
-    for t in range(len(planar)):
-        for i in range(np.uint64(start), np.uint64(stop)):
-            for c in range(LANES):
-                rows[t, i, c] = planar[t, c, i] if c < planar.shape[1] else 0
+@vector_kernel
+def _interleave(planar: Memory, rows: Memory, start: Index, stop: Index, *, ndim: int) -> None:
+    for t in steps(0, planar.shape[0]):
+        for at in runs(start, stop):
+            rows[t].set_points(at, [planar[t, axis, at] for axis in range(ndim)])
 
 
-@kernel
-def _add_slab(planar: Array, slab: Array, first: int, start: int, stop: int) -> None:
-    for t in range(len(planar)):
-        for i in range(start, stop):
-            for c in range(planar.shape[1]):
-                planar[t, c, np.uint64(i)] += slab[t, np.uint64(i - first), c]
+@vector_kernel
+def _add_slab(
+    planar: Memory, slab: Memory, first: Index, start: Index, stop: Index, *, ndim: int
+) -> None:
+    for t in steps(0, planar.shape[0]):
+        for at in runs(start, stop):
+            for axis, part in enumerate(slab[t].points(at - first, ndim)):
+                planar[t, axis, at] += part

@@ -1,12 +1,17 @@
 """The Jacobian determinant of a map that is known on a grid."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.simd import lane, load
+from napari_laglddmm.numerics.compiled.control import Variable, filled, in_run, runs, steps
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.recycling import recycled
+from napari_laglddmm.numerics.compiled.simd import vector_kernel
+from napari_laglddmm.numerics.compiled.symbols import DOUBLE, Index, Lanes, weighted_sum
 from napari_laglddmm.numerics.compiled.threads import run_blocks
 from napari_laglddmm.numerics.support import Support
 
@@ -27,49 +32,57 @@ def determinants(
 
     Beyond a `support` it is taken to be 1.
     """
-    volume, flat = (1, *shape)[-3:], len(shape) == 2
-    if support is None:
-        out, spans = (
-            np.empty(len(points), points.dtype),
-            np.tile([0, volume[2]], (volume[0] * volume[1], 1)),
-        )
-    else:
-        out, spans = np.ones(len(points), points.dtype), support.spans.reshape(-1, 2)
-    of_rows = partial(_determinants, points, volume, spans, flat, scale, out)
-    blocks = run_blocks(of_rows, len(spans), 4 * volume[2])
-    lows, highs, folds = zip(*blocks, strict=True)
-    return Determinants(out.reshape(shape), min(lows), max(highs), sum(folds))
+    out, rows = recycled((len(points),), points.dtype), len(points) // shape[-1]
+    spans = np.tile([0, shape[-1]], (rows, 1)) if support is None else support.spans.reshape(-1, 2)
+    if support is not None:
+        out.fill(1)
+    of_rows = partial(_determinants, points, shape, spans, scale, out)
+    lows, highs, folds = zip(*run_blocks(of_rows, rows, 1.5 * shape[-1]), strict=True)
+    return Determinants(out.reshape(shape), min(lows), max(highs), int(sum(folds)))
 
 
-@kernel
+@vector_kernel
 def _determinants(
-    points: Array,
-    shape: tuple[int, ...],
-    spans: Array,
-    flat: bool,
-    scale: float,
-    out: Array,
-    start: int,
-    stop: int,
-) -> tuple[float, float, int]:
-    planes, rows, length = shape
-    low, high, folds = np.inf, -np.inf, 0
-    for row in range(start, stop):
-        i, j = row // rows, row % rows
-        below, above = min(i, 1), min(planes - 1 - i, 1)
-        before, after = min(j, 1), min(rows - 1 - j, 1)
-        row_scale = scale / (max(below + above, 1) * (before + after))
-        for k in range(spans[row, 0], spans[row, 1]):
-            p, left, right = row * length + k, min(k, 1), min(length - 1 - k, 1)
-            a = load(points, p + above * rows * length) - load(points, p - below * rows * length)
-            b = load(points, p + after * length) - load(points, p - before * length)
-            c = load(points, p + right) - load(points, p - left)
-            det = lane(b, 0) * lane(c, 1) - lane(b, 1) * lane(c, 0)
-            if not flat:
-                det *= lane(a, 2)
-                det += lane(a, 0) * (lane(b, 1) * lane(c, 2) - lane(b, 2) * lane(c, 1))
-                det += lane(a, 1) * (lane(b, 2) * lane(c, 0) - lane(b, 0) * lane(c, 2))
-            value = det * row_scale * (0.5 if left + right == 2 else 1.0)
-            low, high, folds = min(low, value), max(high, value), folds + (not value > 0)
-            out[np.uint64(p)] = value
-    return low, high, folds
+    points: Memory,
+    shape: list[Index],
+    spans: Memory,
+    scale: Lanes,
+    out: Memory,
+    start: Index,
+    stop: Index,
+) -> tuple[Lanes, Lanes, Lanes]:
+    low, high, folds = (Variable(filled(value)) for value in (np.inf, -np.inf, 0))
+    *_, rows, length = shape
+    for row in steps(start, stop):
+        outer = [(row // rows, shape[0], rows * length)] * (len(shape) - 2)
+        outer.append((row % rows, rows, length))
+        # A row's first cell, its inner ones, and its last each have their own neighbours.
+        for part in steps(0, 3):
+            first = (part < 2).choose(part, (length - 1).maximum(1))
+            end = (part < 2).choose((part * (length - 1)).maximum(1), length)
+            axes = [*outer, (first, length, Index.of(1))]
+            moves = [(i.minimum(1), (n - i - 1).minimum(1), stride) for i, n, stride in axes]
+            factor = scale / math.prod(back + on for back, on, _ in moves).maximum(1).as_float()
+            for at in runs(first.maximum(spans[row, 0]), end.minimum(spans[row, 1])):
+                p, edges = row * length + at, []
+                for back, on, stride in moves:
+                    ends = (
+                        points.points(q, len(shape)) for q in (p + on * stride, p - back * stride)
+                    )
+                    edges.append([a - b for a, b in zip(*ends, strict=True)])
+                out[p] = value = _determinant(edges) * factor
+                low.value = in_run(at, value, np.inf).minimum(low.value)
+                high.value = in_run(at, value, -np.inf).maximum(high.value)
+                folds.value += in_run(at, (-value).where_less(0.0, 0.0, 1.0))
+    return (
+        low.value.folded(Lanes.minimum),
+        high.value.folded(Lanes.maximum),
+        folds.value.to(DOUBLE).folded(),
+    )
+
+
+def _determinant(rows: list[list[Lanes]]) -> Lanes:
+    if len(rows) == 2:
+        return rows[0][0] * rows[1][1] - rows[0][1] * rows[1][0]
+    others = ([[row[(i + 1) % 3], row[(i + 2) % 3]] for row in rows[1:]] for i in range(3))
+    return weighted_sum(rows[0], [_determinant(minor) for minor in others])

@@ -1,224 +1,304 @@
-"""RK4 kernels (Algorithm 1): the characteristics, and their exact tangent and reverse sweeps.
+"""Runge-Kutta kernels (Algorithm 1): the characteristics, and their tangent and reverse sweeps.
 
-Particles go in tiles, stage by stage. Each stage alternates between arithmetic on four particles
-at once and short loops of gathers, whose latencies then overlap. The cells that one tile passes
-through are the only scratch: `dy/dv` is not formed here.
-
-Stage `s` reads the velocity at time node `nodes[s]`, plus `blends[s]` of the way to the next.
-Beyond its outer cells the velocity stays constant.
+Particles go in tiles, stage by stage, so that the reads of several runs overlap. The cells that one
+tile passes through are the only scratch: `dy/dv` is not formed here. Beyond its outer cells the
+velocity stays constant.
 """
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.simd import (
-    GROUP,
-    aligned_rows,
-    inside,
-    lane,
-    load,
-    load_group,
-    locate,
-    store,
-)
-from napari_laglddmm.numerics.flow.velocity_stencil import (
-    gradient_transposed,
-    spread_force,
-    velocity_at,
-    velocity_change,
-)
+from napari_laglddmm.numerics.compiled.control import Variable, filled, runs, steps, when
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.simd import aligned_zeros, per_thread, vector_kernel
+from napari_laglddmm.numerics.compiled.symbols import LANES, Index, Lanes, weighted_sum
+from napari_laglddmm.numerics.flow.velocity_stencil import Vector, interpolated, spread_force
+from napari_laglddmm.numerics.interpolation.cells import locate
 
 TILE = 64
-STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
-_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
-# How far along a stage's slope the next stage starts. The last starts the next step instead.
-_REACH = (0.5, 0.5, 1.0, 0.0)
-
-# The tiles of the work array.
-_SLOPE, _SUM, CARRIED, _STAGE = (i * TILE for i in range(4))
-
-# field, strides, nodes per time, largest indices, nodes, blends, signed step
-Sweep = tuple[Array, tuple[int, ...], int, Array, Array, Array, float]
-# work, then for each stage: points, their cells, and their positions in those
-Scratch = tuple[Array, Array, Array, Array]
-# some planes of the gradient, its nodes per time, and the node at which it starts
-Slab = tuple[Array, int, int]
 
 
-def scratch(stages: int, dtype: np.dtype[np.floating]) -> Scratch:
-    """Return the scratch that one thread needs."""
-    rows = (stages + 1) * TILE
-    room = aligned_rows(2 * rows + 4 * TILE, dtype)
-    path, fractions, work = room[:rows], room[rows : 2 * rows], room[2 * rows :]
-    return work, path, np.zeros(rows, np.uint32), fractions
+class Method(NamedTuple):
+    """For each stage of a step: its time, its weight, and how far along its slope the next starts."""
+
+    times: tuple[float, ...]
+    weights: tuple[float, ...]
+    reaches: tuple[float, ...]
 
 
-@kernel
-def record_path(sweep: Sweep, memory: Scratch, count: int) -> None:
-    """Advance the first `count` rows of the path, keeping each stage in the next tile."""
-    field, strides, span, limits, nodes, blends, dt = sweep
-    work, path, cells, fractions = memory
-    last = load(limits, 0)
-    for p in range(0, count, GROUP):
-        locate(fractions, cells, p, load_group(path, p), last, strides)
-    for s in range(len(nodes)):
-        stage, first, blend, here = s & 3, nodes[s] * span, blends[s], s * TILE
-        for p in range(count):
-            node = first + cells[np.uint64(here + p)]
-            slope = velocity_at(field, node, strides, fractions, here + p)
-            if blend:
-                later = velocity_at(field, node + span, strides, fractions, here + p)
-                slope = slope + (later - slope) * blend
-            store(work, _SLOPE + p, slope)
-        weight, reach = dt * _WEIGHTS[stage], dt * _REACH[stage]
-        for p in range(0, count, GROUP):
-            slopes = load_group(work, _SLOPE + p)
-            total = slopes * weight + load_group(work, _SUM + p) if stage else slopes * weight
-            points = load_group(path, here - stage * TILE + p) + (
-                total if stage == 3 else slopes * reach
-            )
-            store(work, _SUM + p, total)
-            store(path, here + TILE + p, points)
-            locate(fractions, cells, here + TILE + p, points, last, strides)
+RK4 = Method((0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6), (0.5, 0.5, 1.0, 0.0))
+MIDPOINT = Method((0.0, 0.5), (0.0, 1.0), (0.5, 0.0))
 
 
-@kernel
-def trace(sweep: Sweep, memory: Scratch, starts: Array, ends: Array) -> None:
-    """Write the end point of each characteristic."""
-    path = memory[1]
-    final = len(path) - TILE
-    for tile in range(0, len(starts), TILE):
-        count = min(TILE, len(starts) - tile)
-        for p in range(count):
-            store(path, p, load(starts, tile + p))
-        record_path(sweep, memory, count)
-        for p in range(count):
-            store(ends, tile + p, load(path, final + p))
+@per_thread
+def scratch(stages: int, ndim: int, dtype: np.dtype[Any]) -> tuple[Array, ...]:
+    """Return the room that one thread needs for a tile: see `Tile`."""
+    of_stage, planes = stages + 1, (LANES, TILE)
+    blocks = aligned_zeros((11 + of_stage * (3 + ndim), *planes), dtype)
+    fractions, inside, forces = blocks[11 : 11 + 3 * of_stage].reshape(3, of_stage, *planes)
+    slopes = blocks[11 + 3 * of_stage :].reshape(of_stage, ndim, TILE, LANES)
+    rows, found = blocks[0].reshape(TILE, LANES), blocks[3:11].reshape(2, 4, TILE, LANES)
+    return (
+        rows,
+        blocks[1:3],
+        found,
+        np.zeros((of_stage, TILE), np.int32),
+        fractions,
+        inside,
+        forces,
+        slopes,
+    )
 
 
-@kernel
-def trace_some(sweep: Sweep, memory: Scratch, starts: Array, ends: Array, which: Array) -> None:
-    """Do the same for some of the rows."""
-    path = memory[1]
-    final = len(path) - TILE
-    for tile in range(0, len(which), TILE):
-        count = min(TILE, len(which) - tile)
-        for p in range(count):
-            store(path, p, load(starts, which[np.uint64(tile + p)]))
-        record_path(sweep, memory, count)
-        for p in range(count):
-            store(ends, which[np.uint64(tile + p)], load(path, final + p))
+class Sweep:
+    """A velocity, and the stages that pass through it. `Flow` makes the arguments."""
+
+    def __init__(self, field: Memory, cells: list[Index], nodes: Memory, factors: Memory) -> None:
+        self.field, self.ndim, self.stages = field, len(cells), nodes.shape[0]
+        self.strides = [cells[1] * cells[2], cells[2]] if self.ndim == 3 else [cells[1]]
+        self.strides.append(Index.of(1))
+        self.lasts = [(n - 1).as_float() for n in cells]
+        self._nodes, self._factors = nodes, factors
+
+    def factors(self, stage: Index) -> list[Lanes]:
+        """Return its weight and its reach, both times the step, and 1 if it ends a step."""
+        return [self._factors[stage, column] for column in (1, 2, 3)]
+
+    def time_nodes(self, stage: Index) -> Iterator[tuple[Index, Index, Lanes]]:
+        """Loop over the one or two time nodes that a stage reads: a count, the node, its share."""
+        blend = self._factors[stage, 0]
+        for later in steps(0, blend.is_positive() + 1):
+            yield later, self._nodes[stage] + later, abs((1 - later.as_float()) - blend)
+
+    def read(
+        self,
+        field: Memory,
+        stage: Index,
+        cells: Memory,
+        fractions: Memory,
+        found: Memory,
+        slopes: Memory | None = None,
+    ) -> Memory:
+        """Return the rows of a field at a tile's points and a stage's time, and write its `slopes`."""
+        targets = [
+            found[0, 0],
+            *(() if slopes is None else (slopes[axis] for axis in range(self.ndim))),
+        ]
+        for later, node, share in self.time_nodes(stage):
+            own = [target.or_else(later, found[1, n]) for n, target in enumerate(targets)]
+            for p in steps(0, TILE):
+                rows = interpolated(field[node], self.strides, cells[p], self.vector(fractions, p))
+                for target, row in zip(own, rows, strict=False):
+                    target.store(p * LANES, row)
+            with when(later):
+                for at in runs(0, TILE * LANES, is_padded=True):
+                    for first, second in zip(targets, own, strict=True):
+                        first.flat[at] += (second.flat[at] - first.flat[at]) * share
+        return targets[0]
+
+    def variables(self) -> list[Variable]:
+        return [Variable(filled(0)) for _ in range(self.ndim)]
+
+    def vector(self, planes: Memory, at: Index) -> Vector:
+        return [planes[axis, at] for axis in range(self.ndim)]
 
 
-@kernel
-def tangent(sweep: Sweep, memory: Scratch, direction: Array, starts: Array, moves: Array) -> None:
-    """Write how each end point moves as the velocity changes by `direction`."""
-    field, strides, span, limits, nodes, blends, dt = sweep
-    work, path, cells, fractions = memory
-    last = load(limits, 0)
-    for tile in range(0, len(starts), TILE):
-        count = min(TILE, len(starts) - tile)
-        for p in range(count):
-            store(path, p, load(starts, tile + p))
-            store(work, CARRIED + p, last - last)
-            store(work, _STAGE + p, last - last)
-        record_path(sweep, memory, count)
-        for s in range(len(nodes)):
-            stage, first, blend, here = s & 3, nodes[s] * span, blends[s], s * TILE
-            for p in range(count):
-                node, row = first + cells[np.uint64(here + p)], here + p
-                slope = velocity_change(
-                    field, direction, node, strides, fractions, row, work, _STAGE + p
-                )
-                if blend:
-                    later = velocity_change(
-                        field, direction, node + span, strides, fractions, row, work, _STAGE + p
-                    )
-                    slope = slope + (later - slope) * blend
-                store(work, _SLOPE + p, slope)
-            weight, reach = dt * _WEIGHTS[stage], dt * _REACH[stage]
-            for p in range(0, count, GROUP):
-                slopes = load_group(work, _SLOPE + p)
-                total = slopes * weight + load_group(work, _SUM + p) if stage else slopes * weight
-                move = load_group(work, CARRIED + p) + (total if stage == 3 else slopes * reach)
-                store(work, CARRIED + p if stage == 3 else _SUM + p, move if stage == 3 else total)
-                store(work, _STAGE + p, move * inside(load_group(path, here + TILE + p), last))
-        for p in range(count):
-            store(moves, tile + p, load(work, CARRIED + p))
+def tile_runs() -> Iterator[Index]:
+    return runs(0, TILE, is_padded=True)
 
 
-@kernel
-def pull_back(sweep: Sweep, memory: Scratch, count: int, forces: Array) -> None:
-    """Carry the forces on a tile's end points back along its path, and write each stage's."""
-    field, strides, span, limits, nodes, blends, dt = sweep
-    work, path, cells, fractions = memory
-    last, final = load(limits, 0), (len(nodes) - 1) * TILE
-    for p in range(0, count, GROUP):
-        store(forces, final + p, load_group(work, CARRIED + p) * (dt * _WEIGHTS[3]))
-    for s in range(len(nodes) - 1, 0, -1):
-        stage, first, blend, here = s & 3, nodes[s] * span, blends[s], s * TILE
-        for p in range(count):
-            node, force = first + cells[np.uint64(here + p)], load(forces, here + p)
-            on_point = gradient_transposed(field, node, strides, fractions, here + p, force)
-            if blend:
-                later = gradient_transposed(field, node + span, strides, fractions, here + p, force)
-                on_point = on_point + (later - on_point) * blend
-            store(work, _SLOPE + p, on_point)
-        weight, reach = dt * _WEIGHTS[(s - 1) & 3], dt * _REACH[(s - 1) & 3]
-        for p in range(0, count, GROUP):
-            on_points = load_group(work, _SLOPE + p) * inside(load_group(path, here + p), last)
-            total = on_points + load_group(work, CARRIED + p if stage == 3 else _SUM + p)
-            store(work, _SUM + p if stage else CARRIED + p, total)
-            store(
-                forces, here - TILE + p, load_group(work, CARRIED + p) * weight + on_points * reach
-            )
+def store(planes: Memory, at: Index, vector: Vector) -> None:
+    for axis, part in enumerate(vector):
+        planes[axis, at] = part
 
 
-@kernel
-def spread(
-    sweep: Sweep, positions: tuple[Array, Array], count: int, forces: Array, slab: Slab
-) -> None:
-    """Share the forces on a tile's stages among the velocity's nodes."""
-    _, strides, _, _, nodes, blends, _ = sweep
-    (cells, fractions), (gradient, slab_span, slab_start) = positions, slab
-    for s in range(len(nodes)):
-        target, blend, here = nodes[s] * slab_span - slab_start, blends[s], s * TILE
-        for visit in range(TILE):
-            # Neighbours add to the same nodes, and would wait for each other if taken in order.
-            p = (visit & 7) * (TILE // 8) + (visit >> 3)
-            if p >= count:
-                continue
-            cell, force = cells[np.uint64(here + p)], load(forces, here + p)
-            if blend:
-                later = force * blend
-                force = force - later
-                spread_force(
-                    gradient, target + slab_span + cell, strides, fractions, here + p, later
-                )
-            spread_force(gradient, target + cell, strides, fractions, here + p, force)
+class Tile(NamedTuple):
+    """The particles that are under way. From `cells` on, the fields have a part for each stage."""
+
+    rows: Memory
+    """Points or vectors on their way in or out."""
+    state: Memory
+    """Where the step began, and how far its stages have moved."""
+    found: Memory
+    """What was read at each time node."""
+    cells: Memory
+    fractions: Memory
+    inside: Memory
+    """Along each axis, 0 beyond the outer cells and otherwise 1."""
+    forces: Memory
+    slopes: Memory
+    """The velocity's derivative along each axis."""
+
+    def fill(self, count: Index, row_of: Callable[[Index], Lanes]) -> None:
+        """Take in `count` rows. The last fills the rest, which so stays among the same cells."""
+        for p in steps(0, TILE):
+            self.rows.store(p * LANES, row_of(p.minimum(count - 1)))
 
 
-@kernel
-def reverse(
+def _integrate(
     sweep: Sweep,
-    memory: Scratch,
-    forces: Array,
-    slab: Slab,
-    starts: Array,
-    vectors: Array,
-    scales: Array,
+    tile: Tile,
+    arrive: Callable[[Index, Index, Vector], None],
+    slopes_at: Callable[[Index], Callable[[Index], Vector]],
+) -> None:
+    """Advance the tile's rows through all stages. `arrive` is told where each stage starts."""
+    began, moved = tile.state[0], tile.state[1]
+    for at in tile_runs():
+        store(began, at, starts := tile.rows.points(at, sweep.ndim))
+        store(moved, at, [filled(0)] * sweep.ndim)
+        arrive(Index.of(0), at, starts)
+    for stage in steps(0, sweep.stages):
+        (weight, reach, ends_step), slopes = sweep.factors(stage), slopes_at(stage)
+        for at in tile_runs():
+            points = []
+            for axis, slope in enumerate(slopes(at)):
+                total = moved[axis, at] + slope * weight
+                start = began[axis, at] + total * ends_step
+                began[axis, at], moved[axis, at] = start, total - total * ends_step
+                points.append(start + slope * reach)
+            arrive(stage + 1, at, points)
+    for at in tile_runs():
+        tile.rows.set_points(at, sweep.vector(began, at))
+
+
+def advance(sweep: Sweep, tile: Tile, records: bool) -> None:
+    """Carry the tile's rows along the velocity. If it `records`, keep what each stage met."""
+
+    def arrive(stage: Index, at: Index, points: Vector) -> None:
+        slot = stage if records else 0
+        tile.cells[slot, at], fractions = locate(points, sweep.lasts, sweep.strides)
+        store(tile.fractions[slot], at, fractions)
+        if records:
+            ends = zip(points, sweep.lasts, strict=True)
+            inside = [x.where_less(0.0, 0.0, x.where_less(last, 1.0, 0.0)) for x, last in ends]
+            store(tile.inside[stage], at, inside)
+
+    def velocity(stage: Index) -> Callable[[Index], Vector]:
+        slot, slopes = (stage, tile.slopes[stage]) if records else (0, None)
+        rows = sweep.read(
+            sweep.field, stage, tile.cells[slot], tile.fractions[slot], tile.found, slopes
+        )
+        return lambda at: rows.points(at, sweep.ndim)
+
+    _integrate(sweep, tile, arrive, velocity)
+
+
+def pull_back(
+    sweep: Sweep, tile: Tile, at: Index, on_end: Vector, keep: Callable[[Index, Vector], None]
+) -> None:
+    """Carry the forces on a run of end points back along their path, and `keep` each stage's."""
+    on_step, pending, on_next = (
+        [Variable(part) for part in on_end],
+        sweep.variables(),
+        sweep.variables(),
+    )
+    for back in steps(0, sweep.stages):
+        stage, force = sweep.stages - back - 1, []
+        weight, reach, ends_step = sweep.factors(stage)
+        for axis in range(sweep.ndim):
+            on_step[axis].value += pending[axis].value * ends_step
+            pending[axis].value *= 1 - ends_step
+            force.append(on_step[axis].value * weight + on_next[axis].value * reach)
+        keep(stage, force)
+        for axis in range(sweep.ndim):
+            slope = tile.slopes[stage, axis].points(at, sweep.ndim)
+            on_next[axis].value = weighted_sum(slope, force) * tile.inside[stage, axis, at]
+            pending[axis].value += on_next[axis].value
+
+
+def spread(sweep: Sweep, cells: Memory, fractions: Memory, forces: Memory, slab: list[Any]) -> None:
+    """Share the forces on a tile's stages, which are rows of four, among the nodes of a slab."""
+    gradient, first_node = slab
+    for stage in steps(0, sweep.stages):
+        for _, node, share in sweep.time_nodes(stage):
+            for visit in steps(0, TILE):
+                # Neighbours add to the same nodes, and would wait for each other if taken in order.
+                p = visit % 8 * (TILE // 8) + visit // 8
+                place = cells[stage, p] - first_node, sweep.vector(fractions[stage], p)
+                force = forces[stage].load(p * LANES) * share
+                spread_force(gradient[node], sweep.strides, *place, force)
+
+
+@vector_kernel
+def trace(flow: list[Any], room: list[Memory], starts: Memory, ends: Memory, which: Memory) -> None:
+    """Write the end points of some rows, or of all if `which` is empty."""
+    sweep, tile, is_some = Sweep(*flow), Tile(*room), which.size > 0
+    total = is_some.choose(which.size, starts.shape[0])
+
+    def row(number: Index) -> Index:
+        found = Variable(number)
+        with when(is_some):
+            found.value = which[number]
+        return found.value * LANES
+
+    for first in steps(0, total, TILE):
+        count = (total - first).minimum(TILE)
+        tile.fill(count, lambda p: starts.load(row(first + p)))
+        advance(sweep, tile, records=False)
+        for p in steps(0, count):
+            ends.store(row(first + p), tile.rows.load(p * LANES))
+
+
+@vector_kernel
+def tangent(
+    flow: list[Any], room: list[Memory], direction: Memory, starts: Memory, moves: Memory
+) -> None:
+    """Write how each end point moves as the velocity changes by `direction`."""
+    sweep, tile, total = Sweep(*flow), Tile(*room), starts.shape[0]
+
+    now = tile.forces[0]
+
+    def change(stage: Index) -> Callable[[Index], Vector]:
+        rows = sweep.read(direction, stage, tile.cells[stage], tile.fractions[stage], tile.found)
+
+        def of_run(at: Index) -> Vector:
+            move = [now[axis, at] * tile.inside[stage, axis, at] for axis in range(sweep.ndim)]
+            slopes = [tile.slopes[stage, axis].points(at, sweep.ndim) for axis in range(sweep.ndim)]
+            both = zip(rows.points(at, sweep.ndim), *slopes, strict=True)
+            return [own + weighted_sum(row, move) for own, *row in both]
+
+        return of_run
+
+    for first in steps(0, total, TILE):
+        count = (total - first).minimum(TILE)
+        tile.fill(count, lambda p: starts.load((first + p) * LANES))
+        advance(sweep, tile, records=True)
+        for at in runs(0, TILE * LANES, is_padded=True):
+            tile.rows.flat[at] = 0.0
+        _integrate(sweep, tile, lambda _, at, move: store(now, at, move), change)
+        for p in steps(0, count):
+            moves.store((first + p) * LANES, tile.rows.load(p * LANES))
+
+
+@vector_kernel
+def reverse(
+    flow: list[Any],
+    room: list[Memory],
+    slab: list[Any],
+    starts: Memory,
+    vectors: Memory,
+    scales: Memory,
 ) -> None:
     """Add the gradient of `sum(scales * vectors * ends)` to the slab, skipping idle particles."""
-    work, path, cells, fractions = memory
-    count = 0
-    for p in range(len(starts)):
-        force = load(vectors, p) * scales[p]
-        if abs(lane(force, 0)) + abs(lane(force, 1)) + abs(lane(force, 2)) != 0:
-            store(path, count, load(starts, p))
-            store(work, CARRIED + count, force)
-            count += 1
-        if count == TILE or p == len(starts) - 1:
-            record_path(sweep, memory, count)
-            pull_back(sweep, memory, count, forces)
-            spread(sweep, (cells, fractions), count, forces, slab)
-            count = 0
+    sweep, tile, count = Sweep(*flow), Tile(*room), Variable(Index.of(0))
+    # Until they are pulled back, the forces on the end points wait after the last stage's.
+    on_ends = tile.forces[sweep.stages]
+    for p in steps(0, starts.shape[0]):
+        force = vectors.load(p * LANES) * scales[p]
+        with when(abs(force).folded().where_less(1e-37, 0.0, 1.0).is_positive()):
+            tile.rows.store(count.value * LANES, starts.load(p * LANES))
+            on_ends.store(count.value * LANES, force)
+            count.value += 1
+        with when(count.value >= (p + 1 < starts.shape[0]).choose(TILE, 1)):
+            for rest in steps(count.value, TILE):
+                tile.rows.store(rest * LANES, tile.rows.load(0))
+                on_ends.store(rest * LANES, Lanes(force.like(0)))
+            advance(sweep, tile, records=True)
+            for at in tile_runs():
+                on_end = on_ends.points(at, sweep.ndim)
+                pull_back(sweep, tile, at, on_end, lambda s, f: tile.forces[s].set_points(at, f))
+            spread(sweep, tile.cells, tile.fractions, tile.forces, slab)
+            count.value = Index.of(0)

@@ -4,27 +4,24 @@ An end point moves by a sum over RK4's stages: a small matrix times the change o
 where the particle then was. With those positions and matrices at hand, nothing is traced again.
 """
 
+from typing import Any
+
 import numpy as np
 
-from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.simd import (
-    GROUP,
-    LANES,
-    aligned_rows,
-    lane,
-    load,
-    load_group,
-    store,
-)
+from napari_laglddmm.numerics.compiled.control import cut_short, filled, steps
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.recycling import recycled
+from napari_laglddmm.numerics.compiled.simd import aligned_zeros, vector_kernel
+from napari_laglddmm.numerics.compiled.symbols import LANES, Index, weighted_sum
 from napari_laglddmm.numerics.compiled.threads import run_blocks
 from napari_laglddmm.numerics.compiled.vectors import row_dots
 from napari_laglddmm.numerics.flow import rk4
-from napari_laglddmm.numerics.flow.characteristics import Flow, Velocity
-from napari_laglddmm.numerics.flow.rk4 import TILE, Scratch, Slab, Sweep
-from napari_laglddmm.numerics.flow.velocity_stencil import velocity_at
+from napari_laglddmm.numerics.flow.characteristics import Flow, Slab, Velocity
+from napari_laglddmm.numerics.flow.rk4 import TILE, Sweep, Tile, store, tile_runs
 
 _MOST_BYTES = 2**26
-# For each tile: its stages' cells, their positions in those, and each vector's force on each stage.
+# For each tile and stage: the cells, the fractions across those, and each vector's force.
 Record = tuple[Array, Array, Array]
 
 
@@ -48,11 +45,14 @@ class Sensitivity:
             if self._along is not None:
                 moves[:, 0] = row_dots(self._along, moves)
             return moves
-        moves = np.zeros_like(self._starts)
+        moves, count = np.empty_like(self._starts), self._count
 
         def of_tiles(*ends: int) -> None:
-            work = aligned_rows((1 + self._count) * TILE, moves.dtype)
-            _tangent(flow.sweep, record, change, work, moves, ends)
+            room = (
+                aligned_zeros((2, 1, TILE, LANES), moves.dtype),
+                aligned_zeros((count, TILE), moves.dtype),
+            )
+            _tangent(flow.sweep, record, room, change, moves, *ends, vectors=count)
 
         run_blocks(of_tiles, len(record[0]), TILE * flow.nanoseconds)
         return moves
@@ -66,102 +66,105 @@ class Sensitivity:
             return flow.adjoint(self._starts, vectors, scales)
 
         def into(slab: Slab, rows: slice) -> None:
-            forces = aligned_rows(flow.stages * TILE, scales.dtype)
+            forces = aligned_zeros((flow.stages, TILE, LANES), scales.dtype)
             ends = rows.start // TILE, rows.stop // TILE
-            _adjoint(flow.sweep, record, vectors, scales, forces, slab, ends)
+            _adjoint(flow.sweep, record, vectors, scales, forces, slab, *ends, vectors=self._count)
 
         return flow.gathered(into, self._starts, flow.nanoseconds)
 
     def _recorded(self) -> Record:
-        flow, starts = self._flow, self._starts
-        tiles, rows, dtype = -(-len(starts) // TILE), flow.stages * TILE, starts.dtype
+        flow, starts, ndim = self._flow, self._starts, len(self._flow.velocity.cells)
+        tiles, dtype = -(-len(starts) // TILE), starts.dtype
         record = (
-            np.empty((tiles, rows), np.uint32),
-            np.empty((tiles, rows, LANES), dtype),
-            np.empty((tiles, self._count, rows, LANES), dtype),
+            recycled((tiles, flow.stages + 1, TILE), np.int32),
+            recycled((tiles, flow.stages + 1, ndim, TILE), dtype),
+            recycled((tiles, flow.stages, self._count, ndim, TILE), dtype),
         )
         axes = np.eye(self._count, LANES, dtype=dtype)[:, None]
         vectors = np.repeat(axes, len(starts), 1) if self._along is None else self._along[None]
 
         def of_tiles(*ends: int) -> None:
-            _record(flow.sweep, flow.scratch(), starts, vectors, record, ends)
+            _record(flow.sweep, flow.scratch(), starts, vectors, record, *ends)
 
         run_blocks(of_tiles, tiles, TILE * flow.nanoseconds * (1 + self._count))
         return record
 
 
-@kernel
+@vector_kernel
 def _record(
-    sweep: Sweep,
-    memory: Scratch,
-    starts: Array,
-    vectors: Array,
-    record: Record,
-    ends: tuple[int, ...],
+    flow: list[Any],
+    room: list[Memory],
+    starts: Memory,
+    vectors: Memory,
+    record: list[Memory],
+    start: Index,
+    stop: Index,
 ) -> None:
-    (work, path, cells, fractions), (kept_cells, kept_fractions, forces) = memory, record
-    for tile in range(ends[0], ends[1]):
-        first, count = tile * TILE, min(TILE, len(starts) - tile * TILE)
-        for p in range(count):
-            store(path, p, load(starts, first + p))
-        rk4.record_path(sweep, memory, count)
-        for row in range(kept_cells.shape[1]):
-            kept_cells[tile, row] = cells[row]
-            store(kept_fractions, tile * kept_cells.shape[1] + row, load(fractions, row))
-        for k in range(len(vectors)):
-            for p in range(count):
-                store(work, rk4.CARRIED + p, load(vectors, k * len(starts) + first + p))
-            rk4.pull_back(sweep, memory, count, forces[tile, k])
+    sweep = Sweep(*flow)
+    for number in steps(start, stop):
+        cells, fractions, forces = (part[number] for part in record)
+        tile, first = Tile(*room)._replace(cells=cells, fractions=fractions), number * TILE
+        count = (starts.shape[0] - first).minimum(TILE)
+        tile.fill(count, lambda p: starts.load((first + p) * LANES))
+        rk4.advance(sweep, tile, records=True)
+        for k in steps(0, vectors.shape[0]):
+            tile.fill(count, lambda p: vectors[k].load((first + p) * LANES))
+            for at in tile_runs():
+                on_end = tile.rows.points(at, sweep.ndim)
+                rk4.pull_back(
+                    sweep, tile, at, on_end, lambda s, force: store(forces[s, k], at, force)
+                )
 
 
-@kernel
+@vector_kernel
 def _tangent(
-    sweep: Sweep, record: Record, change: Array, work: Array, moves: Array, ends: tuple[int, ...]
+    flow: list[Any],
+    record: list[Memory],
+    room: list[Memory],
+    change: Memory,
+    moves: Memory,
+    start: Index,
+    stop: Index,
+    *,
+    vectors: int,
 ) -> None:
-    (_, strides, span, limits, nodes, blends, _), vectors = sweep, record[2].shape[1]
-    for tile in range(ends[0], ends[1]):
-        cells, fractions, forces = record[0][tile], record[1][tile], record[2][tile]
-        count = min(TILE, len(moves) - tile * TILE)
-        for row in range(TILE, len(work)):
-            store(work, row, load(limits, 0) * 0.0)
-        for s in range(len(nodes)):
-            first, blend, here = nodes[s] * span, blends[s], s * TILE
-            for p in range(count):
-                node = first + cells[np.uint64(here + p)]
-                value = velocity_at(change, node, strides, fractions, here + p)
-                if blend:
-                    later = velocity_at(change, node + span, strides, fractions, here + p)
-                    value = value + (later - value) * blend
-                store(work, p, value)
-            for k in range(vectors):
-                for p in range(0, count, GROUP):
-                    term = load_group(work, p) * load_group(forces, k * len(cells) + here + p)
-                    store(work, (k + 1) * TILE + p, load_group(work, (k + 1) * TILE + p) + term)
-        for k in range(vectors):
-            for p in range(count):
-                terms = load(work, (k + 1) * TILE + p)
-                moves[tile * TILE + p, k] = lane(terms, 0) + lane(terms, 1) + lane(terms, 2)
-
-
-@kernel
-def _adjoint(
-    sweep: Sweep,
-    record: Record,
-    vectors: Array,
-    scales: Array,
-    total: Array,
-    slab: Slab,
-    ends: tuple[int, ...],
-) -> None:
-    for tile in range(ends[0], ends[1]):
-        cells, fractions, forces = record[0][tile], record[1][tile], record[2][tile]
-        count = min(TILE, len(scales) - tile * TILE)
-        for k in range(len(forces)):
-            for here in range(0, len(cells), TILE):
-                for p in range(count):
-                    row = np.uint64(tile * TILE + p)
-                    force = load(forces, k * len(cells) + here + p) * (
-                        vectors[row, k] * scales[row]
+    sweep, (found, sums) = Sweep(*flow), room
+    for number in steps(start, stop):
+        cells, fractions, forces = (part[number] for part in record)
+        for s in steps(0, sweep.stages):
+            rows = sweep.read(change, s, cells[s], fractions[s], found)
+            for at in tile_runs():
+                for k in range(vectors):
+                    sums[k, at] += weighted_sum(
+                        sweep.vector(forces[s, k], at), rows.points(at, sweep.ndim)
                     )
-                    store(total, here + p, force + load(total, here + p) if k else force)
-        rk4.spread(sweep, (cells, fractions), count, total, slab)
+        for at in tile_runs():
+            moves.set_points(
+                cut_short(at + number * TILE, moves.shape[0]), [sums[k, at] for k in range(vectors)]
+            )
+            store(sums, at, [filled(0)] * vectors)
+
+
+@vector_kernel
+def _adjoint(
+    flow: list[Any],
+    record: list[Memory],
+    pulls: Memory,
+    scales: Memory,
+    totals: Memory,
+    slab: list[Any],
+    start: Index,
+    stop: Index,
+    *,
+    vectors: int,
+) -> None:
+    sweep = Sweep(*flow)
+    for number in steps(start, stop):
+        cells, fractions, forces = (part[number] for part in record)
+        for at in tile_runs():
+            row = cut_short(at + number * TILE, scales.size)
+            weights = [pull * scales[row] for pull in pulls.points(row, vectors)]
+            for s in steps(0, sweep.stages):
+                each = zip(*(sweep.vector(forces[s, k], at) for k in range(vectors)), strict=True)
+                totals[s].set_points(at, [weighted_sum(weights, parts) for parts in each])
+        rk4.spread(sweep, cells, fractions, totals, slab)

@@ -1,27 +1,22 @@
-"""Linear interpolation of a velocity at one point: its value, its tangent, its transpose.
+"""Linear interpolation of a velocity at one point: its value, its slopes, its transpose.
 
-A field is a C-ordered array of nodes, four lanes each. `node` is the first corner of the point's
-cell and `strides` are counted in nodes. Row `row` of `fractions` is the position within the cell.
+A field is a C-ordered array of nodes, four lanes each, and `strides` are counted in nodes. A point
+is given by the first corner of its cell, and by its fractions of the way across that. Two corners
+that are neighbours along the last axis are read as one vector.
 """
 
+from collections.abc import Sequence
 from itertools import product
 
-from napari_laglddmm.numerics.compiled.simd import LANES, Index, Lanes, Memory, lane_sums, unrolled
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.symbols import LANES, Index, Lanes, weighted_sum
+
+Vector = list[Lanes]
 
 
-def _pair_offsets(node: Index, strides: list[Index]) -> list[Index]:
-    """Return where each pair of neighbours along the last axis starts."""
-    offsets = []
-    for steps in product((0, 1), repeat=len(strides) - 1):
-        corner = node
-        for step, stride in zip(steps, strides, strict=False):
-            corner = corner + stride * step
-        offsets.append(corner * LANES)
-    return offsets
-
-
-def _corners(field: Memory, node: Index, strides: list[Index]) -> list[Lanes]:
-    return [field.load(offset, 2 * LANES) for offset in _pair_offsets(node, strides)]
+def _pair_offsets(node: Index, strides: Sequence[Index]) -> list[Index]:
+    corners = product((0, 1), repeat=len(strides) - 1)
+    return [(node + weighted_sum(corner, strides[:-1])) * LANES for corner in corners]
 
 
 def _halves(values: list[Lanes]) -> list[tuple[Lanes, Lanes]]:
@@ -31,69 +26,23 @@ def _halves(values: list[Lanes]) -> list[tuple[Lanes, Lanes]]:
     return list(zip(values[: len(values) // 2], values[len(values) // 2 :], strict=True))
 
 
-def _differences(values: list[Lanes]) -> list[Lanes]:
-    return [high - low for low, high in _halves(values)]
+def interpolated(
+    field: Memory, strides: Sequence[Index], node: Index, fractions: Vector
+) -> list[Lanes]:
+    """Return the velocity as a row of four, followed by its derivative along each axis."""
+    parts = [[field.load(offset, 2 * LANES) for offset in _pair_offsets(node, strides)]]
+    for fraction in fractions:
+        rises = [high - low for low, high in _halves(parts[0])]
+        parts = [[low + (high - low) * fraction for low, high in _halves(part)] for part in parts]
+        parts.append(rises)
+    return [row for (row,) in parts]
 
 
-def _blend(values: list[Lanes], fraction: Lanes) -> list[Lanes]:
-    return [low + (high - low) * fraction for low, high in _halves(values)]
-
-
-@unrolled
-def velocity_at(
-    field: Memory, node: Index, strides: list[Index], fractions: Memory, row: Index
-) -> Lanes:
-    """Return `v(y)`."""
-    values = _corners(field, node, strides)
-    for fraction in fractions.numbers(row, len(strides)):
-        values = _blend(values, fraction)
-    return values[0]
-
-
-@unrolled
-def velocity_change(
-    field: Memory,
-    direction: Memory,
-    node: Index,
-    strides: list[Index],
-    fractions: Memory,
-    row: Index,
-    moves: Memory,
-    move_row: Index,
-) -> Lanes:
-    """Return `direction(y) + grad v(y) @ move`."""
-    values, changes = _corners(field, node, strides), _corners(direction, node, strides)
-    ndim = len(strides)
-    for fraction, move in zip(
-        fractions.numbers(row, ndim), moves.numbers(move_row, ndim), strict=True
-    ):
-        slopes = zip(_blend(changes, fraction), _differences(values), strict=True)
-        changes, values = (
-            [change + slope * move for change, slope in slopes],
-            _blend(values, fraction),
-        )
-    return changes[0]
-
-
-@unrolled
-def gradient_transposed(
-    field: Memory, node: Index, strides: list[Index], fractions: Memory, row: Index, force: Lanes
-) -> Lanes:
-    """Return `grad v(y).T @ force`."""
-    values = _corners(field, node, strides)
-    partials: list[list[Lanes]] = []
-    for fraction in fractions.numbers(row, len(strides)):
-        partials = [*(_blend(partial, fraction) for partial in partials), _differences(values)]
-        values = _blend(values, fraction)
-    return lane_sums([partial[0] * force for partial in partials])
-
-
-@unrolled
 def spread_force(
-    gradient: Memory, node: Index, strides: list[Index], fractions: Memory, row: Index, force: Lanes
+    gradient: Memory, strides: Sequence[Index], node: Index, fractions: Vector, force: Lanes
 ) -> None:
-    """Share `force` among the cell's corners: the transpose of `velocity_at`."""
-    *outer, inner = fractions.numbers(row, len(strides))
+    """Share one point's force, a row of four, among its cell's corners."""
+    *outer, inner = fractions
     upper = force * inner
     shares = [(force - upper).pick(range(2 * LANES), upper)]
     for fraction in outer:

@@ -49,4 +49,4 @@ class ImageModel:
         splines = SplineGrid(values.shape, self.width, identity, values.dtype)
         centres = Grid(values.shape, identity).points(identity, values.dtype)
         table = splines.table(values, self.outside)
-        return splines.gather(table, centres)[0].reshape(values.shape)
+        return splines.values(table, centres).reshape(values.shape)

@@ -5,26 +5,20 @@ it, and sample the spline there. No array of the cells' positions is ever made.
 """
 
 import math
-from functools import partial
-from itertools import pairwise
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.simd import (
-    GROUP,
-    LANES,
-    aligned_rows,
-    lane,
-    linear,
-    load,
-    load_group,
-    locate,
-    store,
-)
-from napari_laglddmm.numerics.compiled.threads import run_tasks
+from napari_laglddmm.numerics.compiled.control import Variable, cut_short, runs, steps, when
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.recycling import recycled
+from napari_laglddmm.numerics.compiled.simd import vector_kernel
+from napari_laglddmm.numerics.compiled.symbols import LANES, Index, Lanes, constant, weighted_sum
+from napari_laglddmm.numerics.compiled.threads import run_blocks
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
-from napari_laglddmm.numerics.interpolation.spline_kernels import Stencil, slope_and_value
+from napari_laglddmm.numerics.interpolation.spline_kernels import GATHERED, Stencil, places_for
 from napari_laglddmm.numerics.interpolation.splines import SplineGrid
 from napari_laglddmm.numerics.regions import Region
 from napari_laglddmm.numerics.support import Support, as_planes
@@ -33,10 +27,6 @@ from napari_laglddmm.numerics.support import Support, as_planes
 _NODES_PER_CELL = 1.3
 # In cells of the image. A gap below the first saves too little.
 _LEAST_GAP, _WIDEST_GAP = 1.2, 2.5
-
-# For each of three axes: each cell's lower node, and its share of the way to the next. Then the
-# strides between nodes along the first two, and the support's spans and offsets.
-Layout = tuple[tuple[Array, ...], tuple[Array, ...], tuple[int, int], Array, Array]
 
 
 def lattice_for(image: Grid, region: Region, velocity: Grid) -> Grid:
@@ -59,13 +49,21 @@ class LatticeSampler:
         to_nodes, lowers, shares = nodes.to_index @ image.to_world, [], []
         for axis, (n, count) in enumerate(zip(image.shape, nodes.shape, strict=True)):
             positions = (to_nodes[axis, axis] * np.arange(n) + to_nodes[axis, -1]).round(9)
-            lowers.append(np.clip(np.floor(positions), 0, count - 2).astype(np.uint32))
+            lowers.append(np.clip(np.floor(positions), 0, count - 2).astype(np.int32))
             shares.append((positions - lowers[-1]).astype(table.dtype))
         if image.ndim == 2:
-            lowers.insert(1, np.zeros(1, np.uint32))
+            lowers.insert(1, np.zeros(1, np.int32))
             shares.insert(1, np.zeros(1, table.dtype))
-        strides = self._nodes[1] * self._nodes[2], self._nodes[2] * (image.ndim - 2)
-        self._layout: Layout = tuple(lowers), tuple(shares), strides, support.spans, support.offsets
+        lengths = np.diff(support.spans)[..., 0]
+        offsets = lengths.cumsum().reshape(lengths.shape) - lengths - support.spans[..., 0]
+        # A whole run may be read from a row's last cell on.
+        padded = [(*each[:2], np.pad(each[2], (0, GATHERED), "edge")) for each in (lowers, shares)]
+        self._layout = *padded, support.spans, offsets
+        self._ndim = image.ndim
+        self._firsts = tuple(
+            np.searchsorted(lower, np.arange(-1, count + 1))
+            for lower, count in zip(lowers, self._nodes, strict=True)
+        )
 
     def nodes_in_use(self) -> Array:
         """Return which nodes a cell of the support is interpolated from."""
@@ -80,152 +78,180 @@ class LatticeSampler:
 
     def sample(self, ends: Array) -> tuple[Array, Array]:
         """Return the image, which is 0 beyond the support, and the slopes within that."""
-        support, stencil = self._support, self._splines.stencil
-        image, slopes = (
-            np.zeros(support.shape, ends.dtype),
-            np.empty((support.size, LANES), ends.dtype),
-        )
+        support, splines, nodes = self._support, self._splines, ends.reshape(*self._nodes, LANES)
+        image = recycled(support.shape, ends.dtype)
+        slopes = recycled((self._ndim, support.size), ends.dtype)
 
         def of_planes(*planes: int) -> None:
-            room = support.shape[-1] + GROUP
-            scratch = self._line(), aligned_rows(room, ends.dtype), np.empty(room, np.uint32)
-            outputs = as_planes(image), slopes
-            _sample(self._layout, stencil, self._table, ends, scratch, outputs, planes)
+            inputs = self._layout, nodes, self._line(), splines.layout, self._table
+            _sample(
+                *inputs,
+                places_for(support.shape[-1], image.dtype),
+                as_planes(image),
+                slopes,
+                *planes,
+                width=splines.width,
+            )
 
-        support.run(of_planes, self._splines.nanoseconds / 2)
+        support.run(of_planes, splines.nanoseconds / 2)
         return image, slopes
 
     def change(self, slopes: Array, moves: Array) -> Array:
         """Return the derivative of the image as the nodes go along `moves`."""
-        out, frame = np.zeros(self._support.shape, moves.dtype), self._splines.stencil[2]
+        out, nodes = np.zeros(self._support.shape, moves.dtype), moves.reshape(*self._nodes, LANES)
 
         def of_planes(*planes: int) -> None:
-            _change(self._layout, frame, (slopes, moves), self._line(), as_planes(out), planes)
+            _change(
+                self._layout, nodes, self._line(), slopes, as_planes(out), *planes, ndim=self._ndim
+            )
 
-        self._support.run(of_planes, 3)
+        self._support.run(of_planes, 2)
         return out
 
     def forces(self, slopes: Array, residual: Array) -> Array:
         """Apply the transpose of `change`."""
-        out, lower = np.zeros((math.prod(self._nodes), LANES), slopes.dtype), self._layout[0][0]
-        # Each task owns some planes of nodes, and visits all the cells that touch them.
-        inner = (lower[min(cut, len(lower) - 1)] for cut in self._support.cuts(3)[1:-1])
-        owned = [0, *inner, self._nodes[0]]
-        arrays = self._layout, self._splines.stencil[2], slopes, as_planes(residual)
-        run_tasks(
-            [
-                partial(_spread, *arrays, self._line(), out, (int(a), int(b)))
-                for a, b in pairwise(owned)
-            ]
-        )
-        return out
+        out, length = recycled((*self._nodes, LANES), slopes.dtype), self._support.shape[-1]
+
+        def of_planes(*planes: int) -> None:
+            room = (np.zeros((LANES, length), out.dtype), np.empty((length, LANES), out.dtype))
+            inputs = self._layout, self._firsts, slopes, as_planes(residual)
+            _spread(*inputs, room, out, *planes, ndim=self._ndim)
+
+        run_blocks(of_planes, len(out), 2 * self._support.size / len(out))
+        return out.reshape(-1, LANES)
 
     def _line(self) -> Array:
-        return aligned_rows(self._nodes[2], self._table.dtype)
+        return np.empty((self._nodes[2], LANES), self._table.dtype)
 
 
-@kernel
-def _blend_line(layout: Layout, frame: Array, nodes: Array, i: int, j: int, line: Array) -> None:
-    """Blend the nodes around a row of cells, and turn them into the axes of the spline's table."""
-    lower, share, (plane, row), spans, _ = layout
-    first, down, across = lower[0][i] * plane + lower[1][j] * row, share[0][i], share[1][j]
-    for m in range(lower[2][spans[i, j, 0]], lower[2][spans[i, j, 1] - 1] + 2):
-        near, far = load(nodes, first + m), load(nodes, first + plane + m)
-        near = near + (load(nodes, first + row + m) - near) * across
-        far = far + (load(nodes, first + plane + row + m) - far) * across
-        store(line, m, linear(frame, 0, near + (far - near) * down))
+class _Layout:
+    """For each of three axes, each cell's lower node and its share of the way to the next.
+
+    A cell's slopes lie at its row's offset plus its column.
+    """
+
+    def __init__(
+        self, lowers: list[Memory], shares: list[Memory], spans: Memory, offsets: Memory
+    ) -> None:
+        self.lowers, self.shares, self.spans, self.offsets = lowers, shares, spans, offsets
+
+    def row(
+        self, nodes: Memory, line: Memory, i: Index, j: Index, ndim: int
+    ) -> Iterator[tuple[Index, list[Lanes]]]:
+        """Loop over the runs of a row's span, with the nodes' vectors interpolated there."""
+        first, end = self.spans[i, j, 0], self.spans[i, j, 1]
+        (planes, rows, columns), (down, across, along) = self.lowers, self.shares
+        with when(first < end):
+            around = [
+                [nodes[planes[i] + a, rows[j] + b].flat for b in range(ndim - 1)] for a in (0, 1)
+            ]
+            for at in runs(columns[first] * LANES, (columns[end - 1] + 2) * LANES):
+                near, far = (_blend([row[at] for row in pair], across[j]) for pair in around)
+                line.flat[at] = _blend([near, far], down[i])
+            for at in runs(first, end, GATHERED, is_padded=True):
+                offsets = [column * LANES for column in columns.each(at)]
+                left, right = (line.gather(side, offsets) for side in (0, LANES))
+                yield at, [_blend([left[axis], right[axis]], along[at]) for axis in range(ndim)]
 
 
-@kernel
+def _blend(ends: list[Lanes], share: Lanes) -> Lanes:
+    return ends[0] if len(ends) == 1 else ends[0] + (ends[1] - ends[0]) * share
+
+
+@vector_kernel
 def _sample(
-    layout: Layout,
-    stencil: Stencil,
-    table: Array,
-    ends: Array,
-    scratch: tuple[Array, Array, Array],
-    outputs: tuple[Array, Array],
-    planes: tuple[int, ...],
+    lattice: list[Any],
+    ends: Memory,
+    line: Memory,
+    spline: list[Any],
+    table: Memory,
+    places: list[Memory],
+    image: Memory,
+    slopes: Memory,
+    start: Index,
+    stop: Index,
+    *,
+    width: int,
 ) -> None:
-    (_, _, lower), (_, _, share), _, spans, offsets = layout
-    (strides, taps, frame), (line, positions, cells), (image, slopes) = stencil, scratch, outputs
-    origin, last = load(frame, 3), load(frame, 7)
-    for i in range(planes[0], planes[1]):
-        done = offsets[i]
-        for j in range(spans.shape[1]):
-            if not spans[i, j, 1]:
-                continue
-            first, count = np.uint64(spans[i, j, 0]), np.uint64(spans[i, j, 1] - spans[i, j, 0])
-            _blend_line(layout, frame, ends, i, j, line)
-            for k in range(count):
-                left, m = load(line, lower[first + k]), lower[first + k] + 1
-                store(positions, k, left + (load(line, m) - left) * share[first + k] + origin)
-            for p in range(0, np.int64(count), GROUP):
-                locate(positions, cells, p, load_group(positions, p), last, strides)
-            for k in range(count):
-                both = slope_and_value(table, cells[k], strides, taps, positions, k)
-                store(slopes, done + np.int64(k), both)
-                image[i, j, first + k] = lane(both, 3)
-            done += np.int64(count)
+    layout, stencil = _Layout(*lattice), Stencil(*spline, width)
+    for i in steps(start, stop):
+        for at in runs(0, image[i].size):
+            image[i].flat[at] = 0.0
+        for j in steps(0, image.shape[1]):
+            first, end, offset = layout.spans[i, j, 0], layout.spans[i, j, 1], layout.offsets[i, j]
+            for at, points in layout.row(ends, line, i, j, stencil.ndim):
+                stencil.note(places, at - first, points)
+            for at in runs(first, end, GATHERED, is_padded=True):
+                cell = cut_short(at, end)
+                image[i, j, cell], gradient = stencil.sample(table, places, at - first)
+                for axis, slope in enumerate(gradient):
+                    slopes[axis, offset + cell] = slope
 
 
-@kernel
+@vector_kernel
 def _change(
-    layout: Layout,
-    frame: Array,
-    arrays: tuple[Array, Array],
-    line: Array,
-    out: Array,
-    planes: tuple[int, ...],
+    lattice: list[Any],
+    moves: Memory,
+    line: Memory,
+    slopes: Memory,
+    out: Memory,
+    start: Index,
+    stop: Index,
+    *,
+    ndim: int,
 ) -> None:
-    ((_, _, lower), (_, _, share), _, spans, offsets), (slopes, moves) = layout, arrays
-    for i in range(planes[0], planes[1]):
-        done = offsets[i]
-        for j in range(spans.shape[1]):
-            if not spans[i, j, 1]:
-                continue
-            _blend_line(layout, frame, moves, i, j, line)
-            for k in range(np.uint64(spans[i, j, 0]), np.uint64(spans[i, j, 1])):
-                left = load(line, lower[k])
-                terms = (left + (load(line, lower[k] + 1) - left) * share[k]) * load(slopes, done)
-                out[i, j, k] = lane(terms, 0) + lane(terms, 1) + lane(terms, 2)
-                done += 1
+    layout = _Layout(*lattice)
+    for i in steps(start, stop):
+        for j in steps(0, out.shape[1]):
+            for whole, move in layout.row(moves, line, i, j, ndim):
+                at = cut_short(whole, layout.spans[i, j, 1])
+                gradient = [slopes[axis, layout.offsets[i, j] + at] for axis in range(ndim)]
+                out[i, j, at] = weighted_sum(gradient, move)
 
 
-@kernel
+@vector_kernel
 def _spread(
-    layout: Layout,
-    frame: Array,
-    slopes: Array,
-    residual: Array,
-    line: Array,
-    out: Array,
-    owned: tuple[int, int],
+    lattice: list[Any],
+    firsts: list[Memory],
+    slopes: Memory,
+    residual: Memory,
+    room: list[Memory],
+    out: Memory,
+    start: Index,
+    stop: Index,
+    *,
+    ndim: int,
 ) -> None:
-    lower, share, (plane, row), spans, offsets = layout
-    zero = load(frame, 0) * 0.0
-    for i in range(len(spans)):
-        if not owned[0] - 1 <= lower[0][i] < owned[1]:
-            continue
-        done = offsets[i]
-        for j in range(spans.shape[1]):
-            if not spans[i, j, 1]:
-                continue
-            begin, end = lower[2][spans[i, j, 0]], lower[2][spans[i, j, 1] - 1] + 2
-            for m in range(begin, end):
-                store(line, m, zero)
-            for k in range(np.uint64(spans[i, j, 0]), np.uint64(spans[i, j, 1])):
-                force, m = load(slopes, done) * residual[i, j, k], lower[2][k]
-                right = force * share[2][k]
-                store(line, m, load(line, m) + (force - right))
-                store(line, m + 1, load(line, m + 1) + right)
-                done += 1
-            for m in range(begin, end):
-                store(line, m, linear(frame, 4, load(line, m)))
-            for a in range(max(owned[0] - lower[0][i], 0), min(owned[1] - lower[0][i], 2)):
-                for b in range(2):
-                    weight = (share[0][i] if a else 1 - share[0][i]) * (
-                        share[1][j] if b else 1 - share[1][j]
-                    )
-                    first = (lower[0][i] + a) * plane + (lower[1][j] + b) * row
-                    for m in range(begin, end if weight else begin):
-                        store(out, first + m, load(out, first + m) + load(line, m) * weight)
+    """Each row of nodes sums the rows of cells around it, and then each node its part of that."""
+    layout, (sums, line), length = _Layout(*lattice), room, residual.shape[2]
+
+    def cells_around(axis: int, node: Index) -> Iterator[tuple[Index, Lanes]]:
+        for cell in steps(firsts[axis][node], firsts[axis][node + 2]):
+            share = layout.shares[axis][cell]
+            yield cell, abs((cell >= firsts[axis][node + 1]).as_float() - share)
+
+    for a in steps(start, stop):
+        for b in steps(0, out.shape[1]):
+            first, end = Variable(length), Variable(Index.of(0))
+            for i, down in cells_around(0, a):
+                for j, across in cells_around(1, b):
+                    left, right = layout.spans[i, j, 0], layout.spans[i, j, 1]
+                    first.value = first.value.minimum((left < right).choose(left, length))
+                    end.value = end.value.maximum(right)
+                    for at in runs(left, right):
+                        pull = residual[i, j, at] * (down * across)
+                        for axis in range(ndim):
+                            sums[axis, at] += pull * slopes[axis, layout.offsets[i, j] + at]
+            for at in runs(0, out[a, b].size):
+                out[a, b].flat[at] = 0.0
+            with when(first.value < end.value):
+                for at in runs(0, length):
+                    line.set_points(at, [sums[axis, at] for axis in range(ndim)])
+                    for axis in range(ndim):
+                        sums[axis, at] = 0.0
+                columns = layout.lowers[2]
+                for node in steps(columns[first.value], columns[end.value - 1] + 2):
+                    total = Variable(constant([0] * LANES))
+                    for k, along in cells_around(2, node):
+                        total.value += line.load(k * LANES) * along
+                    out[a, b].store(node * LANES, total.value)

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.simd import lane, load
 
 # Pieces along one target cell. With 3, a rotated lattice of pieces ripples by under 1%.
 _PIECES_PER_CELL = 2.9
 _MOST_PIECES = 256
+_Terms = tuple[float, ...]
 
 
 def remap(masses: Array, corners: Array, shape: tuple[int, ...]) -> Array:
@@ -40,31 +40,43 @@ def _limited_slope(before: float, here: float, after: float) -> float:
 
 
 @kernel
-def _pieces(edge: Any) -> int:
-    length = math.sqrt(lane(edge, 0) ** 2 + lane(edge, 1) ** 2 + lane(edge, 2) ** 2)
+def _trilinear(corners: Array, p: int, strides: tuple[int, ...], axis: Any) -> _Terms:
+    """Return one coordinate of a cell's map, as its factors of a, b, c, ab, ac, bc, abc and 1."""
+    down, right, up = strides
+    origin = corners[p, axis]
+    e0, e1 = corners[p + down, axis] - origin, corners[p + right, axis] - origin
+    e2 = corners[p + up, axis] - origin
+    e01 = corners[p + down + right, axis] - origin - e0 - e1
+    e02 = corners[p + down + up, axis] - origin - e0 - e2
+    e12 = corners[p + right + up, axis] - origin - e1 - e2
+    e012 = corners[p + down + right + up, axis] - origin - e0 - e1 - e2 - e01 - e02 - e12
+    return e0, e1, e2, e01, e02, e12, e012, origin
+
+
+@kernel
+def _pieces(x: float, y: float, z: float) -> int:
+    length = math.sqrt(x**2 + y**2 + z**2)
     return max(math.ceil(min(_PIECES_PER_CELL * length, _MOST_PIECES)), 1)
 
 
 @kernel
-def _split(centre: float, width: float) -> tuple[int, float]:
-    """Return the first cell that a box touches, counting the rim, and its share in the next."""
-    low = centre - width / 2 + 1.5
+def _split(terms: _Terms, place: _Terms, size: _Terms) -> tuple[int, float]:
+    """Along one axis, return a piece's first cell, counting the rim, and its share in the next."""
+    (e0, e1, e2, e01, e02, e12, e012, origin), (a, b, c) = terms, place
+    along0 = e0 + e01 * b + (e02 + e012 * b) * c
+    along1 = e1 + e01 * a + (e12 + e012 * a) * c
+    along2 = e2 + e02 * a + (e12 + e012 * a) * b
+    # Its longest side as seen along the axis. Any other width would give moiré.
+    longest = max(abs(along0) * size[0], abs(along1) * size[1], abs(along2) * size[2])
+    width = min(max(longest, 1e-12), 1.0)
+    low = origin + along0 * a + e1 * b + (e2 + e12 * b) * c - width / 2 + 1.5
     cell = math.floor(low)
     return cell, max(low + width - cell - 1, 0.0) / width
 
 
 @kernel
-def _width(sides: tuple[Any, Any, Any], axis: int) -> float:
-    """Return a box's longest side as seen along `axis`. Any other width would give moiré."""
-    a, b, c = sides
-    return float(min(max(abs(lane(a, axis)), abs(lane(b, axis)), abs(lane(c, axis)), 1e-12), 1.0))
-
-
-@kernel
-def _add_piece(out: Array, centre: Any, sides: tuple[Any, Any, Any], mass: float) -> None:
-    i, a = _split(lane(centre, 0), _width(sides, 0))
-    j, b = _split(lane(centre, 1), _width(sides, 1))
-    k, c = _split(lane(centre, 2), _width(sides, 2))
+def _add_piece(out: Array, splits: tuple[tuple[int, float], ...], mass: float) -> None:
+    (i, a), (j, b), (k, c) = splits
     if 0 <= i < out.shape[0] - 1 and 0 <= j < out.shape[1] - 1 and 0 <= k < out.shape[2] - 1:
         for di in range(2):
             for dj in range(2):
@@ -88,22 +100,16 @@ def _remap(masses: Any, corners: Array, flat: bool, out: Array) -> None:
         s2 = _limited_slope(masses[i, j, max(k - 1, 0)], mass, masses[i, j, min(k + 1, n2 - 1)])
         same_sign = min(1.0, 2 * abs(mass) / (abs(s0) + abs(s1) + abs(s2) + 1e-300))
 
-        # The cell's map is origin + a e0 + b e1 + c e2 + ab e01 + ac e02 + bc e12 + abc e012.
-        p = i * down + j * right + k
-        origin = load(corners, p)
-        e0, e1 = load(corners, p + down) - origin, load(corners, p + right) - origin
-        e2 = load(corners, p + up) - origin
-        e01 = load(corners, p + down + right) - origin - e0 - e1
-        e02 = load(corners, p + down + up) - origin - e0 - e2
-        e12 = load(corners, p + right + up) - origin - e1 - e2
-        e012 = load(corners, p + down + right + up) - origin - e0 - e1 - e2 - e01 - e02 - e12
-        m0, m1, m2 = _pieces(e0), _pieces(e1), _pieces(e2)
+        p, strides = i * down + j * right + k, (down, right, up)
+        x, y = (
+            _trilinear(corners, p, strides, np.int64(0)),
+            _trilinear(corners, p, strides, np.int64(1)),
+        )
+        z = _trilinear(corners, p, strides, np.int64(2))
+        m0, m1, m2 = _pieces(x[0], y[0], z[0]), _pieces(x[1], y[1], z[1]), _pieces(x[2], y[2], z[2])
+        size = 1 / m0, 1 / m1, 1 / m2
         for piece0, piece1, piece2 in np.ndindex(m0, m1, m2):
-            a, b, c = (piece0 + 0.5) / m0, (piece1 + 0.5) / m1, (piece2 + 0.5) / m2
-            along0 = e0 + e01 * b + (e02 + e012 * b) * c
-            side0 = along0 * (1 / m0)
-            side1 = (e1 + e01 * a + (e12 + e012 * a) * c) * (1 / m1)
-            side2 = (e2 + e02 * a + (e12 + e012 * a) * b) * (1 / m2)
-            centre = origin + along0 * a + e1 * b + (e2 + e12 * b) * c
+            a, b, c = place = (piece0 + 0.5) / m0, (piece1 + 0.5) / m1, (piece2 + 0.5) / m2
+            splits = _split(x, place, size), _split(y, place, size), _split(z, place, size)
             density = mass + same_sign * (s0 * (a - 0.5) + s1 * (b - 0.5) + s2 * (c - 0.5))
-            _add_piece(out, centre, (side0, side1, side2), density / (m0 * m1 * m2))
+            _add_piece(out, splits, density / (m0 * m1 * m2))

@@ -1,19 +1,23 @@
 """Separable resampling of arrays that cover the same domain."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.threads import run_blocks
-from napari_laglddmm.numerics.compiled.vectors import CACHED
+from napari_laglddmm.numerics.compiled.control import Variable, filled, runs, steps
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.simd import vector_kernel
+from napari_laglddmm.numerics.compiled.symbols import Index, constant
+from napari_laglddmm.numerics.compiled.threads import run_blocks, run_rows
 
 # For each new cell, the old cells it reads and their weights: two arrays of shape (new, taps).
 Taps = tuple[Array, Array]
+_ROWS = 4
 
 
 def coarsen(values: Array, shape: tuple[int, ...]) -> Array:
@@ -46,17 +50,17 @@ def gaussian(values: Array, widths: Array) -> Array:
     return values
 
 
-def _convolved(values: Array, axis: int, half: ArrayLike, repeats_edge: bool) -> Array:
+def _convolved(values: Array, axis: int, half: Iterable[float], repeats_edge: bool) -> Array:
     """`half` is a symmetric filter from its middle on."""
-    source = np.require(values, requirements=["C", "W"]).reshape(math.prod(values.shape[:axis]), -1)
-    out, weights = np.empty_like(source), np.asarray(half, values.dtype)
-    step = source.shape[1] // values.shape[axis]
+    taps = _filter_taps(values.shape[axis], tuple(half), repeats_edge, values.dtype)
+    return _along(values, axis, taps)
 
-    def of_block(start: int, stop: int) -> None:
-        _convolve(source, weights, step, np.bool_(repeats_edge), out, start, stop)
 
-    run_blocks(of_block, source.size, len(weights) / 2)
-    return out.reshape(values.shape)
+@lru_cache(256)
+def _filter_taps(n: int, half: tuple[float, ...], repeats_edge: bool, dtype: np.dtype[Any]) -> Taps:
+    cells = np.add.outer(np.arange(n), np.arange(1 - len(half), len(half)))
+    weights = np.append(half[:0:-1], half) * (repeats_edge | ((cells >= 0) & (cells < n)))
+    return cells.clip(0, n - 1), weights.astype(dtype)
 
 
 def fill_gaps(values: Array, known: Array) -> Array:
@@ -101,7 +105,7 @@ def _separable(values: Array, shape: tuple[int, ...], taps: Callable[[int, int],
 @lru_cache(256)
 def _ready(taps: Callable[[int, int], Taps], old: int, new: int, dtype: np.dtype[Any]) -> Taps:
     cells, weights = taps(old, new)
-    return np.clip(cells, 0, old - 1).astype(np.uint64), weights.astype(dtype)
+    return np.clip(cells, 0, old - 1), weights.astype(dtype)
 
 
 def _along(values: Array, axis: int, taps: Taps) -> Array:
@@ -109,56 +113,44 @@ def _along(values: Array, axis: int, taps: Taps) -> Array:
     cells, weights = taps
     source = np.require(values, requirements=["C", "W"]).reshape(math.prod(before), old, -1)
     out = np.empty((len(source), len(cells), source.shape[2]), values.dtype)
-    cost = (2 + source.shape[2] / 4) * cells.shape[1]
-    run_blocks(partial(_combine, source, cells, weights, out), len(source) * len(cells), cost)
+    if source.shape[2] > 1:
+        of_block, count = (
+            partial(_combine_rows, source, cells, weights, out),
+            out.size // out.shape[2],
+        )
+        run_blocks(of_block, count, (2 + source.shape[2] / 8) * cells.shape[1])
+    else:
+        run_rows(
+            partial(_combine_within_rows, cells, weights), source, out, nanoseconds=cells.size / 2
+        )
     return out.reshape(*before, len(cells), *after)
 
 
-@kernel
-def _combine(
-    source: Array, cells: Array, weights: Array, out: Array, start: int, stop: int
+@vector_kernel
+def _combine_rows(
+    source: Memory, cells: Memory, weights: Memory, out: Memory, start: Index, stop: Index
 ) -> None:
-    new, taps = cells.shape
-    for outer in range(start // new, -(-stop // new)):
-        first, last = max(start - outer * new, 0), min(stop - outer * new, new)
-        if source.shape[2] == 1:
-            line, result = source[outer].reshape(-1), out[outer].reshape(-1)
-            for tap in range(taps):
-                for p in range(np.uint64(first), np.uint64(last)):
-                    term = weights[p, tap] * line[cells[p, tap]]
-                    result[p] = result[p] + term if tap else term
-            continue
-        for i in range(first, last):
-            for tap in range(taps):
-                weight, cell = weights[i, tap], cells[i, tap]
-                for k in range(source.shape[2]):
-                    term = weight * source[outer, cell, k]
-                    out[outer, i, k] = out[outer, i, k] + term if tap else term
+    for row in steps(start, stop):
+        outer, i = row // cells.shape[0], row % cells.shape[0]
+        for at in runs(0, out.shape[2]):
+            total = Variable(filled(0))
+            for tap in steps(0, cells.shape[1]):
+                total.value += source[outer, cells[i, tap], at] * weights[i, tap]
+            out[outer, i, at] = total.value
 
 
-@kernel
-def _convolve(
-    source: Array, half: Array, step: int, repeats_edge: np.bool_, out: Array, start: int, stop: int
-) -> None:
-    """Neighbours along the axis lie `step` apart in a row, so each tap is a shifted run."""
-    length = source.shape[1]
-    for row in range(start // length, -(-stop // length)):
-        line, result = source[row], out[row]
-        for first in range(max(start - row * length, 0), min(stop - row * length, length), CACHED):
-            end = min(first + CACHED, stop - row * length, length)
-            for p in range(np.uint64(first), np.uint64(end)):
-                result[p] = half[0] * line[p]
-            for tap in range(1, len(half)):
-                shift, weight = min(tap * step, length), half[tap]
-                for p in range(np.uint64(max(first, shift)), np.uint64(end)):
-                    result[p] += weight * line[p - np.uint64(shift)]
-                for p in range(np.uint64(first), np.uint64(min(end, length - shift))):
-                    result[p] += weight * line[p + np.uint64(shift)]
-            # Only for a filter of three taps.
-            for p in range(first, min(end, step) * repeats_edge):
-                result[p] += half[1] * line[p]
-            for p in range(max(first, length - step), end * repeats_edge):
-                result[p] += half[1] * line[p]
+@vector_kernel
+def _combine_within_rows(cells: Memory, weights: Memory, source: Memory, out: Memory) -> None:
+    """Several rows share each tap's index and weight."""
+    for first in steps(0, out.shape[0], _ROWS):
+        rows = [(first + n).minimum(out.shape[0] - 1) for n in range(_ROWS)]
+        for i in steps(0, cells.shape[0]):
+            totals = [Variable(constant([0])) for _ in rows]
+            for tap in steps(0, cells.shape[1]):
+                for row, total in zip(rows, totals, strict=True):
+                    total.value += source[row].flat[cells[i, tap]] * weights[i, tap]
+            for row, total in zip(rows, totals, strict=True):
+                out[row].flat[i] = total.value
 
 
 def nearby_variance(image: Array, weight: Array, side: int, passes: int) -> Array:

@@ -1,203 +1,165 @@
 """Tensor-product B-splines at scattered points: gathering from a table, depositing into one.
 
-`taps` is a tuple whose length is the spline's width: 2 linear, 3 quadratic, 4 cubic. `frame` holds
-the map from points to the table (rows 0 to 3), its transpose (4 to 6) and the last position (7).
+A spline's `width` is its count of taps: 2 linear, 3 quadratic, 4 cubic.
 """
 
+from collections.abc import Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from napari_laglddmm.numerics.compiled.kernels import Array, kernel
-from napari_laglddmm.numerics.compiled.simd import (
-    GROUP,
-    LANES,
-    Index,
-    Lanes,
-    Memory,
-    aligned_rows,
-    lane,
-    lane_sums,
-    linear,
-    load,
-    load_group,
-    locate,
-    store,
-    unrolled,
-)
+from napari_laglddmm.numerics.compiled.control import cut_short, runs, steps
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.simd import aligned_zeros, per_thread, vector_kernel
+from napari_laglddmm.numerics.compiled.symbols import LANES, Index, Lanes, weighted_sum
+from napari_laglddmm.numerics.interpolation.cells import locate, mapped, times_matrix
 
 _TILE = 64
-# Each tap's weight as a polynomial in the position within the cell, highest power first.
-_POLYNOMIALS: dict[int, list[tuple[float, ...]]] = {
-    2: [(-1, 1, 0, 0), (1, 0, 0, 0)],
-    3: [(1 / 2, -1, 1 / 2, 0), (-1, 1, 0, 0), (1 / 2, 1 / 2, 0, 0)],
-    4: [
-        (-1 / 6, 1 / 2, -1 / 2, 1 / 6),
-        (1 / 2, -1, 1 / 2, 0),
-        (-1 / 2, 0, 1 / 2, 0),
-        (1 / 6, 2 / 3, 1 / 6, 0),
-    ],
-}
-
-# strides, taps, frame
-Stencil = tuple[tuple[int, ...], tuple[int, ...], Array]
-Scratch = tuple[Array, Array]
+# Wider gathers run out of registers.
+GATHERED = 8
 
 
-def scratch(like: Array) -> Scratch:
-    """Return one thread's room for the cells of a tile of points, and their positions in those."""
-    return np.zeros(_TILE, np.uint32), aligned_rows(_TILE, like.dtype)
+class Stencil:
+    """A table's strides, its last position along each axis, and the matrix from points to it."""
+
+    def __init__(
+        self, strides: list[Index], lasts: list[Index], matrix: Memory, width: int
+    ) -> None:
+        self.ndim, self.width, self.matrix = len(strides), width, matrix
+        self.strides, self._lasts = strides, [last.as_float() for last in lasts]
+
+    def locate(self, points: Sequence[Lanes]) -> tuple[Lanes, list[Lanes]]:
+        """Return the points' cells, and their fractions of the way across those."""
+        return locate(mapped(self.matrix, points), self._lasts, self.strides)
+
+    def note(self, places: list[Memory], at: Index, points: Sequence[Lanes]) -> None:
+        """Keep where a run of points lies. In a loop of its own, this does not hold up the reads."""
+        places[0][at], fractions = self.locate(points)
+        for axis, fraction in enumerate(fractions):
+            places[1][axis, at] = fraction
+
+    def sample(self, table: Memory, places: list[Memory], at: Index) -> tuple[Lanes, list[Lanes]]:
+        """Return the spline's value at noted points, and its gradient with respect to them."""
+        offsets = places[0].each(at)
+        axes = [_weights(places[1][axis, at], self.width) for axis in range(self.ndim)]
+
+        def summed(first: Index, axis: int) -> list[Lanes]:
+            """Return the value and the derivatives, over this axis and the later ones."""
+            if axis == self.ndim - 1:
+                taps = [[tap] for tap in table.gather(first, offsets)[: self.width]]
+            else:
+                taps = [summed(first + self.strides[axis] * n, axis + 1) for n in range(self.width)]
+            (values, *later), (weights, slopes) = zip(*taps, strict=True), axes[axis]
+            pairs = (weights, values), (slopes, values), *((weights, each) for each in later)
+            return [weighted_sum(*pair) for pair in pairs]
+
+        value, *gradient = summed(Index.of(0), 0)
+        return value, times_matrix(self.matrix, gradient, transposed=True)
 
 
-def _weights(fractions: list[Lanes], width: int) -> tuple[list[Lanes], list[Lanes]]:
-    """Return each axis's weights, one a lane, and their derivatives."""
-    weights, slopes = [], []
-    for fraction in fractions:
-        slope, second, *rest = (fraction.constant(row) for row in _POLYNOMIALS[width])
-        weight = slope * fraction + second
-        for coefficient in rest:
-            slope = slope * fraction + weight
-            weight = weight * fraction + coefficient
-        weights.append(weight)
-        slopes.append(slope)
-    return weights, slopes
+def _weights(t: Lanes, width: int) -> tuple[list[Any], list[Any]]:
+    """Return each tap's weight at a fraction of the way across a cell, and its derivative."""
+    s = 1 - t
+    if width == 2:
+        return [s, t], [Lanes(t.like(-1)), Lanes(t.like(1))]
+    first, last = s * s * 0.5, t * t * 0.5
+    if width == 3:
+        return [first, s * t + 0.5, last], [-s, s - t, t]
+    second, third = last * (t - 2) + 2 / 3, first * (s - 2) + 2 / 3
+    weights = [first * s * (1 / 3), second, third, last * t * (1 / 3)]
+    return weights, [-first, last * 3 - t * 2, s * 2 - first * 3, last]
 
 
-def _row_starts(cell: Index, strides: list[Index], width: int) -> list[Index]:
-    starts = []
-    for steps in product(range(width), repeat=len(strides) - 1):
-        start = cell
-        for step, stride in zip(steps, strides, strict=False):
-            start = start + stride * step
-        starts.append(start)
-    return starts
+@per_thread
+def places_for(count: int, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Return room to note so many points."""
+    count += -count % 16
+    return np.zeros(count, np.int32), aligned_zeros((3, count), dtype)
 
 
-def _contract(rows: list[Lanes], weights: Lanes, width: int) -> list[Lanes]:
-    """Sum over the first axis that is left."""
-    size = len(rows) // width
-    sums = [row * weights[0] for row in rows[:size]]
-    for tap in range(1, width):
-        sums = [total + rows[tap * size + i] * weights[tap] for i, total in enumerate(sums)]
-    return sums
-
-
-@unrolled
-def slope_and_value(
+@vector_kernel
+def gather(
     table: Memory,
-    cell: Index,
-    strides: list[Index],
-    taps: list[Index],
-    fractions: Memory,
-    row: Index,
-) -> Lanes:
-    """Return the gradient in the first lanes and the value in the last."""
-    weights, slopes = _weights(fractions.numbers(row, len(strides)), len(taps))
-    rows = [table.load(start) for start in _row_starts(cell, strides, len(taps))]
-    partials: list[list[Lanes]] = []
-    for axis in range(len(strides) - 1):
-        partials = [_contract(partial, weights[axis], len(taps)) for partial in partials]
-        partials.append(_contract(rows, slopes[axis], len(taps)))
-        rows = _contract(rows, weights[axis], len(taps))
-    terms = [partial[0] * weights[-1] for partial in partials] + [rows[0] * slopes[-1]]
-    terms += [rows[0].constant([0.0] * LANES)] * (3 - len(terms))
-    return lane_sums([*terms, rows[0] * weights[-1]])
-
-
-@unrolled
-def _add_mass(
-    table: Memory,
-    cell: Index,
-    strides: list[Index],
-    taps: list[Index],
-    fractions: Memory,
-    row: Index,
-    mass: Lanes,
+    layout: list[Any],
+    places: list[Memory],
+    points: Memory,
+    values: Memory,
+    *,
+    width: int,
+    slopes: bool,
 ) -> None:
-    *outer, inner = _weights(fractions.numbers(row, len(strides)), len(taps))[0]
-    shares = [inner * mass]
-    for weight in outer:
-        shares = [share * weight[tap] for share in shares for tap in range(len(taps))]
-    for start, share in zip(_row_starts(cell, strides, len(taps)), shares, strict=True):
-        table.add(start, share)
+    """Write the spline's value at each point. With `slopes`, the gradient overwrites the point."""
+    stencil, tile = Stencil(*layout, width), places[0].size
+    for first in steps(0, values.size, tile):
+        count = (values.size - first).minimum(tile)
+        for at in runs(0, count, is_padded=True):
+            stencil.note(
+                places, at, points.points(cut_short(first + at, values.size), stencil.ndim)
+            )
+        for at in runs(0, count, GATHERED, is_padded=True):
+            row = cut_short(first + at, values.size)
+            values[row], gradient = stencil.sample(table, places, at)
+            if slopes:
+                points.set_points(row, gradient)
 
 
-@unrolled
-def _add_mass_change(
-    table: Memory,
-    cell: Index,
-    strides: list[Index],
-    taps: list[Index],
-    fractions: Memory,
-    row: Index,
-    move: Lanes,
-) -> None:
-    weights, slopes = _weights(fractions.numbers(row, len(strides)), len(taps))
-    shares = [(weights[-1], slopes[-1] * move[len(strides) - 1])]
-    for axis in range(len(strides) - 1):
-        weight, change = weights[axis], slopes[axis] * move[axis]
-        shares = [
-            (share * weight[tap], share_change * weight[tap] + share * change[tap])
-            for share, share_change in shares
-            for tap in range(len(taps))
-        ]
-    for start, (_, share_change) in zip(_row_starts(cell, strides, len(taps)), shares, strict=True):
-        table.add(start, share_change)
+@per_thread
+def scratch(dtype: DTypeLike) -> tuple[Array, Array]:
+    """Return one thread's room for a tile's cells, and for its weights and their changes."""
+    return np.zeros(_TILE, np.int32), aligned_zeros((2, 3, LANES, _TILE), dtype)
 
 
-@kernel
-def _locate_tile(stencil: Stencil, points: Array, tile: int, cells: Array, fractions: Array) -> int:
-    """Find the cells of a tile of points, and return how many points it has."""
-    strides, _, frame = stencil
-    count = min(_TILE, len(points) - tile)
-    for p in range(count):
-        store(fractions, p, linear(frame, 0, load(points, tile + p)) + load(frame, 3))
-    for p in range(0, count, GROUP):
-        locate(fractions, cells, p, load_group(fractions, p), load(frame, 7), strides)
-    return count
-
-
-@kernel
-def gather(memory: Scratch, table: Array, stencil: Stencil, points: Array, values: Array) -> None:
-    """Write the spline's value at each point, and overwrite the point with the gradient there."""
-    strides, taps, frame = stencil
-    cells, fractions = memory
-    for tile in range(0, len(points), _TILE):
-        count = _locate_tile(stencil, points, tile, cells, fractions)
-        for p in range(count):
-            store(points, tile + p, slope_and_value(table, cells[p], strides, taps, fractions, p))
-        for p in range(tile, tile + count):
-            both = load(points, p)
-            values[np.uint64(p)] = lane(both, 3)
-            store(points, p, linear(frame, 4, both))
-
-
-@kernel
+@vector_kernel
 def deposit(
-    memory: Scratch, slab: Array, start: int, stencil: Stencil, points: Array, masses: Array
+    room: list[Memory],
+    slab: Memory,
+    start: Index,
+    layout: list[Any],
+    points: Memory,
+    masses: Memory,
+    moves: Memory | None = None,
+    *,
+    width: int,
 ) -> None:
-    """Add each point's mass to the slab, which holds the table from element `start` on."""
-    strides, taps, _ = stencil
-    cells, fractions = memory
-    for tile in range(0, len(points), _TILE):
-        for p in range(_locate_tile(stencil, points, tile, cells, fractions)):
-            _add_mass(slab, cells[p] - start, strides, taps, fractions, p, masses[tile + p])
+    """Add each point's mass to the slab, which holds the table from element `start` on.
+
+    With `moves`, add the derivative of that as the points go along them.
+    """
+    stencil, (cells, factors) = Stencil(*layout, width), room
+    *outer, inner = range(stencil.ndim)
+    orders = range(1 if moves is None else 2)
+    for first in steps(0, masses.size, _TILE):
+        for at in runs(0, _TILE, is_padded=True):
+            row = cut_short(first + at, masses.size)
+            cells[at], fractions = stencil.locate(points.points(row, stencil.ndim))
+            axes = [_weights(fraction, width) for fraction in fractions]
+            if moves is not None:
+                move = times_matrix(stencil.matrix, moves.points(row, stencil.ndim))
+                axes = [
+                    (w, [s * m for s in slopes]) for (w, slopes), m in zip(axes, move, strict=True)
+                ]
+            for order in orders:
+                factors[order, inner].set_points(at, [w * masses[row] for w in axes[inner][order]])
+                for axis, tap in product(outer, range(width)):
+                    factors[order, axis, tap, at] = axes[axis][order][tap]
+        for p in steps(0, (masses.size - first).minimum(_TILE)):
+            shares = [
+                (cells[p] - start, [factors[order, inner].load(p * LANES) for order in orders])
+            ]
+            for axis in outer:
+                taps = [[factors[order, axis, tap, p] for order in orders] for tap in range(width)]
+                shares = [
+                    (offset + stencil.strides[axis] * n, _product(share, tap))
+                    for offset, share in shares
+                    for n, tap in enumerate(taps)
+                ]
+            for offset, share in shares:
+                slab.add(offset, share[-1])
 
 
-@kernel
-def deposit_change(
-    memory: Scratch,
-    slab: Array,
-    start: int,
-    stencil: Stencil,
-    points: Array,
-    masses: Array,
-    moves: Array,
-) -> None:
-    """Add the derivative of `deposit` as the points go along `moves`."""
-    strides, taps, frame = stencil
-    cells, fractions = memory
-    for tile in range(0, len(points), _TILE):
-        for p in range(_locate_tile(stencil, points, tile, cells, fractions)):
-            move = linear(frame, 0, load(moves, tile + p)) * masses[tile + p]
-            _add_mass_change(slab, cells[p] - start, strides, taps, fractions, p, move)
+def _product(a: list[Lanes], b: list[Lanes]) -> list[Lanes]:
+    """Multiply two values, each of which may be followed by its change."""
+    return [a[0] * b[0]] if len(a) == 1 else [a[0] * b[0], a[0] * b[1] + a[1] * b[0]]

@@ -1,7 +1,6 @@
 """Continuous image models, and their transpose: particle-in-cell deposition."""
 
 import math
-from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -9,13 +8,15 @@ from numpy.typing import DTypeLike
 from scipy.linalg import solveh_banded
 
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.compiled.simd import LANES
+from napari_laglddmm.numerics.compiled.recycling import recycled
+from napari_laglddmm.numerics.compiled.symbols import LANES
 from napari_laglddmm.numerics.compiled.threads import element_strides, run_rows
-from napari_laglddmm.numerics.grids import affine_matrix, lane_columns, move_points
+from napari_laglddmm.numerics.grids import affine_matrix, move_points
 from napari_laglddmm.numerics.interpolation import spline_kernels
 from napari_laglddmm.numerics.regions import bounding_region
 
 LINEAR, QUADRATIC, CUBIC = 2, 3, 4
+_TILE = 256
 Outside = Literal["zero", "edge"]
 
 
@@ -29,18 +30,14 @@ class SplineGrid:
         self, shape: tuple[int, ...], width: int, to_index: Array, dtype: DTypeLike
     ) -> None:
         ndim = len(shape)
-        self._width, self._dtype = width, dtype
+        self.width, self._dtype = width, dtype
         self._padded = tuple(n + 2 * width for n in shape)
         self._inner = (slice(width, -width),) * ndim
         self._to_table = affine_matrix(np.ones(ndim), width / 2 + 1) @ to_index
-        frame = np.zeros((8, LANES), dtype)
-        frame[:4] = lane_columns(self._to_table, dtype)
-        frame[4:7, :3] = frame[:3, :3].T
-        frame[7] = 1
         # Points are clamped to where the slope is zero. A linear spline has its kink a cell before.
-        frame[7, :ndim] = np.array(self._padded) - width + (width == LINEAR)
-        self.stencil = (element_strides(self._padded), tuple(range(width)), frame)
-        self.nanoseconds = 3.0 * width ** (ndim - 1)
+        lasts = tuple(n - width + (width == LINEAR) for n in self._padded)
+        self.layout = element_strides(self._padded), lasts, self._to_table.astype(dtype, order="C")
+        self.nanoseconds = 1.0 * width ** (ndim - 1)
 
     def table(self, coefficients: Array, outside: Outside) -> Array:
         """Return the coefficients as `gather` reads them."""
@@ -50,44 +47,55 @@ class SplineGrid:
         if outside == "edge":
             for axis in range(table.ndim):
                 along = np.moveaxis(table, axis, 0)
-                along[: self._width] = along[self._width]
-                along[-self._width :] = along[-self._width - 1]
+                along[: self.width] = along[self.width]
+                along[-self.width :] = along[-self.width - 1]
         return flat
 
     def gather(self, table: Array, points: Array) -> tuple[Array, Array]:
         """Return the spline's values and gradients. The gradients overwrite `points`."""
-        values = np.empty(len(points), self._dtype)
+        return self._read(table, points, slopes=True), points
+
+    def values(self, table: Array, points: Array) -> Array:
+        """Return the spline's values alone."""
+        return self._read(table, points, slopes=False)
+
+    def _read(self, table: Array, points: Array, slopes: bool) -> Array:
+        values = recycled((len(points),), self._dtype)
 
         def of_block(*block: Array) -> None:
-            spline_kernels.gather(spline_kernels.scratch(table), table, self.stencil, *block)
+            places = spline_kernels.places_for(_TILE, table.dtype)
+            spline_kernels.gather(
+                table, self.layout, places, *block, width=self.width, slopes=slopes
+            )
 
         run_rows(of_block, points, values, nanoseconds=self.nanoseconds)
-        return values, points
+        return values
 
     def deposit(self, points: Array, masses: Array) -> Array:
         """Share each point's mass among the cells. What lands outside is dropped."""
-        return self._scatter(spline_kernels.deposit, points, masses)
+        return self._scatter(points, masses)
 
     def deposit_change(self, points: Array, masses: Array, moves: Array) -> Array:
         """Return the derivative of `deposit` as the points go along `moves`."""
-        return self._scatter(spline_kernels.deposit_change, points, masses, moves)
+        return self._scatter(points, masses, moves)
 
-    def _scatter(self, add: Callable[..., None], points: Array, *loads: Array) -> Array:
+    def _scatter(self, points: Array, *loads: Array) -> Array:
         plane = math.prod(self._padded[1:])
 
         def into_slab(block: Array, *rest: Array) -> tuple[slice, Array]:
             rows = slice(0, self._padded[0])
             if len(block) < len(points):
                 positions = move_points(self._to_table, block.copy())
-                cells = tuple(n - self._width + 1 for n in self._padded)
+                cells = tuple(n - self.width + 1 for n in self._padded)
                 rows = bounding_region(positions, 1, cells)[0]
-                rows = slice(rows.start, rows.stop + self._width - 1)
+                rows = slice(rows.start, rows.stop + self.width - 1)
             slab = np.zeros((rows.stop - rows.start) * plane + LANES, self._dtype)
-            add(spline_kernels.scratch(slab), slab, rows.start * plane, self.stencil, block, *rest)
+            place = spline_kernels.scratch(slab.dtype), slab, rows.start * plane, self.layout
+            spline_kernels.deposit(*place, block, *rest, width=self.width)
             return rows, slab[:-LANES].reshape(-1, *self._padded[1:])
 
         table = np.zeros(self._padded, self._dtype)
-        for rows, slab in run_rows(into_slab, points, *loads, nanoseconds=2 * self.nanoseconds):
+        for rows, slab in run_rows(into_slab, points, *loads, nanoseconds=4 * self.nanoseconds):
             table[rows] += slab
         return np.ascontiguousarray(table[self._inner])
 
@@ -112,6 +120,6 @@ def smoothing_spline(values: Array, theta: float) -> Array:
 
 
 def sample_linear(values: Array, points: Array) -> Array:
-    """Interpolate `values` at (n, 4) indices, which are overwritten."""
+    """Interpolate `values` at (n, 4) indices."""
     splines = SplineGrid(values.shape, LINEAR, np.eye(values.ndim + 1), points.dtype)
-    return splines.gather(splines.table(values, "edge"), points)[0]
+    return splines.values(splines.table(values, "edge"), points)

@@ -9,7 +9,8 @@ from napari_laglddmm.numerics.compiled.vectors import add_scaled, combine, dots
 from napari_laglddmm.numerics.optimizers.conjugate_gradients import Operator
 from napari_laglddmm.numerics.optimizers.line_search import Point
 
-_LBFGS_MEMORY = 6
+# How many steps are remembered. In a brief descent more do not pay for their reading.
+_MEMORY, _BRIEF_MEMORY = 6, 3
 _CAUTIOUS_MOVE = 0.25
 
 
@@ -25,9 +26,10 @@ class Lbfgs:
         precondition: Operator,
         largest_move: Callable[[Array], float],
         first_move: float = _CAUTIOUS_MOVE,
+        is_brief: bool = False,
     ) -> None:
         self._precondition, self._largest_move = precondition, largest_move
-        self._first_move = first_move
+        self._first_move, self._memory = first_move, _BRIEF_MEMORY if is_brief else _MEMORY
         self._history = np.empty((0, 0))
         """Steps in the even rows, and after each the smoothed change of the gradient."""
         self._steps: list[int] = []
@@ -66,7 +68,7 @@ class Lbfgs:
         gradient, last = point.gradient, self._last
         self._last = (point.x, gradient, smoothed)
         if not self._history.size:
-            self._history = np.empty((2 * (_LBFGS_MEMORY + 1), gradient.size), gradient.dtype)
+            self._history = np.empty((2 * (self._memory + 1), gradient.size), gradient.dtype)
         if last is None:
             return dots(self._history, _rows(self._steps), gradient, gradient)[0].reshape(2, -1)
         free = min(set(range(0, len(self._history), 2)) - set(self._steps))
@@ -80,7 +82,7 @@ class Lbfgs:
         overlaps, gram = np.zeros((2, len(steps), len(steps)))
         overlaps[:-1, :-1], overlaps[:, -1] = self._overlaps, on_steps
         gram[:-1, :-1], gram[:, -1], gram[-1] = self._gram, on_changes, on_changes
-        kept = slice(-_LBFGS_MEMORY, None)
+        kept = slice(-self._memory, None)
         self._steps = steps[kept]
         self._overlaps, self._gram = overlaps[kept, kept], gram[kept, kept]
         self._scale = float(on_steps[-1] / on_changes[-1])

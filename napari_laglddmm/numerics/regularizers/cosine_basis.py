@@ -11,7 +11,12 @@ import numpy as np
 import scipy.fft
 from numpy.typing import DTypeLike
 
-from napari_laglddmm.numerics.compiled.kernels import Array, kernel
+from napari_laglddmm.numerics.compiled.control import Variable, filled, runs, steps
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.recycling import recycled
+from napari_laglddmm.numerics.compiled.simd import vector_kernel
+from napari_laglddmm.numerics.compiled.symbols import Index
 from napari_laglddmm.numerics.compiled.threads import run_blocks, thread_count
 
 _SMALLEST_SPLIT_TRANSFORM = 100_000
@@ -105,23 +110,21 @@ class CosineBasis:
 
     def _mix(self, in_time: Array, values: Array, per_component: Array) -> Array:
         source = np.require(values, requirements=["C", "W"]).reshape(*self.shape[:2], -1)
-        out = np.empty_like(source)
-        mix = partial(_mix, np.ascontiguousarray(in_time), per_component, source, out)
-        run_blocks(mix, source.shape[2], in_time.size * len(per_component) / 2)
+        out = recycled(source.shape, source.dtype)
+        weights = np.multiply.outer(per_component, in_time).astype(out.dtype, order="C")
+        run_blocks(partial(_mix, weights, source, out), source.shape[2], weights.size / 3)
         return out.reshape(self.shape)
 
 
-@kernel
-def _mix(
-    in_time: Array, per_component: Array, source: Array, out: Array, start: int, stop: int
-) -> None:
-    for s in range(len(out)):
-        for c in range(len(per_component)):
-            for t in range(len(source)):
-                weight = out.dtype.type(in_time[s, t] * per_component[c])
-                for i in range(np.uint64(start), np.uint64(stop)):
-                    term = weight * source[t, c, i]
-                    out[s, c, i] = out[s, c, i] + term if t else term
+@vector_kernel
+def _mix(weights: Memory, source: Memory, out: Memory, start: Index, stop: Index) -> None:
+    for c in steps(0, out.shape[1]):
+        for s in steps(0, out.shape[0]):
+            for at in runs(start, stop):
+                total = Variable(filled(0))
+                for t in steps(0, source.shape[0]):
+                    total.value += source[t, c, at] * weights[c, s, t]
+                out[s, c, at] = total.value
 
 
 def _cosine(transform: Callable[..., Array], values: Array) -> Array:

@@ -4,12 +4,25 @@ A flow tears where neighbouring velocities differ by much more than their distan
 this term one such spot would set alpha for the whole image. It is convex, and zero elsewhere.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from napari_laglddmm.numerics.compiled.kernels import Array, kernel
+from napari_laglddmm.numerics.compiled.control import (
+    Variable,
+    add_lanes,
+    double_total,
+    filled,
+    runs,
+    steps,
+)
+from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.simd import vector_kernel
+from napari_laglddmm.numerics.compiled.symbols import Index, Lanes
 from napari_laglddmm.numerics.compiled.threads import run_blocks
 from napari_laglddmm.numerics.flow.characteristics import Velocity
 
@@ -39,10 +52,10 @@ class SteepnessTerm:
         self._is_steep = np.empty(len(self._rows), bool)
         measure = partial(_measure, self._rows, self._faces, self._onset, self._is_steep)
         squares, slopes = zip(
-            *run_blocks(measure, len(self._rows), velocity.shape[-1] / 2), strict=True
+            *run_blocks(measure, len(self._rows), velocity.shape[-1] / 3), strict=True
         )
         self.value = self._weight * sum(squares) / 2
-        self.steepest = max(slopes)
+        self.steepest = max(slopes) if self.value else 0.0
         """The largest slope, if that is beyond the onset."""
 
     def add_gradient(self, out: Array, scale: float) -> None:
@@ -57,57 +70,47 @@ class SteepnessTerm:
         _spread(arrays, self._faces, factors, np.flatnonzero(self._is_steep))
 
 
-# The planes and the rows of one component, and for each component its scales along three axes.
-Faces = tuple[int, int, Array]
+def _faces(rows: Memory, faces: list[Any], r: Index) -> Iterator[tuple[Index, Index, Lanes]]:
+    """Loop over the runs of faces behind a row's cells: their two sides, and the slope's scale.
+
+    `faces` has the planes and the rows of one component, and each component's scales along three axes.
+    """
+    (planes, height, scales), length = faces, rows.shape[1]
+    backs = height * length * (r // height % planes > 0), length * (r % height > 0), Index.of(1)
+    for axis, back in enumerate(backs):
+        scale = scales[r // (planes * height) % scales.shape[0], axis]
+        for at in runs(r * length + int(axis == 2), (back > 0).choose((r + 1) * length, 0)):
+            yield at, at - back, scale
 
 
-@kernel
+@vector_kernel
 def _measure(
-    rows: Array, faces: Faces, onset: float, is_steep: Array, start: int, stop: int
-) -> tuple[float, float]:
-    """Return the summed squared excess and the largest steep slope, and mark the rows with any."""
-    planes, height, scales = faces
-    total, steepest, zero = 0.0, 0.0, rows.dtype.type(0)
-    for r in range(start, stop):
-        a, b, c = scales[r // (planes * height) % len(scales)]
-        row, above, before = (
-            rows[r],
-            rows[r - height * min(r // height % planes, 1)],
-            rows[r - min(r % height, 1)],
-        )
-        squares = zero
-        for k in range(len(row)):
-            first, second = abs(row[k] - above[k]) * a - onset, abs(row[k] - before[k]) * b - onset
-            squares += (first + abs(first)) ** 2 + (second + abs(second)) ** 2
-        for k in range(len(row) - 1):
-            last = abs(row[k + 1] - row[k]) * c - onset
-            squares += (last + abs(last)) ** 2
-        total, is_steep[r] = total + squares / 4, squares > 0
-        # No one excess in the row is above the root of their squares.
-        if squares > 0 and onset + np.sqrt(squares) / 2 > steepest:
-            for k in range(len(row)):
-                along = abs(row[k] - row[max(k - 1, 0)]) * c
-                steepest = max(
-                    steepest, abs(row[k] - above[k]) * a, abs(row[k] - before[k]) * b, along
-                )
-    return total, steepest
+    rows: Memory, faces: list[Any], onset: Lanes, is_steep: Memory, start: Index, stop: Index
+) -> tuple[Lanes, Lanes]:
+    """Return the summed squared excess and the largest slope, and mark the rows with an excess."""
+    total, steepest = double_total(), Variable(filled(0))
+    for r in steps(start, stop):
+        squares = Variable(filled(0))
+        for here, behind, scale in _faces(rows, faces, r):
+            slope = abs(rows.flat[here] - rows.flat[behind]) * scale
+            excess = (slope - onset).maximum(0.0)
+            squares.value += excess * excess
+            steepest.value = slope.maximum(steepest.value)
+        is_steep[r] = (summed := squares.value.folded()).is_positive()
+        add_lanes(total, summed)
+    return total.value, steepest.value.folded(Lanes.maximum)
 
 
-@kernel
+@vector_kernel
 def _spread(
-    arrays: tuple[Array, ...], faces: Faces, factors: tuple[float, ...], steep_rows: Array
+    arrays: list[Memory], faces: list[Any], factors: list[Lanes], steep_rows: Memory
 ) -> None:
     """Across each steep face, add the slope of `values`, less some, as two opposite forces."""
-    (rows, values, out), (planes, height, scales), (onset, less, weight) = arrays, faces, factors
-    for r in steep_rows:
-        neighbours = r - height * min(r // height % planes, 1), r - min(r % height, 1), r
-        for axis in range(3):
-            other, back = neighbours[axis], np.uint64(axis == 2)
-            scale = scales[r // (planes * height) % len(scales), axis]
-            for k in range(back, np.uint64(rows.shape[1])):
-                slope = (rows[r, k] - rows[other, k - back]) * scale
-                if abs(slope) > onset:
-                    change = (values[r, k] - values[other, k - back]) * scale
-                    force = weight * scale * (change - np.copysign(less, slope))
-                    out[r, k] += force
-                    out[other, k - back] -= force
+    (rows, values, out), (onset, less, weight) = (each.flat for each in arrays), factors
+    for n in steps(0, steep_rows.size):
+        for here, behind, scale in _faces(arrays[0], faces, steep_rows[n]):
+            slope, change = ((a[here] - a[behind]) * scale for a in (rows, values))
+            force = (change - slope.where_less(0.0, -less, less)) * (weight * scale)
+            force = onset.where_less(abs(slope), force, 0.0)
+            out[here] += force
+            out[behind] -= force

@@ -13,10 +13,12 @@ from functools import cached_property
 
 import numpy as np
 
+from napari_laglddmm.numerics.agreement.directions import Directions, between
+from napari_laglddmm.numerics.agreement.patches import PatchSums
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.symbols import LANES
 from napari_laglddmm.numerics.grids import Grid, apply_affine, move_points, to_lanes
 from napari_laglddmm.numerics.interpolation.resampling import coarsen, gaussian
-from napari_laglddmm.solver.agreement.directions import Directions, between, by_kind
 from napari_laglddmm.solver.agreement.pyramid import Pyramid
 from napari_laglddmm.solver.prepared import PreparedImage
 from napari_laglddmm.transforms.maps import FlowMap
@@ -131,15 +133,17 @@ class Overlay:
         self.centres = apply_affine(self.grid.to_world, corners + sides / 2)
         self._shape = (*(sides + 1), len(chosen))
         offsets, dtype = np.argwhere(np.ones(sides + 1)), fixed.image.values.dtype
-        indices = to_lanes(offsets, dtype)[:, None] + to_lanes(corners, dtype)
-        self.indices = indices.reshape(-1, indices.shape[-1])
+        # Laid out so that NumPy adds long rows.
+        indices = np.tile(to_lanes(offsets, dtype), len(chosen))
+        indices += to_lanes(corners, dtype).ravel()
+        self.indices = indices.reshape(-1, LANES)
         own = self._carried(fixed.grid.to_index)
         self._own_weight = fixed.image.weight_at(own).reshape(self._shape)
-        self.values = values = fixed.sample(own)[0].reshape(self._shape)
-        self._fixed = self.directions(values, between(self._own_weight, ndim)).channels
+        self.values = values = fixed.values(own).reshape(self._shape)
+        self._fixed = self.directions(values, between(self._own_weight, ndim))
 
     def _carried(self, matrix: Array) -> Array:
-        return move_points(matrix @ self.grid.to_world, self.indices.copy())
+        return move_points(matrix @ self.grid.to_world, self.indices, np.empty_like(self.indices))
 
     def positions(self, matrix: Array, flow: FlowMap | None = None) -> Array:
         """Return the patches' points as indices of the template's level."""
@@ -157,31 +161,22 @@ class Overlay:
     def directions(self, values: Array, weight: Array, edge: float | None = None) -> Directions:
         return Directions(values.reshape(self._shape), self.grid.spacing, weight, edge)
 
-    def centred(self, weight: Array, channels: Array | None = None) -> Array:
-        """Return some channels, or the reference's, less their mean in each patch."""
-        weight = weight.reshape(-1, weight.shape[-1])
-        flat = (self._fixed if channels is None else channels).reshape(-1, *weight.shape)
-        means = np.einsum("cnp,np->cp", flat, weight) / (weight.sum(0) + 1e-6)
-        return (flat - means[:, None]) * np.sqrt(weight)
-
-    def compare(self, moving: Array, fixed: Array) -> Agreement:
-        """Return the agreement of two sets of centred channels."""
-        pairs = (moving, fixed), (moving, moving), (fixed, fixed)
-        sums = [by_kind(np.einsum("cnp,cnp->cp", *pair), self.grid.ndim) for pair in pairs]
-        return Agreement(np.array(sums, float), self._share)
+    def compare(self, moving: Directions, weight: Array) -> tuple[Agreement, PatchSums]:
+        """Return the agreement of some directions with the reference's, and the sums behind it."""
+        found = PatchSums(moving.normals, self._fixed.normals, weight)
+        return Agreement(found.sums, self._share), found
 
     def local(self, values: Array, weight: Array) -> tuple[Array, Array]:
         """Return images of the score around each gradient, and of the energy that it rests on.
 
         It is that of the orientations or, if higher, of both kinds as they correlate overall.
         """
-        moving = self.centred(weight, self.directions(values, weight).channels)
-        fixed, ndim = self.centred(weight), self.grid.ndim
-        overall = self.compare(moving, fixed).correlations
+        agreement, sums = self.compare(self.directions(values, weight), weight)
+        overall = agreement.correlations
         shares = np.array([np.maximum(overall, [-1, 0]) / (np.abs(overall).sum() + 1e-6), [0, 1]])
         products, energies = (
-            np.array([self.window_means(each) for each in np.tensordot(w, by_kind(a, ndim), 1)])
-            for w, a in ((shares, moving * fixed), (abs(shares), (moving**2 + fixed**2) / 2))
+            np.array([self.window_means(each) for each in np.einsum("sk,k...->s...", w, terms)])
+            for w, terms in zip(np.float32([shares, abs(shares)]), sums.terms(), strict=True)
         )
         return (products / (energies + 1e-6)).max(0), energies[0]
 
@@ -197,12 +192,11 @@ class Overlay:
         """Return the template's values under `flow` followed by `matrix`, and the weights."""
         positions = self.positions(matrix, flow)
         weight = self.weight(positions)
-        return self.moving.sample(positions)[0].reshape(self._shape), weight
+        return self.moving.values(positions).reshape(self._shape), weight
 
     def agreement(self, matrix: Array, flow: FlowMap | None = None) -> Agreement:
         values, weight = self.warped(matrix, flow)
-        moving = self.directions(values, weight).channels
-        return self.compare(self.centred(weight, moving), self.centred(weight))
+        return self.compare(self.directions(values, weight), weight)[0]
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,12 @@ class PyramidLevel:
         self._splines = SplineGrid(image.grid.shape, CUBIC, identity, image.values.dtype)
         self._table = self._splines.table(image.values, "edge")
 
+    def values(self, indices: Array) -> Array:
+        """Return the values at (n, 4) indices."""
+        return self._splines.values(self._table, indices)
+
     def sample(self, indices: Array) -> tuple[Array, Array]:
-        """Return the values at (n, 4) indices, and the gradients, which overwrite the indices."""
+        """Return those and the gradients, which overwrite the indices."""
         return self._splines.gather(self._table, indices)
 
 

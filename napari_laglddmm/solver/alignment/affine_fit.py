@@ -65,7 +65,6 @@ class _Scale:
 
     def __init__(self, overlay: Overlay, start: Array) -> None:
         self.overlay, self.weight = overlay, overlay.weight(overlay.positions(start))
-        self.fixed = overlay.centred(self.weight)
         self.edge: float | None = None
 
 
@@ -77,8 +76,7 @@ class _Term:
         values, self._slopes = overlay.moving.sample(overlay.positions(matrix))
         self._directions = overlay.directions(values, scale.weight, scale.edge)
         scale.edge = self._directions.edge
-        self._moving = overlay.centred(scale.weight, self._directions.channels)
-        self._agreement = overlay.compare(self._moving, scale.fixed)
+        self._agreement, self._sums = overlay.compare(self._directions, scale.weight)
         self.value = scale.weight.size * self._agreement.score**2
 
     def gradient(self) -> Array:
@@ -87,11 +85,8 @@ class _Term:
         product, own, other = self._agreement.sums.sum(-1)
         correlations = np.maximum(self._agreement.correlations, [-1, 0])
         on_fixed = scale.weight.size * correlations / (np.sqrt(own * other) + 1e-6)
-        factors = np.array([on_fixed, -on_fixed * product / (own + 1e-12)], self._moving.dtype)
-        factors = np.repeat(factors, [ndim, len(self._moving) - ndim], 1)[..., None, None]
-        by_channels = factors[0] * scale.fixed + factors[1] * self._moving
-        by_channels = by_channels.reshape(-1, *scale.weight.shape) * np.sqrt(scale.weight)
-        by_values = self._directions.pull_back(by_channels).reshape(-1)
+        by_normals = self._sums.gradient(on_fixed, -on_fixed * product / (2 * own + 1e-12))
+        by_values = self._directions.pull_back(by_normals).reshape(-1)
         in_indices = moments(self._slopes, by_values, overlay.indices)[:ndim, [*range(ndim), 3]]
         to_indices = overlay.moving.grid.to_index[:-1]
         return np.asarray(to_indices.T @ in_indices @ overlay.grid.to_world.T)

@@ -13,7 +13,7 @@ from scipy.spatial import ConvexHull, QhullError
 from napari_laglddmm.images.intensities import is_binary, noise_variance
 from napari_laglddmm.images.pyramids import at_most
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.compiled.simd import LANES
+from napari_laglddmm.numerics.compiled.symbols import LANES
 from napari_laglddmm.numerics.grids import Grid, heights_above
 from napari_laglddmm.numerics.interpolation.resampling import coarsen, fill_gaps, interpolate
 from napari_laglddmm.solver.prepared import SMALL_CELLS, PreparedImage

@@ -3,10 +3,11 @@
 import numpy as np
 import scipy.fft
 
+from napari_laglddmm.numerics.agreement.correlation import shift_scores, spectrum
+from napari_laglddmm.numerics.agreement.directions import Directions, between
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
 from napari_laglddmm.numerics.interpolation.resampling import gaussian
-from napari_laglddmm.solver.agreement.directions import Directions, between, by_kind
 from napari_laglddmm.solver.agreement.measure import PyramidPair
 from napari_laglddmm.solver.agreement.pyramid import PyramidLevel
 
@@ -53,20 +54,17 @@ class ShiftSearch:
         least_sides = np.maximum(grid.shape, sides) + np.minimum(grid.shape, sides) // 2
         shape = tuple(scipy.fft.next_fast_len(n, real=True) for n in least_sides.tolist())
         if shape not in self._spectra:
-            self._spectra[shape] = scipy.fft.rfftn(self._whole, shape)
-        fields, _ = _fields(self._part, window)
-        products = self._spectra[shape] * scipy.fft.rfftn(fields, shape).conj()
-        summed = [*by_kind(products[:-1], ndim), products[-1]]
-        signed, orientation, overlap = scipy.fft.irfftn(np.array(summed), shape)
-        least = LEAST_OVERLAP * float(overlap.max()) + 1e-6
-        scores = (signed**2 + np.maximum(orientation, 0) ** 2) / np.maximum(overlap, least)
+            self._spectra[shape] = spectrum(self._whole, shape)
+        scores = shift_scores(
+            self._spectra[shape], _fields(self._part, window)[0], shape, LEAST_OVERLAP
+        )
 
         found, reach = [], np.ceil(SAME * sides).astype(int) + 1
         for _ in range(2):
-            index = np.array(np.unravel_index(scores.argmax(), shape))
+            index = np.array(np.unravel_index(best := scores.argmax(), shape))
             shift = index - np.round((index - (grid.shape - sides) / 2) / shape) * shape
             matrix = grid.to_world @ affine_matrix(np.ones(ndim), shift) @ window.to_index
-            score = float(scores.max()) ** 0.5
+            score = float(scores.flat[best]) ** 0.5
             found.append((np.linalg.inv(matrix) if self._swapped else matrix, score))
             around = zip(index, reach, shape, strict=True)
             scores[np.ix_(*(np.arange(i - r, i + r + 1) % n for i, r, n in around))] = 0
@@ -77,5 +75,5 @@ def _fields(level: PyramidLevel, grid: Grid) -> tuple[Array, Array]:
     """Return the channels on a grid, followed by how much structure there is; and the weight."""
     indices = grid.points(level.grid.to_index, level.image.values.dtype)
     weight = between(level.image.weight_at(indices).reshape(grid.shape), grid.ndim) ** 2
-    found = Directions(level.sample(indices)[0].reshape(grid.shape), grid.spacing, weight)
-    return weight * np.array([*found.channels, (found.normals**2).sum(0)]), weight
+    found = Directions(level.values(indices).reshape(grid.shape), grid.spacing, weight)
+    return found.channels(weight), weight

@@ -6,16 +6,16 @@ from itertools import pairwise
 import numpy as np
 
 from napari_laglddmm.job_context import Checkpoint
+from napari_laglddmm.numerics.agreement.directions import between
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.agreement import measure
-from napari_laglddmm.solver.agreement.directions import between
 from napari_laglddmm.solver.agreement.measure import STANDARD_ERRORS, Overlay, PyramidPair
 from napari_laglddmm.solver.alignment.initial import InitialAlignment
 from napari_laglddmm.solver.alignment.search import CLOSE_POSE
 from napari_laglddmm.solver.automatic.trial import trial_flow
 from napari_laglddmm.solver.models import model_of
-from napari_laglddmm.solver.prepared import PreparedPair
+from napari_laglddmm.solver.prepared import SMALL_CELLS, PreparedPair
 
 _INTENSITY_BANDS, _LINEAR = 8, 0.99
 # The measure flatters the distances that resemble it, so another must gain this many times as much.
@@ -83,7 +83,8 @@ def least_polarity(overlay: Overlay, matrix: Array) -> float:
     products, ratios = weight * (first * second).sum(0), []
     for values in (between(i, overlay.grid.ndim, np.add) for i in (warped, overlay.values)):
         shares = np.linspace(0, 1, _INTENSITY_BANDS + 1)
-        edges = np.quantile(values, shares, weights=abs(products) + 1e-12, method="inverted_cdf")
+        sample, weights = (a.ravel()[:: a.size // SMALL_CELLS | 1] for a in (values, abs(products)))
+        edges = np.quantile(sample, shares, weights=weights + 1e-12, method="inverted_cdf")
         for low, high in pairwise(edges):
             inside = products * ((values >= low) & (values <= high))
             patches = inside.reshape(-1, inside.shape[-1]).sum(0)

@@ -68,7 +68,9 @@ def lbfgs(start: Evaluation, scheme: Scheme, weakest_alpha: float) -> Step:
     """Search along the L-BFGS direction, built on the spectral preconditioner."""
     objective, x = start.objective, start.x
     shift = scheme.preconditioner_shift(objective, weakest_alpha)
-    memory = Lbfgs(spectral(objective, shift), objective.largest_move)
+    memory = Lbfgs(
+        spectral(objective, shift), objective.largest_move, is_brief=objective.is_hurried
+    )
 
     def step(point: Evaluation, admissible: Admissible) -> Evaluation | None:
         nonlocal objective, x

@@ -8,6 +8,7 @@ from scipy.fft import next_fast_len
 
 from napari_laglddmm.images.pyramids import axes_to_halve, halved
 from napari_laglddmm.numerics.compiled.kernels import Array
+from napari_laglddmm.numerics.compiled.vectors import distance
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.splines import CUBIC, QUADRATIC
 from napari_laglddmm.numerics.objective import Evaluation, Objective
@@ -39,7 +40,7 @@ _LAST_LEVEL_SHARE = 1 / 6
 _VELOCITY_CELL_COST = 4
 # On larger levels before the last, a velocity cell is at least this many of the image's.
 _PASSING_CELL = 1.6
-_PATIENCE = 3
+_PATIENCE, _SETTLED = 3, 9.0
 # Between these shares of noise in the gradients' energy, a blur's variance rises to two cells.
 _NOISE_SHARES = (0.4, 0.9)
 _SCALE_PER_GAIN = 5.0
@@ -107,7 +108,8 @@ class RobustScheme(Scheme):
         cells = objective.transport.cells
         weight = _VOLUME_WEIGHT * cells.cell_volume / level.image.cell_volume
         volume = VolumePenalty(cells, low, high, weight / alpha_unit)
-        return replace(objective, steepness=steepness, volume=volume)
+        is_large = level.image.size > _FULL_EFFORT_CELLS
+        return replace(objective, steepness=steepness, volume=volume, is_hurried=is_large)
 
     def iteration_limit(self, level: Level) -> int:
         """Scale the limit down on large levels, which start close and cost more."""
@@ -118,8 +120,8 @@ class RobustScheme(Scheme):
         return math.ceil(self.max_iterations * share)
 
     def stopping_rule(self, objective: Objective, level: Level) -> Converged:
-        """Several iterations in a row must each gain little."""
-        gained, slow = 0.0, 0
+        """Several iterations in a row must each gain little, or together hardly move the map."""
+        gained, slow, moves = 0.0, 0, list[float]()
 
         def converged(before: Evaluation, after: Evaluation) -> bool:
             nonlocal gained, slow
@@ -128,7 +130,10 @@ class RobustScheme(Scheme):
             # The gain so far caps the scale: mutual information has a large constant part.
             scale = min(abs(after.value), _SCALE_PER_GAIN * gained)
             slow = slow + 1 if gain <= self.tolerance * scale else 0
-            return slow >= _PATIENCE
+            moves.append(distance(before.x, after.x))
+            # Near a minimum a gain is the square of its move.
+            least = _SETTLED * math.sqrt(self.tolerance) * max(moves)
+            return slow >= _PATIENCE or (level.coarseness > 1 and sum(moves[-_PATIENCE:]) < least)
 
         return converged
 

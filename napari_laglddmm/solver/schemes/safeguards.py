@@ -58,7 +58,8 @@ class AutomaticSteps(Safeguard):
             return point, reason
         steps = self._needed(point, _FINAL if reason else _ROUGH)
         if steps != objective.steps:
-            point = replace(objective, steps=steps)(point.x)
+            is_over = iterations_left <= 0
+            point = point.with_steps(steps) if is_over else replace(objective, steps=steps)(point.x)
         return point, reason
 
     def _needed(self, point: Evaluation, tolerance: _Tolerance) -> int:

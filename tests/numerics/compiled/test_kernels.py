@@ -15,7 +15,7 @@ PROGRAM = """
 import numpy as np
 from napari_laglddmm.numerics import grids
 points = grids.move_points(np.eye(4), np.ones((1, 4)))
-print(points[0, 0], sum(grids._move.stats.cache_hits.values()))
+print(points[0, 0], sum(grids._move.compiled(ndim=3).stats.cache_hits.values()))
 """
 
 
@@ -31,8 +31,8 @@ def test_an_edit_to_inlined_code_reaches_a_cached_kernel(tmp_path):
         ).split()
 
     assert [run(), run()] == [["1.0", "0"], ["1.0", "1"]]
-    simd = package / "numerics" / "compiled" / "simd.py"
-    simd.write_text(simd.read_text().replace("return a + b + c", "return a + a + b + c"))
+    cells = package / "numerics" / "interpolation" / "cells.py"
+    cells.write_text(cells.read_text().replace("return [x + matrix", "return [x + x + matrix"))
     assert run() == ["2.0", "0"]
 
 

@@ -5,8 +5,8 @@ import pytest
 from helpers import radius, tissue
 
 from napari_laglddmm import Settings
+from napari_laglddmm.numerics.agreement.directions import Directions
 from napari_laglddmm.numerics.grids import affine_matrix
-from napari_laglddmm.solver.agreement.directions import Directions
 from napari_laglddmm.solver.agreement.measure import Overlay, PyramidPair, is_borne_out
 from napari_laglddmm.solver.inputs import Inputs
 from napari_laglddmm.solver.preparation import prepare
@@ -68,6 +68,6 @@ def test_the_directions_pull_back_is_their_derivatives_adjoint(shape):
     behind, here, ahead = (
         Directions(values + h * change, spacing, weight, 0.5) for h in (-1e-6, 0, 1e-6)
     )
-    other = rng.normal(size=here.channels.shape)
-    slope = (ahead.channels - behind.channels) / 2e-6
+    other = rng.normal(size=here.normals.shape)
+    slope = (ahead.normals - behind.normals) / 2e-6
     assert (slope * other).sum() == pytest.approx((here.pull_back(other) * change).sum(), rel=1e-5)

@@ -13,12 +13,12 @@ from napari_laglddmm.images.pyramids import at_most, small_copy
 from napari_laglddmm.job_context import Checkpoint, JobContext
 from napari_laglddmm.jobs.series.request import SeriesRequest
 from napari_laglddmm.jobs.series.steps import Step, run_steps
+from napari_laglddmm.numerics.agreement.directions import between
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine, to_lanes, within_box
 from napari_laglddmm.numerics.interpolation.resampling import slopes_of
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
 from napari_laglddmm.settings import Settings
-from napari_laglddmm.solver.agreement.directions import between
 from napari_laglddmm.solver.agreement.local import BLANK_ENERGY
 from napari_laglddmm.solver.agreement.measure import SCALES, PyramidPair
 from napari_laglddmm.solver.inputs import Inputs

@@ -1,0 +1,1 @@
+"""The arithmetic of the measure in `solver/agreement`."""
