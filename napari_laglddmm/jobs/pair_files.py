@@ -162,7 +162,7 @@ def register_files(
         on_step(result)
     result = replace(result, notes=(*point_notes, *result.notes))
     outdated = outdated_outputs(folder, outputs, sources) if force else []
-    # Kernels and the compression of files leave Python free for matplotlib, which is slow.
+    # Kernels and the compression of files leave Python free to draw the page.
     with staging(folder, outdated, versions) as scratch, ThreadPoolExecutor(1) as beside:
         drawing = beside.submit(import_module, "napari_laglddmm.quality.page")
         warped, jacobian, transform, page, summary = (scratch / name for name in names)

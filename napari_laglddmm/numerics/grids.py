@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike, DTypeLike
 from napari_laglddmm.numerics.compiled.control import Variable, filled, runs, steps
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.points import mapped
 from napari_laglddmm.numerics.compiled.simd import vector_kernel
 from napari_laglddmm.numerics.compiled.symbols import LANES, Index, weighted_sum
 from napari_laglddmm.numerics.compiled.threads import run_blocks, run_rows
-from napari_laglddmm.numerics.interpolation.cells import mapped
 from napari_laglddmm.numerics.regions import Region
 
 

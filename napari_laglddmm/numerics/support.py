@@ -45,15 +45,15 @@ class Support:
         ends = [(planes[0], planes[-1] + 1), (low[0], high[1]), (low[2], high[3])]
         return tuple(slice(int(a), int(b)) for a, b in ends[:: 4 - len(self.shape)])
 
-    def cuts(self, nanoseconds: float) -> list[int]:
-        """Return the planes between which to share out work that takes this long a cell."""
-        blocks = min(block_count(self.size, nanoseconds), len(self.boxes))
-        inner = np.searchsorted(self.offsets, np.arange(1, blocks) * self.size / blocks)
-        return [0, *inner.tolist(), len(self.boxes)]
-
-    def run(self, task: Callable[[int, int], T], nanoseconds: float) -> list[T]:
+    def run(
+        self, task: Callable[[int, int], T], nanoseconds: float, has_rims: bool = False
+    ) -> list[T]:
         """Call `task(start, stop)` on blocks of planes that hold equally many cells."""
-        return run_tasks([partial(task, *ends) for ends in pairwise(self.cuts(nanoseconds))])
+        blocks = min(block_count(self.size, nanoseconds, has_rims), len(self.boxes))
+        if blocks <= 1:
+            return [task(0, len(self.boxes))]
+        inner = np.searchsorted(self.offsets, np.arange(1, blocks) * self.size / blocks).tolist()
+        return run_tasks([partial(task, *ends) for ends in pairwise([0, *inner, len(self.boxes)])])
 
 
 def _spans(counted: Array) -> Array:

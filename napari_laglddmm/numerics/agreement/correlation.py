@@ -7,7 +7,7 @@ from napari_laglddmm.numerics.compiled.control import runs
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.memory import Memory
 from napari_laglddmm.numerics.compiled.simd import vector_kernel
-from napari_laglddmm.numerics.compiled.symbols import Lanes
+from napari_laglddmm.numerics.compiled.symbols import Lanes, summed
 
 
 def spectrum(fields: Array, shape: tuple[int, ...]) -> Array:
@@ -23,7 +23,7 @@ def shift_scores(
 ) -> Array:
     """Return each shift's squared correlations over its overlap, given the other's `spectrum`.
 
-    The fields are those of `Directions.channels`. An overlap counts as at least a share of the most.
+    The fields are `Directions.channels`. An overlap counts as at least a share of the largest.
     """
     part, summed = spectrum(fields, shape), np.empty((3, *whole.shape[1:]), whole.dtype)
     _products(
@@ -41,7 +41,10 @@ def _products(whole: Memory, part: Memory, out: Memory, *, ndim: int) -> None:
     for at in runs(0, out.shape[1]):
         for kind, channels in enumerate((range(ndim), range(ndim, last), [last])):
             pairs = [(whole[c, at], part[c, at]) for c in channels]
-            straight, crossed = sum(a * b for a, b in pairs), sum(a * _swapped(b) for a, b in pairs)
+            straight, crossed = (
+                summed(a * b for a, b in pairs),
+                summed(a * _swapped(b) for a, b in pairs),
+            )
             real, imaginary, width = (
                 straight + _swapped(straight),
                 crossed - _swapped(crossed),

@@ -16,11 +16,14 @@ from napari_laglddmm.numerics.compiled.control import Variable, filled, runs, st
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.memory import Memory
 from napari_laglddmm.numerics.compiled.simd import vector_kernel
-from napari_laglddmm.numerics.compiled.symbols import Index, Lanes, weighted_sum
+from napari_laglddmm.numerics.compiled.symbols import Index, Lanes, summed, weighted_sum
 
 _ROUNDING = 1e-5
 # Orthogonal rows that sum to zero, as long as the mixed channels are.
-_CONTRASTS = {2: [(1.0, -1.0)], 3: [(1.0, -1.0, 0.0), (3**-0.5, 3**-0.5, -2 * 3**-0.5)]}
+_CONTRASTS: dict[int, list[tuple[float, ...]]] = {
+    2: [(1.0, -1.0)],
+    3: [(1.0, -1.0, 0.0), (3**-0.5, 3**-0.5, -2 * 3**-0.5)],
+}
 
 
 class Directions:
@@ -39,8 +42,8 @@ class Directions:
         self._inverse_lengths = np.empty(weight.size, values.dtype)
         flat = self._flat = self.normals.reshape(ndim, -1)
         own = np.ravel(weight).astype(values.dtype, copy=False)
-        summed, count, largest = _gradients(values.ravel(), self._cells, own, flat)
-        self.edge = summed / (count + 1e-6) + _ROUNDING * largest + 1e-12 if edge is None else edge
+        total, count, largest = _gradients(values.ravel(), self._cells, own, flat)
+        self.edge = total / (count + 1e-6) + _ROUNDING * largest + 1e-12 if edge is None else edge
         _normalise(flat, self.edge**2, self._inverse_lengths, ndim=ndim)
 
     def channels(self, weight: Array) -> Array:
@@ -108,15 +111,13 @@ def _gradients(
 
     Return the weighted sum of the gradients' lengths, the summed weight, and the largest value.
     """
-    (shape, batch, scales), (lengths, count, largest) = (
-        cells,
-        (Variable(filled(0)) for _ in range(3)),
-    )
+    shape, batch, scales = cells
+    lengths, count, largest = (Variable(filled(0)) for _ in range(3))
     for at, corners in _stencils(shape, batch):
         around, gradient = {corner: values[cell] for corner, cell in corners.items()}, []
         for axis, scale in enumerate(scales):
             low, high = ([v for c, v in around.items() if c[axis] == side] for side in (0, 1))
-            gradient.append(sum(b - a for a, b in zip(low, high, strict=True)) * scale)
+            gradient.append(summed(b - a for a, b in zip(low, high, strict=True)) * scale)
             out[axis, at] = gradient[-1]
         lengths.value += weight[at] * weighted_sum(gradient, gradient).sqrt()
         count.value += weight[at]

@@ -35,7 +35,7 @@ class PatchSums:
         return out
 
     def gradient(self, on_products: Array, on_energies: Array) -> Array:
-        """Return the derivative, in the first's normals, of a weighted total of the first two sums."""
+        """Return the derivative of a weighted total of the first two sums, in `moving`."""
         out = np.empty_like(self._known[0][0])
         factors = tuple(on_products.tolist()), tuple((2 * on_energies).tolist())
         _gradient(*self._known, factors, out, ndim=self._ndim)

@@ -176,15 +176,15 @@ class Memory:
 
 
 def _is_whole(run: Run) -> bool:
-    return isinstance(run.count.value, ir.Constant)
+    return isinstance(run.used.value, ir.Constant)
 
 
 def _is_full(run: Run) -> Any:
-    return code.get().builder.icmp_signed("==", run.count.value, INT64(run.width))
+    return code.get().builder.icmp_signed("==", run.used.value, INT64(run.width))
 
 
 def _zipped(a: Lanes, b: Lanes, size: int) -> list[Lanes]:
-    """Alternate pieces of two vectors, from the lower and from the upper half of each four lanes."""
+    """Alternate pieces of two vectors, from the lower and the upper half of each four lanes."""
     pattern = [0, len(a), 1, len(a) + 1] if size == 1 else [0, 1, len(a), len(a) + 1]
     groups = range(0, len(a), LANES)
     return [a.pick([group + half + n for group in groups for n in pattern], b) for half in (0, 2)]

@@ -6,7 +6,7 @@ definition serves 2D and 3D. The loops that remain in the kernel are those of `c
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextvars import ContextVar
 from functools import partialmethod, reduce
 from typing import Any, NamedTuple
@@ -43,15 +43,15 @@ def type_name(vector: Any) -> str:
 
 
 class Run(NamedTuple):
-    """A register's worth of neighbouring indices. Only the first `count` of them may be touched."""
+    """A register's worth of neighbouring indices. Only the first `used` of them may be touched."""
 
     width: int
-    count: "Index"
+    used: "Index"
 
     def mask(self, repeats: int = 1) -> Any:
         numbers = [lane // repeats for lane in range(self.width * repeats)]
         lanes = Lanes(ir.Constant(ir.VectorType(INT32, len(numbers)), numbers))
-        return code.get().builder.icmp_signed("<", lanes.value, lanes.like(self.count))
+        return code.get().builder.icmp_signed("<", lanes.value, lanes.like(self.used))
 
 
 class Index:
@@ -218,5 +218,9 @@ def joined(parts: Sequence[Lanes]) -> Lanes:
     return low.pick(range(2 * len(low)), high)
 
 
+def summed(values: Iterable[Lanes]) -> Lanes:
+    return reduce(operator.add, values)
+
+
 def weighted_sum(weights: Sequence[Any], values: Sequence[Any]) -> Any:
-    return reduce(operator.add, (w * value for w, value in zip(weights, values, strict=True)))
+    return summed(w * value for w, value in zip(weights, values, strict=True))

@@ -4,6 +4,7 @@ import importlib
 import math
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -21,6 +22,7 @@ T = TypeVar("T")
 
 # Handing a block to another thread costs about a third of this.
 _SMALLEST_BLOCK_NANOSECONDS = 200_000
+_MOST_TURNS = 4
 _this_thread = threading.local()
 
 
@@ -73,13 +75,34 @@ def run_tasks(tasks: Sequence[Callable[[], T]]) -> list[T]:
         return [task() for task in tasks]
     # Not through dask's scheduler, which takes a millisecond: as long as many a kernel.
     pool = getattr(_this_thread, "pool", None) or _shared_pool(thread_count())
-    others = [pool.submit(_alone, task) for task in tasks[1:]]
+    waiting, results = deque(enumerate(tasks)), dict[int, T]()
+
+    def work() -> None:
+        """Each thread takes the next task, so one that wakes late or runs slowly does fewer."""
+        with single_threaded():
+            try:
+                while task := _next_of(waiting):
+                    results[task[0]] = task[1]()
+            finally:
+                waiting.clear()
+
+    others = [pool.submit(work) for _ in range(min(len(tasks), thread_count()) - 1)]
     try:
-        first = _alone(tasks[0])
+        work()
     finally:
-        for future in others:  # `concurrent.futures.wait` would double the cost of handing over.
+        started = [future for future in others if not future.cancel()]
+        for future in started:  # `concurrent.futures.wait` would double the cost of handing over.
             future.exception()
-    return [first, *(future.result() for future in others)]
+    for future in started:
+        future.result()
+    return [results[number] for number in range(len(tasks))]
+
+
+def _next_of(waiting: deque[T]) -> T | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 @cache
@@ -87,35 +110,42 @@ def _shared_pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads - 1, thread_name_prefix="kernels")
 
 
-def _alone(task: Callable[[], T]) -> T:
-    with single_threaded():
-        return task()
-
-
-def run_blocks(task: Callable[[int, int], T], count: int, nanoseconds: float) -> list[T]:
+def run_blocks(
+    task: Callable[[int, int], T], count: int, nanoseconds: float, has_rims: bool = False
+) -> list[T]:
     """Call `task(start, stop)` on blocks of `range(count)`; an item takes about `nanoseconds`.
 
     The split depends on the sizes and the worker count alone, so a run repeats bit for bit.
     """
-    blocks = block_count(count, nanoseconds)
+    blocks = block_count(count, nanoseconds, has_rims)
     if blocks == 1:
         return [task(0, count)]
     edges = [count * i // blocks for i in range(blocks + 1)]
     return run_tasks([partial(task, start, stop) for start, stop in pairwise(edges)])
 
 
-def run_rows(function: Callable[..., T], *arrays: Array, nanoseconds: float = 1.0) -> list[T]:
+def run_rows(
+    function: Callable[..., T], *arrays: Array, nanoseconds: float = 1.0, has_rims: bool = False
+) -> list[T]:
     """Call `function` on matching blocks of rows of `arrays`."""
     count = len(arrays[0])
     if block_count(count, nanoseconds) == 1:
         return [function(*arrays)]
-    return run_blocks(lambda a, b: function(*(array[a:b] for array in arrays)), count, nanoseconds)
+    return run_blocks(
+        lambda a, b: function(*(array[a:b] for array in arrays)), count, nanoseconds, has_rims
+    )
 
 
-def block_count(count: int, nanoseconds: float) -> int:
-    """Return among how many threads it pays to share `count` items."""
-    worthwhile = count * nanoseconds / _SMALLEST_BLOCK_NANOSECONDS
-    return min(count, int(worthwhile), thread_count()) if worthwhile >= 2 else 1
+def block_count(count: int, nanoseconds: float, has_rims: bool = False) -> int:
+    """Return into how many blocks it pays to cut `count` items.
+
+    Blocks that have rims repeat some of each other's work, so each thread gets only one.
+    """
+    worthwhile = int(count * nanoseconds / _SMALLEST_BLOCK_NANOSECONDS)
+    if worthwhile < 2 or (threads := thread_count()) == 1:
+        return 1
+    turns = 1 if has_rims else min(max(worthwhile // (2 * threads), 1), _MOST_TURNS)
+    return min(count, worthwhile, turns * threads)
 
 
 def element_strides(shape: tuple[int, ...]) -> tuple[int, ...]:

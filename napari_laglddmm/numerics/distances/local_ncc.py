@@ -22,7 +22,7 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.memory import Memory
 from napari_laglddmm.numerics.compiled.recycling import recycled
 from napari_laglddmm.numerics.compiled.simd import aligned_zeros, vector_kernel
-from napari_laglddmm.numerics.compiled.symbols import Index, Lanes
+from napari_laglddmm.numerics.compiled.symbols import Index, Lanes, summed
 from napari_laglddmm.numerics.distances.base import Distance, ImageLevel, Mismatch
 from napari_laglddmm.numerics.interpolation.resampling import interpolate, nearby_variance
 from napari_laglddmm.numerics.support import Support, as_planes
@@ -68,9 +68,9 @@ class _Windows:
         nearby = partial(
             nearby_variance, weight=self.weight, side=2 * RADIUS[ndim] + 1, passes=_NEARBY_PASSES
         )
-        first, second, summed = map(nearby, (*images, self.template + self.reference))
+        first, second, of_sum = map(nearby, (*images, self.template + self.reference))
         unexplained = 1 - np.minimum(
-            (summed - first - second) ** 2 / (4 * first * second + 1e-30), 1
+            (of_sum - first - second) ** 2 / (4 * first * second + 1e-30), 1
         )
         share = np.interp(unexplained**2, (0, 1), _FLOOR_PER_SIGNAL[ndim])
         floors = (
@@ -94,7 +94,7 @@ class _Windows:
         return floor_u, floor_r, *known
 
     def _run(
-        self, function: Callable[..., Any], *arrays: Array, keeps_planes: bool = False
+        self, function: Callable[..., Any], *arrays: Any, keeps_planes: bool = False
     ) -> list[Any]:
         weight, ndim = as_planes(self.weight), self.weight.ndim
         side, (_, rows, length) = 2 * RADIUS[ndim] + 1, weight.shape
@@ -107,7 +107,7 @@ class _Windows:
                 (weight, self._support.boxes, line, ring), *arrays, *kept, *planes, ndim=ndim
             )
 
-        return self._support.run(of_planes, 3)
+        return self._support.run(of_planes, 4, has_rims=True)
 
     def mismatch(self, image: Array) -> Mismatch:
         known, gradient = (
@@ -137,10 +137,8 @@ def _window_sum(side: int, values: Array) -> Array:
 class _Sums:
     """Sums three quantities over the windows of one plane's box, row by row, within the cache."""
 
-    def __init__(
-        self, weight: Memory, boxes: Memory, line: Memory, ring: Memory, ndim: int
-    ) -> None:
-        self.weight, self._boxes, self._line, self._ring = weight, boxes, line, ring
+    def __init__(self, room: list[Memory], ndim: int) -> None:
+        self.weight, self._boxes, self._line, self._ring = room
         self.radius = RADIUS[ndim]
         self.side = 2 * self.radius + 1
         self._across = self.radius * (ndim - 2)  # A one-row plane has no rows above or below.
@@ -148,7 +146,7 @@ class _Sums:
     def of(
         self, i: Index, through_planes: Callable[[Index, Index], list[Lanes]]
     ) -> Iterator[tuple[Index, Index, list[Lanes]]]:
-        """Loop over the rows and runs of plane `i`, with their sums. `through_planes` does a third of that."""
+        """Loop over plane `i`'s rows and runs, with their sums. The caller sums across planes."""
         top, bottom, left, right = (self._boxes[i, n] for n in range(4))
         (_, rows, length), line, ring = self.weight.shape, self._line, self._ring
         radius, across = self.radius, self._across
@@ -160,14 +158,14 @@ class _Sums:
             slot = (j + across) % (2 * across + 1)
             for at in runs(left, right):
                 for q in range(3):
-                    ring[slot, q, at - left] = sum(line[q, at + tap] for tap in range(self.side))
+                    ring[slot, q, at - left] = summed(line[q, at + tap] for tap in range(self.side))
             with when(j >= top + across):
                 for at in runs(left, right):
                     slots = range(2 * across + 1)
                     yield (
                         j - across,
                         at,
-                        [sum(ring[s, q, at - left] for s in slots) for q in range(3)],
+                        [summed(ring[s, q, at - left] for s in slots) for q in range(3)],
                     )
 
     def moments(
@@ -189,7 +187,7 @@ class _Sums:
                 terms.append(
                     (w * value, w * value * value, w if y is None else w * value * y[near, j, at])
                 )
-            return [sum(each) for each in zip(*terms, strict=True)]
+            return [summed(each) for each in zip(*terms, strict=True)]
 
         return self.of(i, through_planes)
 
@@ -209,7 +207,7 @@ def _describe_windows(
 ) -> None:
     """Write one over the weight, the reference's mean, and one over its variance with its floor."""
     for i in steps(start, stop):
-        for j, at, (first, second, weight) in _Sums(*room, ndim).moments(i, r, None):
+        for j, at, (first, second, weight) in _Sums(room, ndim).moments(i, r, None):
             share[i, j, at] = part = 1 / weight.maximum(1e-6)
             mean_r[i, j, at] = mean = first * part
             over_r[i, j, at] = 1 / (
@@ -254,10 +252,10 @@ def _correlate(
 
     The gradient follows a window's radius behind, so only a window's planes of factors are kept.
     """
-    sums, total, (u, r, *_) = _Sums(*room, ndim), double_total(), known
+    sums, total, (u, r, *_) = _Sums(room, ndim), double_total(), known
 
     def through_planes(j: Index, at: Index) -> list[Lanes]:
-        return [sum(factors[slot, q, j, at] for slot in range(sums.side)) for q in range(3)]
+        return [summed(factors[slot, q, j, at] for slot in range(sums.side)) for q in range(3)]
 
     for i in steps(start - sums.radius, stop + sums.radius):
         newest, of_plane = factors[(i + sums.radius) % sums.side], Variable(filled(0))
@@ -282,7 +280,7 @@ def _stiffness(
     room: list[Memory], known: list[Memory], out: Memory, start: Index, stop: Index, *, ndim: int
 ) -> None:
     for i in steps(start, stop):
-        for j, at, _, (on_u, *_) in _compared(_Sums(*room, ndim), known, i):
+        for j, at, _, (on_u, *_) in _compared(_Sums(room, ndim), known, i):
             out[i, j, at] = on_u
 
 

@@ -69,7 +69,7 @@ class Flow:
         self.nanoseconds = 2.0 * (len(nodes) + np.count_nonzero(factors[:, 0]))
 
     def rough(self) -> "Flow":
-        """Return the flow under the midpoint rule. Its sweeps cost half, and are nearly the same."""
+        """Return the flow under the midpoint rule. Its sweeps cost half, and differ little."""
         return Flow(self.velocity, self._steps, self._times, rk4.MIDPOINT)
 
     def ends(self, starts: Array, out: Array | None = None) -> Array:
@@ -139,7 +139,9 @@ class Flow:
             spread(slab := (nodes, rows.start * plane), block)
             return slab
 
-        slabs = run_blocks(of_tiles, -(-len(starts) // rk4.TILE), rk4.TILE * nanoseconds)
+        slabs = run_blocks(
+            of_tiles, -(-len(starts) // rk4.TILE), rk4.TILE * nanoseconds, has_rims=True
+        )
         gradient = recycled(values.shape, values.dtype) if add_to is None else add_to
         planar = gradient.reshape(*values.shape[:2], -1)
 

@@ -62,7 +62,10 @@ def _determinants(
             end = (part < 2).choose((part * (length - 1)).maximum(1), length)
             axes = [*outer, (first, length, Index.of(1))]
             moves = [(i.minimum(1), (n - i - 1).minimum(1), stride) for i, n, stride in axes]
-            factor = scale / math.prod(back + on for back, on, _ in moves).maximum(1).as_float()
+            factor = (
+                scale
+                / Index.of(math.prod(back + on for back, on, _ in moves)).maximum(1).as_float()
+            )
             for at in runs(first.maximum(spans[row, 0]), end.minimum(spans[row, 1])):
                 p, edges = row * length + at, []
                 for back, on, stride in moves:

@@ -13,16 +13,16 @@ import numpy as np
 from napari_laglddmm.numerics.compiled.control import Variable, filled, runs, steps, when
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.points import locate
 from napari_laglddmm.numerics.compiled.simd import aligned_zeros, per_thread, vector_kernel
 from napari_laglddmm.numerics.compiled.symbols import LANES, Index, Lanes, weighted_sum
 from napari_laglddmm.numerics.flow.velocity_stencil import Vector, interpolated, spread_force
-from napari_laglddmm.numerics.interpolation.cells import locate
 
 TILE = 64
 
 
 class Method(NamedTuple):
-    """For each stage of a step: its time, its weight, and how far along its slope the next starts."""
+    """Each stage's time in a step, its weight, and how far along its slope the next starts."""
 
     times: tuple[float, ...]
     weights: tuple[float, ...]
@@ -82,7 +82,7 @@ class Sweep:
         found: Memory,
         slopes: Memory | None = None,
     ) -> Memory:
-        """Return the rows of a field at a tile's points and a stage's time, and write its `slopes`."""
+        """Return a field's rows at a tile's points and a stage's time, and write its `slopes`."""
         targets = [
             found[0, 0],
             *(() if slopes is None else (slopes[axis] for axis in range(self.ndim))),

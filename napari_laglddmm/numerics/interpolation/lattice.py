@@ -173,7 +173,7 @@ def _sample(
     *,
     width: int,
 ) -> None:
-    layout, stencil = _Layout(*lattice), Stencil(*spline, width)
+    layout, stencil = _Layout(*lattice), Stencil(spline, width)
     for i in steps(start, stop):
         for at in runs(0, image[i].size):
             image[i].flat[at] = 0.0

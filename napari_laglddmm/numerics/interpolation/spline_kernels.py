@@ -13,9 +13,9 @@ from numpy.typing import DTypeLike
 from napari_laglddmm.numerics.compiled.control import cut_short, runs, steps
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.memory import Memory
+from napari_laglddmm.numerics.compiled.points import locate, mapped, times_matrix
 from napari_laglddmm.numerics.compiled.simd import aligned_zeros, per_thread, vector_kernel
 from napari_laglddmm.numerics.compiled.symbols import LANES, Index, Lanes, weighted_sum
-from napari_laglddmm.numerics.interpolation.cells import locate, mapped, times_matrix
 
 _TILE = 64
 # Wider gathers run out of registers.
@@ -25,9 +25,8 @@ GATHERED = 8
 class Stencil:
     """A table's strides, its last position along each axis, and the matrix from points to it."""
 
-    def __init__(
-        self, strides: list[Index], lasts: list[Index], matrix: Memory, width: int
-    ) -> None:
+    def __init__(self, layout: list[Any], width: int) -> None:
+        strides, lasts, matrix = layout
         self.ndim, self.width, self.matrix = len(strides), width, matrix
         self.strides, self._lasts = strides, [last.as_float() for last in lasts]
 
@@ -36,7 +35,7 @@ class Stencil:
         return locate(mapped(self.matrix, points), self._lasts, self.strides)
 
     def note(self, places: list[Memory], at: Index, points: Sequence[Lanes]) -> None:
-        """Keep where a run of points lies. In a loop of its own, this does not hold up the reads."""
+        """Keep where a run of points lies. In a loop of its own, this holds up no reads."""
         places[0][at], fractions = self.locate(points)
         for axis, fraction in enumerate(fractions):
             places[1][axis, at] = fraction
@@ -92,7 +91,7 @@ def gather(
     slopes: bool,
 ) -> None:
     """Write the spline's value at each point. With `slopes`, the gradient overwrites the point."""
-    stencil, tile = Stencil(*layout, width), places[0].size
+    stencil, tile = Stencil(layout, width), places[0].size
     for first in steps(0, values.size, tile):
         count = (values.size - first).minimum(tile)
         for at in runs(0, count, is_padded=True):
@@ -128,7 +127,7 @@ def deposit(
 
     With `moves`, add the derivative of that as the points go along them.
     """
-    stencil, (cells, factors) = Stencil(*layout, width), room
+    stencil, (cells, factors) = Stencil(layout, width), room
     *outer, inner = range(stencil.ndim)
     orders = range(1 if moves is None else 2)
     for first in steps(0, masses.size, _TILE):

@@ -95,7 +95,9 @@ class SplineGrid:
             return rows, slab[:-LANES].reshape(-1, *self._padded[1:])
 
         table = np.zeros(self._padded, self._dtype)
-        for rows, slab in run_rows(into_slab, points, *loads, nanoseconds=4 * self.nanoseconds):
+        for rows, slab in run_rows(
+            into_slab, points, *loads, nanoseconds=4 * self.nanoseconds, has_rims=True
+        ):
             table[rows] += slab
         return np.ascontiguousarray(table[self._inner])
 

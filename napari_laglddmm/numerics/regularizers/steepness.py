@@ -73,7 +73,7 @@ class SteepnessTerm:
 def _faces(rows: Memory, faces: list[Any], r: Index) -> Iterator[tuple[Index, Index, Lanes]]:
     """Loop over the runs of faces behind a row's cells: their two sides, and the slope's scale.
 
-    `faces` has the planes and the rows of one component, and each component's scales along three axes.
+    `faces` has a component's planes and rows, and each component's scales along three axes.
     """
     (planes, height, scales), length = faces, rows.shape[1]
     backs = height * length * (r // height % planes > 0), length * (r % height > 0), Index.of(1)

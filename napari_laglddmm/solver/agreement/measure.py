@@ -176,7 +176,7 @@ class Overlay:
         shares = np.array([np.maximum(overall, [-1, 0]) / (np.abs(overall).sum() + 1e-6), [0, 1]])
         products, energies = (
             np.array([self.window_means(each) for each in np.einsum("sk,k...->s...", w, terms)])
-            for w, terms in zip(np.float32([shares, abs(shares)]), sums.terms(), strict=True)
+            for w, terms in zip(np.array([shares, abs(shares)], "f4"), sums.terms(), strict=True)
         )
         return (products / (energies + 1e-6)).max(0), energies[0]
 

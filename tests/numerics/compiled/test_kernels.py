@@ -31,7 +31,7 @@ def test_an_edit_to_inlined_code_reaches_a_cached_kernel(tmp_path):
         ).split()
 
     assert [run(), run()] == [["1.0", "0"], ["1.0", "1"]]
-    cells = package / "numerics" / "interpolation" / "cells.py"
+    cells = package / "numerics" / "compiled" / "points.py"
     cells.write_text(cells.read_text().replace("return [x + matrix", "return [x + x + matrix"))
     assert run() == ["2.0", "0"]
 

@@ -1,4 +1,4 @@
-"""Finds, inside a vector kernel, the cells that a run of points lie in."""
+"""Maps a run of points inside a vector kernel, and finds the cells that they lie in."""
 
 from collections.abc import Sequence
 
