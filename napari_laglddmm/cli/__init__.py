@@ -1,5 +1,6 @@
 """The `laglddmm` command."""
 
+import atexit
 import gc
 import io
 import sys
@@ -42,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _without_collections() -> Iterator[None]:
     """Libraries hold no garbage, and searching them for it takes a second in all."""
     gc.disable()
+    atexit.register(gc.freeze)  # Nor need they be searched as Python exits.
     try:
         yield
     finally:

@@ -16,7 +16,7 @@ from napari_laglddmm.numerics.optimizers.gauss_newton import NewtonSystem
 from napari_laglddmm.numerics.regularizers.steepness import SteepnessPenalty
 from napari_laglddmm.numerics.regularizers.volume_change import VolumePenalty
 from napari_laglddmm.numerics.transport import MassTransport
-from napari_laglddmm.solver.prepared import PreparedImage, PreparedPair
+from napari_laglddmm.solver.prepared import SMALL_CELLS, PreparedImage, PreparedPair
 from napari_laglddmm.solver.schemes.base import Converged, JacobianBound, Level, Scheme
 
 # On levels this much coarser than the last, a window spans whole organs and their shading rules it.
@@ -122,6 +122,8 @@ class RobustScheme(Scheme):
     def stopping_rule(self, objective: Objective, level: Level) -> Converged:
         """Several iterations in a row must each gain little, or together hardly move the map."""
         gained, slow, moves = 0.0, 0, list[float]()
+        # On small levels a slow creep is cheap, and may end in a better fit.
+        may_settle = level.coarseness > 1 and level.image.size > SMALL_CELLS
 
         def converged(before: Evaluation, after: Evaluation) -> bool:
             nonlocal gained, slow
@@ -130,10 +132,11 @@ class RobustScheme(Scheme):
             # The gain so far caps the scale: mutual information has a large constant part.
             scale = min(abs(after.value), _SCALE_PER_GAIN * gained)
             slow = slow + 1 if gain <= self.tolerance * scale else 0
+            if slow >= _PATIENCE or not may_settle:
+                return slow >= _PATIENCE
             moves.append(distance(before.x, after.x))
             # Near a minimum a gain is the square of its move.
-            least = _SETTLED * math.sqrt(self.tolerance) * max(moves)
-            return slow >= _PATIENCE or (level.coarseness > 1 and sum(moves[-_PATIENCE:]) < least)
+            return sum(moves[-_PATIENCE:]) < _SETTLED * math.sqrt(self.tolerance) * max(moves)
 
         return converged
 
