@@ -15,7 +15,7 @@ from common import data_folder, in_fresh_process, print_header, print_row, timed
 class Window:
     """The demo's window, with the times of its frames and of its event loop's turns."""
 
-    def __init__(self) -> None:
+    def __init__(self, waits: bool = True) -> None:
         from qtpy.QtCore import QTimer
 
         from napari_laglddmm.gui.demo import open_demo
@@ -33,7 +33,7 @@ class Window:
         self._pulse.timeout.connect(lambda: self.turns.append(time.perf_counter()))
         self._pulse.start(10)
         self.pause(1.0)
-        self.warming_up = 1.0 + self.finish()
+        self.warming_up = 1.0 + self.finish() if waits else 0.0
 
     def until(self, condition: Callable[[], object]) -> float:
         """Run the event loop until the condition holds, and return how long that took."""
@@ -77,6 +77,16 @@ def first_compile() -> list[tuple[str, str]]:
         ("First use ever: the C-shape after that", f"{window.finish():.1f} s"),
     ]
     window.viewer.close()
+    return rows
+
+
+def first_click() -> list[tuple[str, str]]:
+    with TemporaryDirectory() as empty_cache:
+        os.environ["NUMBA_CACHE_DIR"] = empty_cache
+        window = Window(waits=False)
+        window.start()
+        rows = [("First use ever: the C-shape, clicked at once", f"{window.finish():.1f} s")]
+        window.viewer.close()
     return rows
 
 
@@ -151,6 +161,6 @@ if __name__ == "__main__":
     print_header("Measure", "Value")
     with TemporaryDirectory() as empty_cache:
         os.environ["NUMBA_CACHE_DIR"] = empty_cache
-        for part in (first_compile, c_shape, fifty_runs, brain):
+        for part in (first_click, first_compile, c_shape, fifty_runs, brain):
             for row in in_fresh_process(part)[0]:
                 print_row(row)

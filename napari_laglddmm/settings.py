@@ -1,7 +1,9 @@
 """Every setting, with its help text and range. The form, the flags and the JSON derive from it."""
 
 import difflib
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -304,7 +306,8 @@ class Option:
         return " or ".join(filter(None, [kinds.get(self.kind), *map(repr, self.words)]))
 
 
-def options() -> dict[str, Option]:
+@cache
+def options() -> Mapping[str, Option]:
     """Describe every setting."""
     described = {}
     for name, field in Settings.model_json_schema()["properties"].items():

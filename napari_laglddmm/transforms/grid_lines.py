@@ -8,7 +8,7 @@ from napari_laglddmm.numerics.interpolation.resampling import interpolate
 from napari_laglddmm.transforms.geometry import Geometry
 from napari_laglddmm.transforms.maps import trace_cells
 
-_LINES = 20
+_LINES, _DRAFT_PIXELS = 20, 3
 
 
 def slice_grid(grid: Grid, axis: int | None, index: float, pixels: int) -> Grid:
@@ -24,7 +24,7 @@ def slice_grid(grid: Grid, axis: int | None, index: float, pixels: int) -> Grid:
 def grid_lines(geometry: Geometry, canvas: Grid, width: float = 1.0, draft: bool = False) -> Array:
     """Draw the template's regular grid, carried onto `canvas`, as coverage from 0 to 1.
 
-    Coverage ends `width` pixels from a line. A `draft` traces every second pixel only.
+    Coverage ends `width` pixels from a line. A `draft` traces every third pixel only.
     In a volume, `canvas` is a slice, and the planes that cut it are drawn as lines.
     """
     target = geometry.target.grid
@@ -35,17 +35,16 @@ def grid_lines(geometry: Geometry, canvas: Grid, width: float = 1.0, draft: bool
         affine_matrix(np.ones(target.ndim), -(np.array(target.shape) - 1) / 2) @ target.to_index
     )
     in_squares = affine_matrix(target.spacing / side) @ centred
-    traced = (
-        canvas.resized(np.maximum(np.array(canvas.shape) // 2, np.minimum(canvas.shape, 2)))
-        if draft
-        else canvas
+    pixels = _DRAFT_PIXELS if draft else 1
+    traced = canvas.resized(
+        np.maximum(np.array(canvas.shape) // pixels, np.minimum(canvas.shape, 2))
     )
     places = trace_cells(geometry.maps, traced, in_squares).reshape(*traced.shape, -1)
     families = []
     for axis in axes:
         place = np.ascontiguousarray(places[..., axis])
         slope = np.sqrt(sum(part**2 for part in np.gradient(place, axis=axes)))
-        reach = interpolate(slope * (width / (1 + draft)) + 1e-9, canvas.shape)
+        reach = interpolate(slope * (width / pixels) + 1e-9, canvas.shape)
         place = interpolate(place, canvas.shape)
         families.append(np.clip(1.1 - np.abs(place - np.rint(place)) / reach, 0, 1))
     return np.maximum(*families)

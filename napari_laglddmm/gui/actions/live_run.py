@@ -38,7 +38,7 @@ from napari_laglddmm.transforms.maps import FlowMap
 _SOLVING_PER_DRAWING = 20.0
 _SOLVING_PER_GAUGING = 20.0
 _REPAINT_SECONDS = 0.05
-_FRAME_SECONDS = 0.15
+_FRAME_SECONDS = 0.17
 _EXACT_STEPS = 64
 # A change of these makes an earlier velocity meaningless.
 _COLD_SETTINGS = (

@@ -69,6 +69,9 @@ class OutputLayers:
                     blocked.enter_context(self._viewer.layers.events.blocker())
                     if update_sliders := getattr(self._viewer, "_on_layers_change", None):
                         blocked.enter_context(layer.events.data.blocker(update_sliders))
+                    # A thumbnail takes half as long as the rest. The last frame draws its own.
+                    layer._update_thumbnail = lambda: None
+                    blocked.callback(delattr, layer, "_update_thumbnail")
                 layer.data = data
             set_attributes(
                 layer, {n: v for n, v in attributes.items() if _differs(before.get(n), v)}

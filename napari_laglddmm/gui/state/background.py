@@ -115,6 +115,9 @@ class BackgroundTask(numba_event.Listener):
 
     def on_start(self, event: Any) -> None:
         self._compilations += 1
+        # The next task waits for this one, and may have no use for the kernel.
+        if self.abandoned and self._compilations == 1 and threading.current_thread() is self.thread:
+            raise Cancelled
 
     def on_end(self, event: Any) -> None:
         self._compilations -= 1

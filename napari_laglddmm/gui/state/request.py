@@ -16,6 +16,7 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import affine_matrix, apply_affine
 from napari_laglddmm.settings import Settings
 from napari_laglddmm.solver.inputs import ExtraPair, Inputs
+from napari_laglddmm.solver.result import Result
 
 
 @dataclass(frozen=True)
@@ -68,11 +69,15 @@ def require_images(pair: Pair) -> None:
         raise InputError("Choose a template, which moves, and a reference, which stays fixed.")
 
 
-def require_unmoved(request: Request) -> None:
+def require_unmoved(request: Request, result: Result) -> None:
     """A result lies in the world as it was. Layers that were placed since do not."""
-    for role in ROLES:
+    geometry = result.transform.geometry
+    for role, space in zip(ROLES, (geometry.source, geometry.target), strict=True):
         then, now = getattr(request.inputs, role), placement_of(request.pair, role)
-        if then.unit != now.unit or not np.allclose(then.affine, now.affine):
+        # In a project that was opened, the request has the layers as they were saved.
+        opened = Space.of(getattr(result, role))
+        is_as_solved = opened.unit == space.unit and opened.grid.matches(space.grid)
+        if then.unit != now.unit or not (is_as_solved and np.allclose(then.affine, now.affine)):
             raise InputError(
                 f"The {role} was moved or given another spacing after this result. Register again."
             )

@@ -159,7 +159,7 @@ def _plan(
 ) -> tuple[Callable[[], LayerData], str]:
     """Read the layers now, and return the slow part, and any warning."""
     if isinstance(by, PastRun) and recipe.uses_result:
-        require_unmoved(by.request)
+        require_unmoved(by.request, by.result)
     if recipe.source is None:
         if not isinstance(run := by, PastRun):
             raise InputError("There is no result of a pair yet. Click Register first.")

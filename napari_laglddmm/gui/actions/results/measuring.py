@@ -38,7 +38,7 @@ def follow_run(controller: Controller) -> None:
 
 def _compute(controller: Controller, asked: Measured) -> None:
     state, run = controller.state, asked.by
-    require_unmoved(run.request)
+    require_unmoved(run.request, run.result)
     for layer in filter(None, (asked.labels, asked.reference_labels)):
         controller.watch(layer)
     asked = replace(asked, edits=state.edits_of(asked.labels, asked.reference_labels))
