@@ -12,9 +12,12 @@ import sys
 import tarfile
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from threading import current_thread, main_thread
 from typing import Any
 
 import dask
@@ -64,6 +67,7 @@ def scored(name: str, saved: Path, truth: list[Path]) -> str:
     from napari_laglddmm import load_transform, read_image
 
     transform = load_transform(saved)
+    assert not transform.history[-1].folds
     if name != "brain":
         return f"{score(name, transform, *truth):.3f}"
     fixed, moving = map(read_image, truth)
@@ -92,7 +96,7 @@ def versions(scratch: Path) -> None:
         for pool in pools:  # This run loads the kernels too, so it is not timed.
             pool.submit(seconds_for, template, reference, preset, saved).result()
             scores.append(scored(name, saved, truth))
-        for _ in range(1 if preset == "accurate" else REPEATS):
+        for _ in range(REPEATS):
             times.append(
                 [p.submit(seconds_for, template, reference, preset).result() for p in pools]
             )
@@ -131,16 +135,18 @@ def threads(_: Path) -> None:
         one, two = np.median([[run(1), run(2)] for _ in range(REPEATS)], 0)
         print_row([name, f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}"])
 
-    shared, alone = [], threads._alone
+    shared, single_threaded = [], threads.single_threaded
 
-    def noted(task: Any) -> Any:
-        result, seconds = timed(partial(alone, task))
-        shared.append(seconds)
-        return result
+    @contextmanager
+    def noted() -> Iterator[None]:
+        began = time.perf_counter()
+        with single_threaded():
+            yield
+        shared.append((time.perf_counter() - began) * (current_thread() is main_thread()))
 
-    threads._alone = noted
+    threads.single_threaded = noted
     total = ours(2)
-    print(f"\nSerial share: {1 - sum(shared) / 2 / total:.0%}")
+    print(f"\nSerial share: {1 - sum(shared) / total:.0%}")
 
 
 def command(scratch: Path) -> None:
@@ -160,9 +166,12 @@ def command(scratch: Path) -> None:
             seconds = timed(run)[1]
             solve = pool.submit(seconds_for, *brain(), "default").result()
             times[number].append((seconds, seconds - solve))
-    print_header("Version", "First run", "Later runs", "Of which not the solve")
+    print_header("Version", "First run", "Later runs", "Of which not the solve", "Compiling")
     for name, (first, *later) in zip(("release", "now"), times, strict=True):
-        print_row([name, *(f"{each:.1f} s" for each in (first[0], *np.median(later, 0)))])
+        whole, outside = np.median(later, 0)
+        print_row(
+            [name, *(f"{each:.1f} s" for each in (first[0], whole, outside, first[0] - whole))]
+        )
 
 
 if __name__ == "__main__":

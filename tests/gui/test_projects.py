@@ -158,3 +158,15 @@ def test_a_project_of_version_1_opens_whole(app):
         np.testing.assert_array_equal(layers["cell warped"].data, then["labels"])
         np.testing.assert_allclose(layers["frames registered"].data, then["frames"], atol=1e-4)
         np.testing.assert_allclose(state.table.columns["mean_displacement"], then["moved"], 1e-4)
+
+
+def test_a_result_of_an_image_that_has_moved_since_is_not_measured_after_reopening(app, tmp_path):
+    template, _ = app.add_pair()
+    app.set(max_iterations=2)
+    app.register()
+    template.scale = (2, 2)
+    reopen(app, app.save("Save project…", tmp_path / "p.laglddmm-project"))
+    part = app.viewer.add_labels(radius((48, 56)) < 9, scale=(2, 2))
+    app.widget.measure.labels["template"].layer = part
+    app.click("Measure regions")
+    assert (app.state.table, "another spacing" in app.message) == (None, True)

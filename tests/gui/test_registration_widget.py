@@ -2,6 +2,7 @@
 
 import threading
 
+import numba
 import numba.core.event
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from napari_laglddmm.gui.actions.controller import REGISTERING
 from napari_laglddmm.gui.canvas import frames
 from napari_laglddmm.gui.controls.task_progress import COMPILING
 from napari_laglddmm.gui.registration_widget import RegistrationWidget
+from napari_laglddmm.gui.state.background import TaskRunner
 from napari_laglddmm.presets import PRESETS
 
 WORDS = ("warped", "grid", "velocity", "Jacobian")
@@ -239,3 +241,14 @@ def test_compiling_is_announced(app):
     app.bar.stop_button.click()
     app.wait()
     assert app.bar.progress.status.isHidden()
+
+
+def test_a_task_that_was_replaced_compiles_nothing_more():
+    double, is_replaced, seen = numba.njit(lambda x: 2 * x), threading.Event(), []
+    runner, has_begun = TaskRunner(), threading.Event()
+    runner.start(lambda _: (has_begun.set(), is_replaced.wait(20), double(1)))
+    has_begun.wait(20)
+    runner.start(lambda _: seen.extend([len(double.signatures), double(2.0)]))
+    is_replaced.set()
+    runner.task.thread.join(60)
+    assert (seen, runner.task.is_compiling) == ([0, 4.0], False)

@@ -1,12 +1,14 @@
-"""Skipping empty cells and tracing a lattice change nothing that a user would notice."""
+"""The short cuts on large levels change nothing that a user would notice."""
 
 import numpy as np
 import pytest
-from helpers import ball, smooth_field, texture
+from helpers import ball, recovery_error, smooth_field, texture, warped_pair
 from scipy import ndimage
 
 from napari_laglddmm import register
+from napari_laglddmm.numerics.flow.characteristics import Flow
 from napari_laglddmm.solver import level_objective
+from napari_laglddmm.solver.schemes import robust
 
 
 def object_in_a_void(shape, background):
@@ -44,3 +46,18 @@ def test_the_bound_holds_on_every_voxel_and_the_record_is_of_them_all():
     )
     assert 0.499 < jacobian.min() < 0.7
     assert jacobian.max() < 2.002
+
+
+def test_large_levels_that_hurry_end_sooner_and_as_well(monkeypatch):
+    template, reference, field = warped_pair((380, 400), 9)
+
+    def run():
+        result = register(template, reference, prealign="none")
+        return recovery_error(result.transform, field, 20), len(result.history)
+
+    error, iterations = run()
+    monkeypatch.setattr(robust, "_SETTLED", 0)
+    monkeypatch.setattr(Flow, "rough", lambda flow: flow)
+    exact_error, all_iterations = run()
+    assert iterations < all_iterations
+    assert error < min(1.1 * exact_error, 0.2)

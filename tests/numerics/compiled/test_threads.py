@@ -3,6 +3,9 @@
 import os
 import subprocess
 import sys
+import threading
+import time
+from functools import partial
 
 import dask
 import pytest
@@ -33,3 +36,25 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_forked_worker_gets_threads_of_its_own():
     assert subprocess.check_output([sys.executable, "-c", FORKING]).split() == [b"6"]
+
+
+def test_a_thread_that_is_held_up_leaves_its_share_to_the_other():
+    is_released = threading.Event()
+    tasks = [lambda: is_released.wait(20), lambda: 1, lambda: 2, is_released.set]
+    with dask.config.set(num_workers=2):
+        assert run_tasks(tasks) == [True, 1, 2, None]
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_an_error_on_either_thread_ends_the_tasks_and_is_raised(failing):
+    both, done = threading.Barrier(2), []
+
+    def task(number):
+        if number < 2:
+            both.wait(20)
+        done.append(1 / (number - failing))
+        time.sleep(0.01)
+
+    with dask.config.set(num_workers=2), pytest.raises(ZeroDivisionError):
+        run_tasks([partial(task, number) for number in range(200)])
+    assert len(done) < 199

@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from napari_laglddmm.numerics.flow.characteristics import FORWARD, Flow, Velocity
 from napari_laglddmm.numerics.flow.jacobian import determinants
@@ -47,3 +48,29 @@ def test_determinants_equal_central_differences(shape, seed):
     found = determinants(to_lanes(places.reshape(len(shape), -1).T, float), shape)
     np.testing.assert_allclose(found.values, expected, atol=1e-12)
     assert found[1:] == pytest.approx((expected.min(), expected.max(), (expected <= 0).sum()))
+
+
+@pytest.mark.parametrize("shape", [(12, 14), (8, 9, 10)])
+def test_the_rough_adjoint_is_exact_for_its_flow_and_nears_the_true_one(shape):
+    rng = np.random.default_rng(0)
+    values, change = ndimage.gaussian_filter(
+        rng.normal(size=(2, 1, len(shape), *shape)), 2, axes=range(3, 3 + len(shape))
+    )
+    values *= 2 / np.abs(values).max()
+    starts = to_lanes(rng.uniform(2, 6, (90, len(shape))), float)
+    forces, ones = to_lanes(rng.normal(size=(90, len(shape))), float), np.ones(90)
+
+    def flow(steps, h=0.0):
+        return Flow(Velocity(values + h * change), steps, FORWARD)
+
+    slope = (flow(2, 1e-6).rough().ends(starts) - flow(2, -1e-6).rough().ends(starts)) / 2e-6
+    rough = flow(2).rough().adjoint(starts, forces, ones)
+    assert (rough * change).sum() == pytest.approx((slope * forces).sum(), rel=1e-5)
+    errors = [
+        np.linalg.norm(
+            np.subtract(*(f.adjoint(starts, forces, ones) for f in (each, each.rough())))
+        )
+        for each in (flow(2), flow(8))
+    ]
+    assert errors[0] < 0.15 * np.linalg.norm(rough)
+    assert errors[1] < errors[0] / 4
