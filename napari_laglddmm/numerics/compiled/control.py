@@ -15,6 +15,7 @@ from numba.core import cgutils
 from napari_laglddmm.numerics.compiled.symbols import (
     DOUBLE,
     INT64,
+    WIDEST,
     Index,
     Lanes,
     Operand,
@@ -47,7 +48,7 @@ def steps(start: Index | int, stop: Index | int, step: Index | int = 1) -> Itera
 
 
 def runs(
-    start: Index | int, stop: Index | int, widest: int = 16, is_padded: bool = False
+    start: Index | int, stop: Index | int, widest: int = WIDEST, is_padded: bool = False
 ) -> Iterator[Index]:
     """Loop over a range, a register at a time. The last run is cut short, unless `is_padded`."""
     width = min(code.get().width, widest)
@@ -76,9 +77,9 @@ def in_run(at: Index, values: Lanes, otherwise: Operand = 0.0) -> Lanes:
     return Lanes(code.get().builder.select(at.run.mask(), values.value, values.like(otherwise)))
 
 
-def filled(value: float, widest: int = 16) -> Lanes:
-    """Return a number in every lane of the runs that are at most so wide."""
-    return constant([value] * min(code.get().width, widest))
+def filled(value: float) -> Lanes:
+    """Return a number in every lane of a register."""
+    return constant([value] * code.get().width)
 
 
 class Variable:

@@ -16,7 +16,9 @@ from numba.core import cgutils
 
 LANES = 4
 """Points are rows of so many numbers, of which the first d are used."""
-BIT, INT32, INT64, DOUBLE = ir.IntType(1), ir.IntType(32), ir.IntType(64), ir.DoubleType()
+WIDEST = 16
+"""No run has more lanes."""
+INT32, INT64, DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 # NaN and infinity keep their meaning, so a diverged step is seen and refused.
 _FLAGS = ("contract", "nsz")
 

@@ -22,7 +22,7 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.memory import Memory
 from napari_laglddmm.numerics.compiled.recycling import recycled
 from napari_laglddmm.numerics.compiled.simd import aligned_zeros, vector_kernel
-from napari_laglddmm.numerics.compiled.symbols import Index, Lanes, summed
+from napari_laglddmm.numerics.compiled.symbols import WIDEST, Index, Lanes, summed
 from napari_laglddmm.numerics.distances.base import Distance, ImageLevel, Mismatch
 from napari_laglddmm.numerics.interpolation.resampling import interpolate, nearby_variance
 from napari_laglddmm.numerics.support import Support, as_planes
@@ -101,7 +101,7 @@ class _Windows:
 
         def of_planes(*planes: int) -> Any:
             line = np.zeros((3, length + side), weight.dtype)
-            ring = aligned_zeros((side, 3, length + -length % 16), weight.dtype)
+            ring = aligned_zeros((side, 3, length + -length % WIDEST), weight.dtype)
             kept = [recycled((side, 3, rows, length), weight.dtype)] * keeps_planes
             return function(
                 (weight, self._support.boxes, line, ring), *arrays, *kept, *planes, ndim=ndim

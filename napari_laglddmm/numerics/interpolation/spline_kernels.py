@@ -15,7 +15,7 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.memory import Memory
 from napari_laglddmm.numerics.compiled.points import locate, mapped, times_matrix
 from napari_laglddmm.numerics.compiled.simd import aligned_zeros, per_thread, vector_kernel
-from napari_laglddmm.numerics.compiled.symbols import LANES, Index, Lanes, weighted_sum
+from napari_laglddmm.numerics.compiled.symbols import LANES, WIDEST, Index, Lanes, weighted_sum
 
 _TILE = 64
 # Wider gathers run out of registers.
@@ -75,7 +75,7 @@ def _weights(t: Lanes, width: int) -> tuple[list[Any], list[Any]]:
 @per_thread
 def places_for(count: int, dtype: DTypeLike) -> tuple[Array, Array]:
     """Return room to note so many points."""
-    count += -count % 16
+    count += -count % WIDEST
     return np.zeros(count, np.int32), aligned_zeros((3, count), dtype)
 
 

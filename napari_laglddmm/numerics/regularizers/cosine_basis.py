@@ -4,11 +4,9 @@ The optimisers work on a velocity's coefficients in that basis. The regulariser 
 preconditioner are then one multiplication each.
 """
 
-from collections.abc import Callable
 from functools import partial, reduce
 
 import numpy as np
-import scipy.fft
 from numpy.typing import DTypeLike
 
 from napari_laglddmm.numerics.compiled.control import Variable, filled, runs, steps
@@ -17,9 +15,8 @@ from napari_laglddmm.numerics.compiled.memory import Memory
 from napari_laglddmm.numerics.compiled.recycling import recycled
 from napari_laglddmm.numerics.compiled.simd import vector_kernel
 from napari_laglddmm.numerics.compiled.symbols import Index
-from napari_laglddmm.numerics.compiled.threads import run_blocks, thread_count
-
-_SMALLEST_SPLIT_TRANSFORM = 100_000
+from napari_laglddmm.numerics.compiled.threads import run_blocks
+from napari_laglddmm.numerics.regularizers.cosine_transform import cosine_transform
 
 
 def trapezoid_weights(nodes: int) -> Array:
@@ -56,22 +53,22 @@ class CosineBasis:
     def velocity(self, coefficients: Array) -> Array:
         """Return the velocity with these coefficients."""
         mixed = self._mix(self._modes, coefficients, 1 / self.spacing)
-        return self._walled(_cosine(scipy.fft.idctn, mixed))
+        return self._walled(cosine_transform(mixed, inverse=True))
 
     def coefficients(self, velocity: Array) -> Array:
         """Invert `velocity`."""
         mixed = self._mix(np.linalg.inv(self._modes), velocity, self.spacing)
-        return _cosine(scipy.fft.dctn, self._walled(mixed, seal=False))
+        return cosine_transform(self._walled(mixed, seal=False))
 
     def pull_back(self, gradient: Array, scale: float = 1.0) -> Array:
         """Apply the transpose of `velocity`, times `scale`."""
         mixed = self._mix(self._modes.T, gradient, scale / self.spacing)
-        return _cosine(scipy.fft.dctn, self._walled(mixed))
+        return cosine_transform(self._walled(mixed))
 
     def push_forward(self, gradient: Array) -> Array:
         """Invert `pull_back`."""
         mixed = self._mix(np.linalg.inv(self._modes).T, gradient, self.spacing)
-        return self._walled(_cosine(scipy.fft.idctn, mixed), seal=False)
+        return self._walled(cosine_transform(mixed, inverse=True), seal=False)
 
     def stiffness(self, order: float, time_smoothness: float = 0.0, factor: float = 1.0) -> Array:
         """Return the diagonal `A` for which `x A x / 2` is `factor` times a Laplacian's power."""
@@ -125,24 +122,3 @@ def _mix(weights: Memory, source: Memory, out: Memory, start: Index, stop: Index
                 for t in steps(0, source.shape[0]):
                     total.value += source[t, c, at] * weights[c, s, t]
                 out[s, c, at] = total.value
-
-
-def _cosine(transform: Callable[..., Array], values: Array) -> Array:
-    """Transform the space axes of `values` in place."""
-    along = partial(transform, norm="ortho", overwrite_x=True)
-    axes = tuple(range(2, values.ndim))
-    if values.size < _SMALLEST_SPLIT_TRANSFORM or thread_count() == 1:
-        return along(values, axes=axes)
-
-    def split(axis: int, others: tuple[int, ...]) -> None:
-        def task(start: int, stop: int) -> None:
-            block = values[(slice(None),) * axis + (slice(start, stop),)]
-            result = along(block, axes=others)
-            if not np.may_share_memory(result, block):
-                block[...] = result
-
-        run_blocks(task, values.shape[axis], 10 * values.size / values.shape[axis])
-
-    split(2, axes[1:])
-    split(3, axes[:1])
-    return values
