@@ -1,12 +1,12 @@
 """Finds where one image may lie on the other: at any rotation and scale, in whole or in part."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import chain
 from operator import attrgetter
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,9 @@ from napari_laglddmm.solver.alignment.affine_fit import refine
 from napari_laglddmm.solver.alignment.poses import nearest_rotation, rotation_angle, rounds
 from napari_laglddmm.solver.alignment.shifts import SAME, ShiftSearch
 
-T = TypeVar("T")
 # In each round, this many poses are refined for their promise, and as many to learn of chance.
 _REFINED = 4
-_REFINED_CELLS = 2**13
+_REFINED_CELLS, _FEW_CELLS = 2**13, 2**11
 # In units of the smaller image: poses further apart are unrelated, as no flow bridges them.
 REACH = 0.7
 # Above this agreement no other pose could be clearly better.
@@ -134,13 +133,12 @@ def by_rounds(
 ) -> Iterator[Candidates]:
     """Yield the list after each round. The first is enough to judge a start that was given."""
 
-    def each(function: Callable[..., T], items: Sequence[Any]) -> list[T]:
-        def one(item: Any) -> T:
+    def peaks_of(jobs: list[tuple[ShiftSearch, Array]], start: int, stop: int) -> list[Candidate]:
+        peaks = []
+        for shift_search, rotation in jobs[start:stop]:
             checkpoint()
-            return function(*item)
-
-        blocks = run_blocks(lambda a, b: [one(item) for item in items[a:b]], len(items), 2**20)
-        return list(chain.from_iterable(blocks))
+            peaks += [Candidate(*peak) for peak in shift_search.peaks(rotation)]
+        return peaks
 
     shifts, guess, identity = cache(partial(ShiftSearch, pair)), given, np.eye(pair.ndim + 1)
     found, is_rigid = [refine_locally(pair, given, scope.kind)], scope.kind == "rigid"
@@ -154,11 +152,14 @@ def by_rounds(
         scale, rotation = scale_of(base), nearest_rotation(base[:-1, :-1])
         poses = [(size, way) for size, way in poses if size == 1 or not (is_close or is_rigid)]
         jobs = [(shifts(scale * size, cells), rotation @ way) for size, way in poses]
-        peaks = [Candidate(*peak) for peak in chain(*each(ShiftSearch.peaks, jobs))]
+        # On few cells Python takes most of the time, and threads only hinder each other.
+        nanoseconds = 2**20 * (cells**pair.ndim > _FEW_CELLS)
+        peaks = list(chain(*run_blocks(partial(peaks_of, jobs), len(jobs), nanoseconds)))
         starts = _distinct(pair, peaks, sorted([SAME, REACH] * (2 if is_close else _REFINED)))
         boxes = _box_on_box(pair) * (len(found) == 1 and not is_rigid)
-        matrices = boxes + [start.matrix for start in starts]
-        found += each(refine_locally, [(pair, matrix, scope.kind, cells) for matrix in matrices])
+        for matrix in boxes + [start.matrix for start in starts]:
+            checkpoint()
+            found.append(refine_locally(pair, matrix, scope.kind, cells))
         candidates = Candidates(pair, found[0], _distinct(pair, found, [SAME] * len(found)))
         yield candidates
         # A pattern that repeats may have been met a period off. Finer steps are taken around it.
