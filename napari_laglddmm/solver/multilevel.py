@@ -55,12 +55,11 @@ def solve(
             for iteration, point, reason in iterations:
                 state = recorder.at(point, number, level, iteration, reason)
                 if reason is None:
-                    steps = state.record.time_steps  # A level's end has more than a descent needs.
                     yield state
         # Their arrays are large, and the level's result is about to be examined.
         del pair, objective, converged, point, step, iterations, velocity
         yield (state := ladder.reviewed(level, state))
-        flow = state.flow
+        flow, steps = state.flow, state.record.time_steps
         raised = state.record.alpha / (plan.alpha * level.stiffness)
 
 
