@@ -69,8 +69,9 @@ class Flow:
         self.nanoseconds = 2.0 * (len(nodes) + np.count_nonzero(factors[:, 0]))
 
     def rough(self) -> "Flow":
-        """Return the flow under the midpoint rule. Its sweeps cost half, and differ little."""
-        return Flow(self.velocity, self._steps, self._times, rk4.MIDPOINT)
+        """Return the flow under the midpoint rule, whose sweeps cost half. One step stays RK4."""
+        is_too_rough = self._steps == 1
+        return self if is_too_rough else Flow(self.velocity, self._steps, self._times, rk4.MIDPOINT)
 
     def ends(self, starts: Array, out: Array | None = None) -> Array:
         """Return where the particles end. `out` may be `starts` itself."""
