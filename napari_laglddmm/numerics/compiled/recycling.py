@@ -39,12 +39,14 @@ def recycled(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < _LEAST_BYTES or not _users:
         return np.empty(shape, dtype)
-    buffers = _spare[size]
+    # Like sizes share their buffers. Pages that are never touched take no memory.
+    room = math.ceil(2 ** (math.ceil(2 * math.log2(size)) / 2)) + 1
+    buffers = _spare[room]
     try:
         buffer = buffers.pop()
     except IndexError:
-        buffer = np.empty(size, np.uint8)
+        buffer = np.empty(room, np.uint8)
     # Through a memoryview, so that every view holds `owner` and not the buffer behind it.
-    owner = np.frombuffer(buffer.data, dtype)
+    owner = np.frombuffer(buffer.data, dtype, math.prod(shape))
     weakref.finalize(owner, buffers.append, buffer).atexit = False
     return owner.reshape(shape)
