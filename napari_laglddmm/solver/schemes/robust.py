@@ -40,7 +40,7 @@ _LAST_LEVEL_SHARE = 1 / 6
 _VELOCITY_CELL_COST = 4
 # On larger levels before the last, a velocity cell is at least this many of the image's.
 _PASSING_CELL = 1.6
-_PATIENCE, _SETTLED = 3, 6.0
+_PATIENCE, _SETTLED = 3, 4.0
 # Between these shares of noise in the gradients' energy, a blur's variance rises to two cells.
 _NOISE_SHARES = (0.4, 0.9)
 _SCALE_PER_GAIN = 5.0
