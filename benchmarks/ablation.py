@@ -87,6 +87,7 @@ RULES: dict[str, dict[str, Any]] = {
     "noise-alpha": {"plan._ALPHA_PER_NOISE_VARIANCE": 0},
     "local-penalties": {"schemes.robust._STEEPNESS_WEIGHT": 0, "schemes.robust._VOLUME_WEIGHT": 0},
     "passing-cell": {"schemes.robust._PASSING_CELL": 1},
+    "settling": {"schemes.robust._SETTLED": 0},
 }
 IN_THE_SEARCH = ("alignment.search", "alignment.affine_fit", "agreement")
 BEFORE_THE_TRIALS = ("alignment", "automatic.trial", "automatic.distance_choice", "jobs")

@@ -73,7 +73,7 @@ def passes(objective: Any) -> dict[str, tuple[int, float, float]]:
         "Sampling the template": (cells, 280, 25),
         "Local correlation and its gradient": (cells, 125, 36),
         "Forces onto the lattice": (cells, 36, 21),
-        "The reverse sweep": (nodes, 2 * steps * 230, 36),
+        "The reverse sweep": (nodes, max(2 * steps, 4) * 230, 36),
         "Two cosine transforms": (unknowns, 5 * math.log2(unknowns / 3), 48),
         "L-BFGS, the penalties and changes of layout": (unknowns, 80, 230),
     }
@@ -88,6 +88,6 @@ if __name__ == "__main__":
         print_row([name, f"{count:,}", *(f"{part / 1e6:.0f}" for part in own)])
     print_row(["In all", "", *(f"{part / 1e6:.0f}" for part in totals)])
     shares = totals / seconds / (arithmetic, bandwidth)
-    print(f"\nAn iteration of {objective.steps} time steps takes {1e3 * seconds:.0f} ms.")
+    print(f"\nTime steps: {objective.steps}. An iteration takes {1e3 * seconds:.0f} ms.")
     print(f"That is {shares[0]:.0%} of {arithmetic / 1e9:.0f} billion operations a second,")
     print(f"and {shares[1]:.0%} of {bandwidth / 1e9:.0f} GB a second.")
