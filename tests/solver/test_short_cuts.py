@@ -1,5 +1,8 @@
 """The short cuts on large levels change nothing that a user would notice."""
 
+from itertools import pairwise
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from helpers import ball, recovery_error, smooth_field, texture, warped_pair
@@ -7,8 +10,10 @@ from scipy import ndimage
 
 from napari_laglddmm import register
 from napari_laglddmm.numerics.flow.characteristics import Flow
+from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.solver import level_objective
 from napari_laglddmm.solver.schemes import robust
+from napari_laglddmm.solver.schemes.base import Level
 
 
 def object_in_a_void(shape, background):
@@ -48,16 +53,34 @@ def test_the_bound_holds_on_every_voxel_and_the_record_is_of_them_all():
     assert jacobian.max() < 2.002
 
 
-def test_large_levels_that_hurry_end_sooner_and_as_well(monkeypatch):
+def test_large_levels_that_hurry_end_as_well(monkeypatch):
     template, reference, field = warped_pair((380, 400), 9)
 
-    def run():
-        result = register(template, reference, prealign="none")
-        return recovery_error(result.transform, field, 20), len(result.history)
+    def error():
+        result = register(template, reference, prealign="none", time_steps=2)
+        return recovery_error(result.transform, field, 20)
 
-    error, iterations = run()
+    hurried = error()
     monkeypatch.setattr(robust, "_SETTLED", 0)
     monkeypatch.setattr(Flow, "rough", lambda flow: flow)
-    exact_error, all_iterations = run()
-    assert iterations < all_iterations
-    assert error < min(1.1 * exact_error, 0.2)
+    exact = error()
+    assert hurried != exact
+    assert hurried < min(1.1 * exact, 0.2)
+
+
+@pytest.mark.parametrize(
+    ("side", "coarseness", "decay", "last"),
+    [(200, 2, 0.5, 7), (200, 2, 1.0, None), (200, 1, 0.5, None), (100, 2, 0.5, None)],
+    ids=["settled", "still moving", "the last level", "a small level"],
+)
+def test_a_large_passing_level_ends_when_its_map_settles(side, coarseness, decay, last):
+    scheme = robust.RobustScheme(
+        image_model=None, velocity_shrink=2, padding=0, max_iterations=70, tolerance=1e-3
+    )
+    grid = Grid((side, side), np.eye(3))
+    converged = scheme.stopping_rule(None, Level(grid, grid, 2, coarseness))
+    # The objective goes on falling, so only the moves can end the level.
+    places = np.cumsum(decay ** np.arange(20))
+    points = [SimpleNamespace(value=0.9**n, x=np.full(5, x)) for n, x in enumerate(places)]
+    ends = (n for n, pair in enumerate(pairwise(points), 1) if converged(*pair))
+    assert next(ends, None) == last
