@@ -115,7 +115,8 @@ def _brightness(values: Array) -> Array:
 def _objectives(history: History) -> dict[str, Array]:
     """Return each level's rows of an iteration's number and its objective."""
     curves: dict[str, list[tuple[int, float]]] = {}
-    for number, record in enumerate(history):
+    # The pre-alignment has a score of another kind, which would flatten the curves beside it.
+    for number, record in enumerate([each for each in history if each.level] or history):
         name = " x ".join(map(str, record.shape)) if record.level else "pre-alignment"
         curves.setdefault(name, []).append((number, min(max(1e-12, record.objective), 1e30)))
     return {name: np.array(rows) for name, rows in curves.items()}

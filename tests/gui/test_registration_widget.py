@@ -12,7 +12,7 @@ from qtpy.QtGui import QWheelEvent
 from qtpy.QtWidgets import QApplication, QLabel, QPushButton
 
 from napari_laglddmm import Settings
-from napari_laglddmm.gui.actions import warm_up
+from napari_laglddmm.gui.actions import live_run, warm_up
 from napari_laglddmm.gui.actions.controller import REGISTERING
 from napari_laglddmm.gui.canvas import frames
 from napari_laglddmm.gui.controls.task_progress import COMPILING
@@ -201,6 +201,24 @@ def test_a_large_result_is_a_lazy_multiscale_layer(app, monkeypatch):
 
 
 @pytest.mark.windowless
+def test_the_curve_of_a_stopped_run_ends_at_its_result(app, monkeypatch):
+    monkeypatch.setattr(live_run, "_SOLVING_PER_GAUGING", np.inf)
+    name_stage = live_run.stage_name
+
+    def stop_at_the_fifth(result):
+        if result.iteration == 5:
+            app.controller.runner.task.signal(stopped=True)
+        return name_stage(result)
+
+    monkeypatch.setattr(live_run, "stage_name", stop_at_the_fifth)
+    app.add_pair()
+    app.set(prealign="none", levels=1)
+    app.register()
+    count, _, share_left = app.state.curve[-1]
+    assert count == len(app.state.run.result.history) == 6
+    assert share_left < 0.9
+
+
 def test_step_pause_resume_and_stop(app):
     app.add_pair()
     app.set(prealign="none", levels=1)

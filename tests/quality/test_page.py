@@ -27,3 +27,15 @@ def test_folds_are_green_where_they_lie_and_odd_figures_do_no_harm(tmp_path):
     none, upper, lower = greens
     assert len(none) < 100 < 20_000 < len(upper)
     assert np.percentile(upper, 99) < np.percentile(lower, 1)
+
+
+def test_the_pre_alignments_score_does_not_scale_the_plot(tmp_path):
+    result = register(*warped_pair()[:2], max_iterations=2)
+    (first, *others), figures, pages = result.history, measure(result), []
+    assert first.level == 0
+    for value in (1.0, 1e-6):
+        history = (replace(first, objective=value), *others)
+        changed = replace(result, transform=replace(result.transform, history=history))
+        write_page(changed, compare(result), figures, tmp_path / "a.png")
+        pages.append((tmp_path / "a.png").read_bytes())
+    assert pages[0] == pages[1]

@@ -201,6 +201,12 @@ def test_nothing_to_match_is_an_error(change, message):
         register(**{"template": texture((32, 32)), "reference": texture((32, 32), 1), **change})
 
 
+def test_a_volume_of_eight_voxels_gets_a_verdict():
+    values = np.random.default_rng(0).random((2, 2, 2, 2))
+    with pytest.warns(UserWarning, match="The registration failed"):
+        register(*(Image(each, rgb=False) for each in values))
+
+
 def test_images_far_apart_are_found():
     image = texture((40, 40))
     result = register(Image(image, origin=(500, -300)), image)

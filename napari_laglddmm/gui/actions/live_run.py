@@ -179,6 +179,8 @@ class _LiveRun:
         return False
 
     def _finish(self, task: BackgroundTask, previews: PreviewImages) -> None:
+        if not (last := self._timeline.results[-1]).stop_reason:  # Stopped between two gaugings.
+            self._measure(last)
         controller, curve = self._controller, tuple(self._curve)
         task.status = "Drawing the result"
         result = without_pictures(self._timeline.results[-1])

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from napari_laglddmm.errors import InputError
 from napari_laglddmm.numerics.compiled.kernels import Array
 
 T = TypeVar("T")
@@ -35,6 +36,10 @@ class ImageLevel:
     noise: tuple[float, float] = (0.0, 0.0)
     """The variance of the template's noise and of the reference's."""
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("reference", "weight", "template"):
+            object.__setattr__(self, name, _like_reference(getattr(self, name), self, name))
 
     def once(self, derive: Callable[["ImageLevel"], T]) -> T:
         """Return `derive(self)`, which is worked out on the first call alone."""
@@ -117,3 +122,26 @@ class Distance(ABC):
             Takes a change of `warped`, and multiplies it by a symmetric, positive semi-definite
             approximation of the second derivative. Only Gauss-Newton needs it.
         """
+
+
+class BuiltinDistance(Distance):
+    """One of ours. A user's part may call it with any array, and its kernels check nothing."""
+
+    def __call__(self, warped: Array, level: ImageLevel) -> Mismatch:
+        found = self.compare(_like_reference(warped, level, "warped template"), level)
+        return replace(
+            found, hessian=lambda change: found.hessian(_like_reference(change, level, "change"))
+        )
+
+    @abstractmethod
+    def compare(self, warped: Array, level: ImageLevel) -> Mismatch:
+        """All arrays have one shape and one precision, and are in C order."""
+
+
+def _like_reference(values: Array, level: ImageLevel, name: str) -> Array:
+    if np.shape(values) != (shape := level.reference.shape):
+        raise InputError(
+            f"A distance was given a {name} of shape {np.shape(values)}, "
+            f"and a reference of shape {shape}. They must be alike."
+        )
+    return np.ascontiguousarray(values, np.promote_types(level.reference.dtype, np.float32))

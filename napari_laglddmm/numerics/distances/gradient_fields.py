@@ -6,19 +6,19 @@ import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.vectors import dot
-from napari_laglddmm.numerics.distances.base import Distance, ImageLevel, Mismatch
+from napari_laglddmm.numerics.distances.base import BuiltinDistance, ImageLevel, Mismatch
 
 # Changes of intensity per cell well below this are noise, not edges.
 EDGE = 0.05
 
 
-class GradientFields(Distance):
+class GradientFields(BuiltinDistance):
     """`sum(w (1 - c^2)) / 2`, with `c = (|grad u . grad R| + e^2) / (|grad u|_e |grad R|_e)`."""
 
     weakest_alpha: ClassVar = {2: 0.4, 3: 0.06}
     is_local = True
 
-    def __call__(self, warped: Array, level: ImageLevel) -> Mismatch:
+    def compare(self, warped: Array, level: ImageLevel) -> Mismatch:
         (scales, fixed, fixed_energy), weight = level.once(_reference_edges), level.weight
         edges = _gradient(warped, scales)
         energy, overlap = _inner(edges, edges) + EDGE**2, _inner(edges, fixed)

@@ -23,7 +23,7 @@ from napari_laglddmm.numerics.compiled.memory import Memory
 from napari_laglddmm.numerics.compiled.recycling import recycled
 from napari_laglddmm.numerics.compiled.simd import aligned_zeros, vector_kernel
 from napari_laglddmm.numerics.compiled.symbols import WIDEST, Index, Lanes, summed
-from napari_laglddmm.numerics.distances.base import Distance, ImageLevel, Mismatch
+from napari_laglddmm.numerics.distances.base import BuiltinDistance, ImageLevel, Mismatch
 from napari_laglddmm.numerics.interpolation.resampling import interpolate, nearby_variance
 from napari_laglddmm.numerics.support import Support, as_planes
 
@@ -41,7 +41,7 @@ _AHEAD = 256
 Arrays = tuple[Array, ...]
 
 
-class LocalNcc(Distance):
+class LocalNcc(BuiltinDistance):
     """`sum(w (1 - c^2)) / 2`, with `c^2 = (|cov| + a b)^2 / ((var u + a^2) (var R + b^2))`.
 
     The floors `a^2` and `b^2` follow each image's contrast nearby, and its noise. With `a b` in the
@@ -51,7 +51,7 @@ class LocalNcc(Distance):
     weakest_alpha: ClassVar = {2: 0.3, 3: 0.06}
     is_local = ignores_background = True
 
-    def __call__(self, warped: Array, level: ImageLevel) -> Mismatch:
+    def compare(self, warped: Array, level: ImageLevel) -> Mismatch:
         return level.once(_Windows).mismatch(warped)
 
 

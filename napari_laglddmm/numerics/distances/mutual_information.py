@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.symbols import LANES
-from napari_laglddmm.numerics.distances.base import Distance, ImageLevel, Mismatch
+from napari_laglddmm.numerics.distances.base import BuiltinDistance, ImageLevel, Mismatch
 from napari_laglddmm.numerics.grids import affine_matrix
 from napari_laglddmm.numerics.interpolation.splines import CUBIC, SplineGrid
 
@@ -15,7 +15,7 @@ _MARGIN = 3
 _EMPTY_BIN = 1e-3
 
 
-class MutualInformation(Distance):
+class MutualInformation(BuiltinDistance):
     """The entropy of `R` given `u`, summed over cells: a constant less the mutual information.
 
     Intensities must lie in [0, 1].
@@ -25,7 +25,7 @@ class MutualInformation(Distance):
     # With one histogram for the whole image, a few voxels can move to a wrong but common intensity.
     finest_cell = 4
 
-    def __call__(self, warped: Array, level: ImageLevel) -> Mismatch:
+    def compare(self, warped: Array, level: ImageLevel) -> Mismatch:
         (bins, counts), weight = level.once(_histogram), level.weight
         pairs = np.zeros((warped.size, LANES))
         pairs[:, 0], pairs[:, 1] = level.reference.reshape(-1), warped.reshape(-1)

@@ -4,15 +4,15 @@ import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.vectors import dot
-from napari_laglddmm.numerics.distances.base import Distance, ImageLevel, Mismatch
+from napari_laglddmm.numerics.distances.base import BuiltinDistance, ImageLevel, Mismatch
 
 _TINY = 1e-20
 
 
-class Ncc(Distance):
+class Ncc(BuiltinDistance):
     """`(1 - rho^2) |R - mean R|^2 / 2`: the SSD that is left after the best gain and offset."""
 
-    def __call__(self, warped: Array, level: ImageLevel) -> Mismatch:
+    def compare(self, warped: Array, level: ImageLevel) -> Mismatch:
         weight = level.weight
         centred, target = _centred(warped, weight), _centred(level.reference, weight)
         weighted = weight * centred

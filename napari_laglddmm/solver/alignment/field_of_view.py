@@ -53,6 +53,8 @@ def find_field_of_view(image: PreparedImage) -> FieldOfView | None:
     steps = np.round(np.divide(image.grid.shape, at_most(image.grid, _MOST_SAMPLES).shape))
     values = image.values[tuple(slice(None, None, int(step)) for step in steps)]
     grid = image.grid.resized(values.shape)
+    if max(values.shape) <= 2:  # It has no border.
+        return None
     surround, is_fill = _surround(values / np.ptp(image.values))
     pieces, _ = ndimage.label(~surround)
     sizes = np.bincount(pieces.ravel())[1:]
