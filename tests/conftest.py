@@ -17,9 +17,9 @@ def pytest_collection_modifyitems(items):
         is_repeat = item.function in seen and not _CHEAP_FOLDERS & set(
             item.path.relative_to(_TESTS).parts
         )
-        seen.add(item.function)
-        if item.get_closest_marker("first_case_only") and is_repeat:
+        if item.get_closest_marker("first_case_only") and item.function in seen:
             item.add_marker("long")
+        seen.add(item.function)
         is_long = item.get_closest_marker("long")
         if (
             is_repeat

@@ -25,7 +25,7 @@ _SMOOTHING, _TICK, _MOST_TICKS = 2, 4, 7
 @cache
 def _font(size: int, is_bold: bool) -> ImageFont.FreeTypeFont:
     name = f"DejaVuSans{'-Bold' * is_bold}.ttf"
-    return ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts", "ttf", name), size)
+    return ImageFont.truetype(str(Path(matplotlib.get_data_path(), "fonts", "ttf", name)), size)
 
 
 def coloured(values: Array, colormap: str) -> Array:
