@@ -126,6 +126,7 @@ def test_relative_paths_reach_a_worker_in_another_folder(tmp_path):
     np.testing.assert_allclose(read_image("b.zarr"), disc(0), atol=1e-3)
 
 
+@pytest.mark.long
 def test_a_gated_pet_folder_gives_a_corrected_sum_and_its_activity(capsys):
     frames = save_gated_pet(Path("pet"))
     for _ in ("first", "resumed"):

@@ -134,8 +134,8 @@ def test_a_damaged_step_is_made_again_and_another_image_is_another_job():
         next(Path("out/steps").glob("*.npz")).write_bytes(b"")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("suffix", ["ome.zarr", "tif", "npy"])
-@pytest.mark.first_case_only
 def test_a_long_lazy_stack_is_written_a_few_frames_at_a_time(suffix, monkeypatch):
     monkeypatch.setattr(slabs, "_SLAB_VALUES", 2**18)
     frame = tissue((128, 128)).astype("f4")

@@ -28,6 +28,7 @@ def mouse(app, role, *indices, button=1):
     app.wait()
 
 
+@pytest.mark.first_case_only
 @pytest.mark.parametrize("shape", [(48, 56), (16, 40, 44)])
 def test_pairs_are_clicked_dragged_and_removed_and_each_registers_again(app, shape):
     depth, scale = (5,) * (len(shape) - 2), (3, 2, 2)[-len(shape) :]

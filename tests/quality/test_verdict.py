@@ -273,9 +273,8 @@ def test_a_bend_that_is_followed_in_one_part_only_is_not_good(seed):
     assert result.verdict.codes == (("unmatched-region",) if miss > 1 else ())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [1, 3])
-@pytest.mark.first_case_only
 def test_unrelated_thin_slabs_get_a_verdict_and_no_error(seed):
     slabs = np.zeros((2, 3, 96, 96))
     for slab, rng in zip(slabs, map(np.random.default_rng, (seed, seed + 1)), strict=True):

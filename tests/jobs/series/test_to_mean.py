@@ -37,6 +37,7 @@ def misses(series, expected):
     return np.linalg.norm(moved - expected, axis=-1).mean()
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The registration failed")
 def test_dim_frames_match_their_mean_better_than_frame_0_and_keep_their_activity():
     frames, expected = swaying(6)
@@ -66,6 +67,7 @@ def test_dim_frames_match_their_mean_better_than_frame_0_and_keep_their_activity
     assert np.abs(moves.mean(0)).mean() < 0.05 * np.abs(moves).mean()
 
 
+@pytest.mark.long
 def test_subjects_that_lie_apart_make_a_sharp_atlas_and_a_blank_one_is_left_out(tmp_path):
     frames, _ = swaying(3)
     shifts = [(-9, 2), (0, -8), (9, 6)]

@@ -56,8 +56,7 @@ np.savez(sys.argv[1], warped=result.warped.data, **figures)
 """
 
 
-@pytest.mark.slow
-@pytest.mark.first_case_only
+@pytest.mark.long
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86's features")
 @pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"], ids=["plain x86", "AVX2"])
 def test_a_narrower_processor_gives_the_same_result(features, tmp_path, monkeypatch):
