@@ -19,7 +19,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "accurate": {
         "velocity_shrink": 1,
-        "max_iterations": 90,
+        "max_iterations": 75,
         "jacobian_bound": 25.0,
         "tolerance": 3e-4,
     },

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.optimizers.lbfgs import Lbfgs
+from napari_laglddmm.numerics.optimizers.lbfgs import Lbfgs, Pace
 from napari_laglddmm.numerics.optimizers.line_search import P, armijo
 
 _ITERATIONS = 12
@@ -16,7 +16,7 @@ _FIRST_STEP = 25
 def affine_descent(objective: Callable[[Array], P], size: int, settled: float) -> Iterator[P]:
     """Yield each point from zero on, until the next step is shorter than `settled` cells."""
     yield (point := objective(np.zeros(size)))
-    optimizer = Lbfgs(np.copy, _longest_move, _FIRST_STEP * settled)
+    optimizer = Lbfgs(np.copy, _longest_move, Pace(_FIRST_STEP * settled))
     for _ in range(_ITERATIONS):
         direction = optimizer.direction(point)
         length = _longest_move(direction)

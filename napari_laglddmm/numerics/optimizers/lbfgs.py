@@ -1,6 +1,7 @@
 """Limited-memory BFGS."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,27 +10,33 @@ from napari_laglddmm.numerics.compiled.vectors import add_scaled, combine, dots
 from napari_laglddmm.numerics.optimizers.conjugate_gradients import Operator
 from napari_laglddmm.numerics.optimizers.line_search import Point
 
-# How many steps are remembered. In a brief descent more do not pay for their reading.
-_MEMORY, _BRIEF_MEMORY = 6, 3
-_CAUTIOUS_MOVE = 0.25
+
+class Pace(NamedTuple):
+    """How many cells long the first step is, and how many steps are remembered."""
+
+    first_move: float = 0.25
+    memory: int = 6
+
+
+# Among a few iterations none can be spent on a probe, and a long memory does not repay its reading.
+CAUTIOUS, HURRIED = Pace(), Pace(1.5, 3)
 
 
 class Lbfgs:
     """Limited-memory BFGS, built on a preconditioner `P`.
 
     It takes the compact form of Byrd, Nocedal and Schnabel, which reads the long vectors twice an
-    iteration. `largest_move` measures a direction in cells. The first step is `first_move` long.
+    iteration. `largest_move` measures a direction in cells.
     """
 
     def __init__(
         self,
         precondition: Operator,
         largest_move: Callable[[Array], float],
-        first_move: float = _CAUTIOUS_MOVE,
-        is_brief: bool = False,
+        pace: Pace = CAUTIOUS,
     ) -> None:
         self._precondition, self._largest_move = precondition, largest_move
-        self._first_move, self._memory = first_move, _BRIEF_MEMORY if is_brief else _MEMORY
+        self._first_move, self._memory = pace
         self._history = np.empty((0, 0))
         """Steps in the even rows, and after each the smoothed change of the gradient."""
         self._steps: list[int] = []

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from napari_laglddmm.numerics.objective import Evaluation
 from napari_laglddmm.numerics.optimizers.gauss_newton import spectral
-from napari_laglddmm.numerics.optimizers.lbfgs import Lbfgs
+from napari_laglddmm.numerics.optimizers.lbfgs import CAUTIOUS, HURRIED, Lbfgs
 from napari_laglddmm.numerics.optimizers.line_search import armijo
 from napari_laglddmm.solver.schemes.base import Converged, Scheme
 from napari_laglddmm.solver.schemes.safeguards import Safeguard
@@ -68,9 +68,8 @@ def lbfgs(start: Evaluation, scheme: Scheme, weakest_alpha: float) -> Step:
     """Search along the L-BFGS direction, built on the spectral preconditioner."""
     objective, x = start.objective, start.x
     shift = scheme.preconditioner_shift(objective, weakest_alpha)
-    memory = Lbfgs(
-        spectral(objective, shift), objective.largest_move, is_brief=objective.is_hurried
-    )
+    pace = HURRIED if objective.is_hurried else CAUTIOUS
+    memory = Lbfgs(spectral(objective, shift), objective.largest_move, pace)
 
     def step(point: Evaluation, admissible: Admissible) -> Evaluation | None:
         nonlocal objective, x

@@ -35,7 +35,7 @@ _DAMPING_PER_SHIFT = 0.1
 # Levels up to this size get all of `max_iterations`.
 _FULL_EFFORT_CELLS = 2**17
 # Larger ones get at most this share if they are the last, and more the coarser they are.
-_LAST_LEVEL_SHARE = 1 / 6
+_LAST_LEVEL_SHARE = 1 / 7
 # A cell of the velocity takes as long as this many of the image.
 _VELOCITY_CELL_COST = 4
 # On larger levels before the last, a velocity cell is at least this many of the image's.
@@ -116,8 +116,8 @@ class RobustScheme(Scheme):
         if level.image.size <= _FULL_EFFORT_CELLS:
             return self.max_iterations
         cost = level.image.size + _VELOCITY_CELL_COST * level.velocity.size
-        share = min(math.sqrt(_FULL_EFFORT_CELLS / cost), _LAST_LEVEL_SHARE * level.coarseness)
-        return math.ceil(self.max_iterations * share)
+        share = min(_FULL_EFFORT_CELLS / cost, _LAST_LEVEL_SHARE**2 * level.coarseness)
+        return math.ceil(self.max_iterations * math.sqrt(share))
 
     def stopping_rule(self, objective: Objective, level: Level) -> Converged:
         """Several iterations in a row must each gain little, or together hardly move the map."""
@@ -144,6 +144,8 @@ class RobustScheme(Scheme):
         (_, ndim, *shape), (factor, order) = objective.basis.shape, objective.spectrum
         adds_detail = math.prod(shape) > _MANY_CELLS[ndim]
         cells = _DETAIL_SMOOTHING_CELLS if adds_detail else _SMOOTHING_CELLS
+        if adds_detail and objective.is_hurried:  # To reach the detail soon, count image cells.
+            cells *= (objective.cell_volume / objective.basis.spacing.prod()) ** (1 / ndim)
         stiffness = factor * objective.basis.wave_stiffness(order, cells)
         # Below the weakest alpha the shift falls more slowly than alpha, to keep steps smooth.
         return max(objective.alpha, math.sqrt(objective.alpha * weakest_alpha)) * stiffness
