@@ -20,11 +20,14 @@ from napari_laglddmm.numerics.regions import Region
 
 
 def affine_matrix(linear_part: ArrayLike, offset: ArrayLike = 0.0) -> Array:
-    """Return the homogeneous matrix of `x -> linear_part @ x + offset`; a vector is a diagonal."""
+    """Return the homogeneous matrix of `x -> linear_part @ x + offset`, or a stack of them.
+
+    A vector is a diagonal.
+    """
     part = np.asarray(linear_part, dtype=float)
-    matrix = np.zeros((len(part) + 1,) * 2)
-    matrix[:-1, :-1], matrix[-1, -1] = np.diag(part) if part.ndim == 1 else part, 1
-    matrix[:-1, -1] = offset
+    part, stack = np.diag(part) if part.ndim == 1 else part, np.shape(offset)[:-1]
+    matrix = np.zeros((*stack, part.shape[-1] + 1, part.shape[-1] + 1))
+    matrix[..., :-1, :-1], matrix[..., :-1, -1], matrix[..., -1, -1] = part, offset, 1
     return matrix
 
 
@@ -128,6 +131,19 @@ class Grid:
         return apply_affine(
             self.to_world, np.stack(np.unravel_index(np.sort(chosen), self.shape), 1)
         )
+
+
+def lattices(matrices: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Return (n, 4) rows: each index of `shape` in turn, under all of a stack of matrices."""
+    columns = np.zeros((len(shape) + 1, len(matrices), LANES))
+    columns[..., : len(shape)] = matrices[:, :-1].transpose(2, 0, 1)
+    *strides, first = columns.reshape(len(columns), -1)
+    # Laid out so that NumPy adds long rows.
+    row = (first + np.arange(shape[-1])[:, None] * strides[-1]).ravel().astype(dtype)
+    starts = np.einsum("a...,ak->...k", np.indices(shape[:-1]), strides[:-1]).astype(dtype)
+    points = np.tile(starts, shape[-1])
+    points += row
+    return points.reshape(-1, LANES)
 
 
 def to_lanes(points: ArrayLike, dtype: DTypeLike) -> Array:

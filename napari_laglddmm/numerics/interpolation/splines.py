@@ -1,6 +1,8 @@
 """Continuous image models, and their transpose: particle-in-cell deposition."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -121,7 +123,12 @@ def smoothing_spline(values: Array, theta: float) -> Array:
     return np.where(negligible, 0, coefficients).astype(values.dtype)
 
 
+def linear_reader(values: Array, dtype: DTypeLike) -> Callable[[Array], Array]:
+    """Return what interpolates `values` at (n, 4) indices of this type."""
+    splines = SplineGrid(values.shape, LINEAR, np.eye(values.ndim + 1), dtype)
+    return partial(splines.values, splines.table(values, "edge"))
+
+
 def sample_linear(values: Array, points: Array) -> Array:
     """Interpolate `values` at (n, 4) indices."""
-    splines = SplineGrid(values.shape, LINEAR, np.eye(values.ndim + 1), points.dtype)
-    return splines.values(splines.table(values, "edge"), points)
+    return linear_reader(values, points.dtype)(points)

@@ -30,10 +30,7 @@ class Lbfgs:
     """
 
     def __init__(
-        self,
-        precondition: Operator,
-        largest_move: Callable[[Array], float],
-        pace: Pace = CAUTIOUS,
+        self, precondition: Operator, largest_move: Callable[[Array], float], pace: Pace = CAUTIOUS
     ) -> None:
         self._precondition, self._largest_move = precondition, largest_move
         self._first_move, self._memory = pace

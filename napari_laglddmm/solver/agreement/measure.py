@@ -138,7 +138,7 @@ class Overlay:
         indices += to_lanes(corners, dtype).ravel()
         self.indices = indices.reshape(-1, LANES)
         own = self._carried(fixed.grid.to_index)
-        self._own_weight = fixed.image.weight_at(own).reshape(self._shape)
+        self._own_weight = fixed.weights(own).reshape(self._shape)
         self.values = values = fixed.values(own).reshape(self._shape)
         self._fixed = self.directions(values, between(self._own_weight, ndim))
 
@@ -155,7 +155,7 @@ class Overlay:
 
     def weight(self, positions: Array) -> Array:
         """Return how much each gradient counts: not at all outside either image or its mask."""
-        both = self._own_weight * self.moving.image.weight_at(positions).reshape(self._shape)
+        both = self._own_weight * self.moving.weights(positions).reshape(self._shape)
         return between(both, self.grid.ndim) ** 2
 
     def directions(self, values: Array, weight: Array, edge: float | None = None) -> Directions:

@@ -7,8 +7,8 @@ import numpy as np
 
 from napari_laglddmm.images.pyramids import at_most
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import Grid
-from napari_laglddmm.numerics.interpolation.splines import CUBIC, SplineGrid
+from napari_laglddmm.numerics.grids import Grid, within_box
+from napari_laglddmm.numerics.interpolation.splines import CUBIC, SplineGrid, linear_reader
 from napari_laglddmm.solver.prepared import SMALL_CELLS, PreparedImage
 
 # Cell lengths are rounded to this many steps an octave, so that near scales share a level.
@@ -25,10 +25,18 @@ class PyramidLevel:
         identity = np.eye(image.grid.ndim + 1)
         self._splines = SplineGrid(image.grid.shape, CUBIC, identity, image.values.dtype)
         self._table = self._splines.table(image.values, "edge")
+        self._weights = (
+            None if image.weight is None else linear_reader(image.weight, self._table.dtype)
+        )
 
     def values(self, indices: Array) -> Array:
         """Return the values at (n, 4) indices."""
         return self._splines.values(self._table, indices)
+
+    def weights(self, indices: Array) -> Array:
+        """Return how much (n, 4) indices count: 0 outside the image."""
+        inside = within_box(indices, self.grid.shape)
+        return inside if self._weights is None else inside * self._weights(indices)
 
     def sample(self, indices: Array) -> tuple[Array, Array]:
         """Return those and the gradients, which overwrite the indices."""

@@ -1,8 +1,6 @@
 """The rotations and scales that are searched, in rounds from the likely to the unlikely."""
 
-import math
 from functools import cache
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +19,8 @@ _NEAR_ANGLES, _NEAR_SIZES = 17, 13
 
 class Round(NamedTuple):
     cells: int
-    poses: list[tuple[float, Array]]
-    """Each is a scale and an orthogonal matrix."""
+    poses: dict[float, Array]
+    """For each scale, a stack of orthogonal matrices."""
     is_fine: bool = False
 
 
@@ -34,14 +32,15 @@ def rounds(ndim: int, mirror: bool) -> list[Round]:
     """
     rotations = _in_space() if ndim == 3 else _in_plane(_CIRCLE)
     sizes, coarsest = 2 ** np.linspace(-1, 1, _SIZES[ndim]), SCALES[ndim][0]
-    is_small = np.array([rotation_angle(each) < _SMALL_ANGLE for each in rotations])
-    large = [*rotations[~is_small], *rotations * np.append(np.ones(ndim - 1), -1)]
-    exchanges = [each for each in large if ndim == 2 or np.allclose(each, each.round())]
-    allowed = [each for each in large if mirror or np.linalg.det(each) > 0]
-    first = Round(coarsest, [*product(sizes, rotations[is_small]), *product([1.0], exchanges)])
-    last = Round(coarsest, list(product(sizes[sizes != 1], allowed)))
+    is_small = rotation_angles(rotations) < _SMALL_ANGLE
+    large = np.concatenate([rotations[~is_small], rotations * np.append(np.ones(ndim - 1), -1)])
+    exchanges = large if ndim == 2 else large[np.isclose(large, large.round()).all((1, 2))]
+    allowed = large if mirror else large[np.linalg.det(large) > 0]
+    first = Round(coarsest, dict.fromkeys(sizes, rotations[is_small]))
+    first.poses[1] = np.concatenate([first.poses[1], exchanges])
+    last = Round(coarsest, dict.fromkeys(sizes[sizes != 1], allowed))
     if ndim == 3:
-        later = first, Round(coarsest, list(product([1.0], allowed))), last
+        later = first, Round(coarsest, {1: allowed}), last
         return [first, *(each._replace(is_fine=True) for each in later)]
     # Unlike modalities may share only fine detail. That takes finer steps, over a smaller range.
     return [first, _near(SCALES[2][-2], 1), _near(SCALES[2][-1], 1 / 3), last]
@@ -50,7 +49,7 @@ def rounds(ndim: int, mirror: bool) -> list[Round]:
 def _near(cells: int, reach: float) -> Round:
     angles = reach * _SMALL_ANGLE * np.linspace(-1, 1, _NEAR_ANGLES)
     sizes = 2 ** (reach * np.linspace(-0.5, 0.5, _NEAR_SIZES))
-    return Round(cells, list(product(sizes, _in_plane(angles))))
+    return Round(cells, dict.fromkeys(sizes, _in_plane(angles)))
 
 
 def nearest_rotation(linear: Array) -> Array:
@@ -64,10 +63,10 @@ def nearest_rigid(matrix: Array, centre: Array, linear: Array | None = None) -> 
     return affine_matrix(linear, apply_affine(matrix, centre) - linear @ centre)
 
 
-def rotation_angle(linear: Array) -> float:
-    """Return the angle of the rotation nearest to a linear map. A mirror counts as 180 degrees."""
-    cosine = (np.trace(nearest_rotation(linear)) - len(linear) + 2) / 2
-    return math.acos(np.clip(cosine, -1, 1)) if np.linalg.det(linear) > 0 else np.pi
+def rotation_angles(linear: Array) -> Array:
+    """Return the angle of the rotation nearest to each linear map. A mirror's is 180 degrees."""
+    cosines = (np.einsum("...ii", nearest_rotation(linear)) - linear.shape[-1] + 2) / 2
+    return np.where(np.linalg.det(linear) > 0, np.arccos(cosines.clip(-1, 1)), np.pi)
 
 
 def _in_plane(angles: Array) -> Array:

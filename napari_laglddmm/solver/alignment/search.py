@@ -1,7 +1,7 @@
 """Finds where one image may lie on the other: at any rotation and scale, in whole or in part."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import chain
@@ -12,16 +12,16 @@ import numpy as np
 
 from napari_laglddmm.job_context import Checkpoint
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.compiled.threads import run_blocks
+from napari_laglddmm.numerics.compiled.threads import run_tasks
 from napari_laglddmm.numerics.grids import affine_matrix
 from napari_laglddmm.solver.agreement.measure import SCALES, PyramidPair, scale_of
 from napari_laglddmm.solver.alignment.affine_fit import refine
-from napari_laglddmm.solver.alignment.poses import nearest_rotation, rotation_angle, rounds
+from napari_laglddmm.solver.alignment.poses import nearest_rotation, rotation_angles, rounds
 from napari_laglddmm.solver.alignment.shifts import SAME, ShiftSearch
 
 # In each round, this many poses are refined for their promise, and as many to learn of chance.
 _REFINED = 4
-_REFINED_CELLS, _FEW_CELLS = 2**13, 2**11
+_REFINED_CELLS = 2**13
 # In units of the smaller image: poses further apart are unrelated, as no flow bridges them.
 REACH = 0.7
 # Above this agreement no other pose could be clearly better.
@@ -50,8 +50,7 @@ class Candidate(NamedTuple):
     @property
     def merit(self) -> float:
         """The evidence, allowing for large rotations and scales being less likely."""
-        angle, octaves = rotation_angle(self.matrix[:-1, :-1]), math.log2(scale_of(self.matrix))
-        return self.evidence / (1 + _PER_RADIAN * min(angle, 1) + _PER_OCTAVE * abs(octaves))
+        return float(self.evidence / _unlikeliness(self.matrix))
 
     @property
     def is_mirrored(self) -> bool:
@@ -97,6 +96,12 @@ class Candidates:
         return min(best.evidence / (_CERTAIN * self.chance), lead)
 
 
+def _unlikeliness(matrices: Array) -> Array:
+    linear = matrices[..., :-1, :-1]
+    octaves = np.log2(abs(np.linalg.det(linear))) / linear.shape[-1]
+    return 1 + _PER_RADIAN * np.minimum(rotation_angles(linear), 1) + _PER_OCTAVE * abs(octaves)
+
+
 def score_candidate(pair: PyramidPair, matrix: Array) -> Candidate:
     found = [each.agreement(matrix) for each in pair.overlays(matrix, pair.scales)]
     evidence = sum(each.evidence for each in found)
@@ -133,12 +138,9 @@ def by_rounds(
 ) -> Iterator[Candidates]:
     """Yield the list after each round. The first is enough to judge a start that was given."""
 
-    def peaks_of(jobs: list[tuple[ShiftSearch, Array]], start: int, stop: int) -> list[Candidate]:
-        peaks = []
-        for shift_search, rotation in jobs[start:stop]:
-            checkpoint()
-            peaks += [Candidate(*peak) for peak in shift_search.peaks(rotation)]
-        return peaks
+    def peaks_of(batch: Callable[[], tuple[Array, Array]]) -> Iterator[Candidate]:
+        checkpoint()
+        return map(Candidate, *batch())
 
     shifts, guess, identity = cache(partial(ShiftSearch, pair)), given, np.eye(pair.ndim + 1)
     found, is_rigid = [refine_locally(pair, given, scope.kind)], scope.kind == "rigid"
@@ -150,11 +152,9 @@ def by_rounds(
             found = [refine_locally(pair, given, scope.kind)]
         base = guess if cells > SCALES[pair.ndim][0] else identity
         scale, rotation = scale_of(base), nearest_rotation(base[:-1, :-1])
-        poses = [(size, way) for size, way in poses if size == 1 or not (is_close or is_rigid)]
-        jobs = [(shifts(scale * size, cells), rotation @ way) for size, way in poses]
-        # On few cells Python takes most of the time, and threads only hinder each other.
-        nanoseconds = 2**20 * (cells**pair.ndim > _FEW_CELLS)
-        peaks = list(chain(*run_blocks(partial(peaks_of, jobs), len(jobs), nanoseconds)))
+        sizes = [size for size in poses if size == 1 or not (is_close or is_rigid)]
+        batches = (shifts(scale * size, cells).batches(rotation @ poses[size]) for size in sizes)
+        peaks = list(chain(*run_tasks([partial(peaks_of, batch) for batch in chain(*batches)])))
         starts = _distinct(pair, peaks, sorted([SAME, REACH] * (2 if is_close else _REFINED)))
         boxes = _box_on_box(pair) * (len(found) == 1 and not is_rigid)
         for matrix in boxes + [start.matrix for start in starts]:
@@ -177,12 +177,12 @@ def _box_on_box(pair: PyramidPair) -> list[Array]:
 
 def _distinct(pair: PyramidPair, found: list[Candidate], gaps: list[float]) -> list[Candidate]:
     """Take the best candidate for each of `gaps` that lies that far from all taken before."""
-    ranked = sorted(found, key=attrgetter("merit"), reverse=True)
-    matrices, nearest = np.array([each.matrix for each in ranked]), np.full(len(ranked), np.inf)
-    kept = []
+    matrices = np.reshape([each.matrix for each in found], (-1, pair.ndim + 1, pair.ndim + 1))
+    merits = np.divide([each.evidence for each in found], _unlikeliness(matrices))
+    order, nearest, kept = np.argsort(-merits, kind="stable"), np.full(len(found), np.inf), []
     for gap in gaps:
-        for index in np.flatnonzero(nearest > gap)[:1]:
-            kept.append(ranked[index])
+        for index in order[nearest[order] > gap][:1]:
+            kept.append(found[index])
             nearest = np.minimum(nearest, _separation(pair, matrices[index], matrices))
     return kept
 

@@ -1,12 +1,17 @@
-"""For one rotation and scale, the agreement at every shift at once, by FFT."""
+"""For one scale and some rotations, the agreement at every shift at once, by FFT."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
-import scipy.fft
+from scipy.fft import next_fast_len
 
-from napari_laglddmm.numerics.agreement.correlation import shift_scores, spectrum
+from napari_laglddmm.numerics.agreement.correlation import highest_peaks, shift_scores, spectrum
 from napari_laglddmm.numerics.agreement.directions import Directions, between
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine
+from napari_laglddmm.numerics.grids import affine_matrix, lattices
 from napari_laglddmm.numerics.interpolation.resampling import gaussian
 from napari_laglddmm.solver.agreement.measure import PyramidPair
 from napari_laglddmm.solver.agreement.pyramid import PyramidLevel
@@ -15,7 +20,8 @@ from napari_laglddmm.solver.agreement.pyramid import PyramidLevel
 LEAST_OVERLAP = 0.2
 # Two maps are different poses if they differ by this share of the smaller image.
 SAME = 0.05
-_MOST_CELLS = 2**18
+# The cells of one transform, and of all the rotations that share the cost of Python's calls.
+_MOST_CELLS, _BATCH_CELLS = 2**18, 2**16
 
 
 class ShiftSearch:
@@ -30,50 +36,52 @@ class ShiftSearch:
         self._scale, self._part, self._content = cell / part_cell, part.at(part_cell), part.content
         counts = np.maximum(np.round(whole.content.extent / cell), 2)
         self._grid = whole.content.resized(counts, (counts * cell - whole.content.extent) / 2)
-        fields, weight = _fields(whole.at(cell), self._grid)
+        fields, weight = self._fields(whole.at(cell), self._grid.to_world[None], self._grid.shape)
+        fields, weight, widths = fields[..., 0], weight[..., 0], np.full(pair.ndim, 2.0)
         # In place of centring each patch. On one side it does for both.
-        widths = np.full(pair.ndim, 2.0)
         fields[:-1] -= weight * gaussian(fields[:-1], widths) / (gaussian(weight, widths) + 1e-6)
         self._whole, self._spectra = fields, dict[tuple[int, ...], Array]()
 
-    def peaks(self, rotation: Array) -> list[tuple[Array, float]]:
-        """Return the two best maps with this rotation, from reference to template, with scores."""
-        part, grid, ndim = self._content, self._grid, self._grid.ndim
-        linear = self._scale * (np.linalg.inv(rotation) if self._swapped else rotation)
-        to_whole = affine_matrix(linear, -linear @ part.centre)
-        box = apply_affine(grid.to_index @ to_whole, part.corners)
+    def batches(self, rotations: Array) -> Iterator[Callable[[], tuple[Array, Array]]]:
+        """Yield tasks that give each rotation's two best maps, with their scores."""
+        part, grid, alike = self._content, self._grid, defaultdict(list)
+        rotations = rotations.swapaxes(1, 2) if self._swapped else rotations
+        to_cells = self._scale * grid.to_index[:-1, :-1] @ rotations
+        spans = abs(to_cells @ part.to_world[:-1, :-1]) @ part.shape
         # The rotated box's corners hold little, and would double the work.
-        span = np.minimum(np.ptp(box, axis=0), self._scale * part.extent.max() / grid.spacing)
-        sides = np.maximum(np.round(span), 2).astype(int)
-        # Two slabs that cross cannot match.
-        if np.minimum(grid.shape / sides, 1).prod() < LEAST_OVERLAP:
-            return []
-        centred = affine_matrix(np.ones(ndim), box.mean(0) - (sides - 1) / 2)
-        window = Grid(tuple(sides.tolist()), np.linalg.inv(to_whole) @ grid.to_world @ centred)
+        spans = np.minimum(spans, self._scale * part.extent.max() / grid.spacing)
+        sides = np.maximum(np.round(spans), 2).astype(int)
         # Shifts that leave over half of the part outside the whole wrap around.
         least_sides = np.maximum(grid.shape, sides) + np.minimum(grid.shape, sides) // 2
-        shape = tuple(scipy.fft.next_fast_len(n, real=True) for n in least_sides.tolist())
+        # Two slabs that cross cannot match.
+        for n in np.flatnonzero(np.minimum(grid.shape / sides, 1).prod(1) >= LEAST_OVERLAP):
+            alike[tuple(next_fast_len(side, True) for side in least_sides[n].tolist())].append(n)
+        for shape, members in alike.items():
+            count = min(len(members) * math.prod(shape) // _BATCH_CELLS + 1, len(members))
+            for batch in np.array_split(members, count):
+                yield partial(self._peaks, to_cells[batch], sides[batch].max(0), shape)
+
+    def _peaks(self, to_cells: Array, sides: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """Each window has `sides` cells of the whole's size, around the part's centre."""
+        grid, offsets = self._grid, (sides - 1) / 2 - to_cells @ self._content.centre
+        to_windows = affine_matrix(to_cells, offsets)
+        fields, _ = self._fields(self._part, np.linalg.inv(to_windows), tuple(sides.tolist()))
         if shape not in self._spectra:
             self._spectra[shape] = spectrum(self._whole, shape)
         scores = shift_scores(
-            self._spectra[shape], _fields(self._part, window)[0], shape, LEAST_OVERLAP
+            self._spectra[shape], np.moveaxis(fields, -1, 0), shape, LEAST_OVERLAP
         )
+        cells, heights = highest_peaks(scores, 2, np.ceil(SAME * sides).astype(int) + 1)
+        shifts = cells - np.round((cells - (grid.shape - sides) / 2) / shape) * shape
+        matrices = grid.to_world @ affine_matrix(to_cells[:, None], offsets[:, None] + shifts)
+        matrices = matrices.reshape(-1, *grid.to_world.shape)
+        return np.linalg.inv(matrices) if self._swapped else matrices, np.sqrt(heights.ravel())
 
-        found, reach = [], np.ceil(SAME * sides).astype(int) + 1
-        for _ in range(2):
-            index = np.array(np.unravel_index(best := scores.argmax(), shape))
-            shift = index - np.round((index - (grid.shape - sides) / 2) / shape) * shape
-            matrix = grid.to_world @ affine_matrix(np.ones(ndim), shift) @ window.to_index
-            score = float(scores.flat[best]) ** 0.5
-            found.append((np.linalg.inv(matrix) if self._swapped else matrix, score))
-            around = zip(index, reach, shape, strict=True)
-            scores[np.ix_(*(np.arange(i - r, i + r + 1) % n for i, r, n in around))] = 0
-        return found
-
-
-def _fields(level: PyramidLevel, grid: Grid) -> tuple[Array, Array]:
-    """Return the channels on a grid, followed by how much structure there is; and the weight."""
-    indices = grid.points(level.grid.to_index, level.image.values.dtype)
-    weight = between(level.image.weight_at(indices).reshape(grid.shape), grid.ndim) ** 2
-    found = Directions(level.values(indices).reshape(grid.shape), grid.spacing, weight)
-    return found.channels(weight), weight
+    def _fields(
+        self, level: PyramidLevel, to_worlds: Array, shape: tuple[int, ...]
+    ) -> tuple[Array, Array]:
+        """Return the `channels` and the weight on several grids, which go along the last axis."""
+        indices = lattices(level.grid.to_index @ to_worlds, shape, level.image.values.dtype)
+        weight = between(level.weights(indices).reshape(*shape, -1), len(shape)) ** 2
+        found = Directions(level.values(indices).reshape(*shape, -1), self._grid.spacing, weight)
+        return found.channels(weight), weight

@@ -44,7 +44,7 @@ def test_the_orientation_channels_are_the_traceless_outer_product(shape):
 def test_every_shift_is_scored_as_if_it_were_tried(shape):
     whole, part = (found.channels(w) for found, w in (directions(shape, seed) for seed in (0, 1)))
     padded, axes = tuple(n + 1 for n in shape), tuple(range(1, len(shape) + 1))
-    scores = shift_scores(spectrum(whole, padded), part, padded, 0.2)
+    scores = shift_scores(spectrum(whole, padded), np.array([9 * whole, part]), padded, 0.2)[1]
     whole, part = (np.pad(each, [(0, 0)] + [(0, 2)] * len(shape)) for each in (whole, part))
     sums = np.array([(whole * np.roll(part, s, axes)).sum(axes) for s in np.ndindex(padded)]).T
     signed, orientation = by_kind(sums[:-1], len(shape))
