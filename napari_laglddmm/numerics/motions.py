@@ -9,6 +9,7 @@ from napari_laglddmm.numerics.compiled.control import Variable, filled, runs, st
 from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.compiled.memory import Memory
 from napari_laglddmm.numerics.compiled.simd import vector_kernel
+from napari_laglddmm.numerics.compiled.symbols import Index, Lanes
 from napari_laglddmm.numerics.grids import Grid, affine_matrix
 
 _THIN_CELLS = 3
@@ -49,25 +50,31 @@ def exponential(motion: Array) -> Array:
     """Return the matrix exponential. SciPy's wakes the threads of BLAS, and takes a millisecond."""
     squarings = max(math.frexp(4 * np.abs(motion).sum(0).max())[1], 0)
     part, total = np.ascontiguousarray(motion / 2**squarings, float), np.eye(len(motion))
-    _series(part, np.empty_like(total), total)
-    return np.linalg.matrix_power(total, 2**squarings)
+    _exponentiate(part, squarings, np.empty_like(total), total)
+    return total
 
 
 @vector_kernel
-def _series(motion: Memory, product: Memory, total: Memory) -> None:
-    """Turn `total` from the identity into the exponential's series, by Horner's rule."""
+def _exponentiate(motion: Memory, squarings: Index, product: Memory, total: Memory) -> None:
+    """Turn `total` from the identity into the series, by Horner's rule, and square that."""
     n = motion.shape[0]
-    for later in steps(0, _SERIES_TERMS):
+
+    def multiply_total(factor: Memory, divisor: Lanes | float) -> None:
         for i in steps(0, n):
             for at in runs(0, n):
                 row = Variable(filled(0))
                 for k in steps(0, n):
-                    row.value += total[k, at] * motion[i, k]
-                product[i, at] = row.value / (_SERIES_TERMS - later.as_float())
+                    row.value += total[k, at] * factor[i, k]
+                product[i, at] = row.value / divisor
         for at in runs(0, n * n):
             total.flat[at] = product.flat[at]
+
+    for later in steps(0, _SERIES_TERMS):
+        multiply_total(motion, _SERIES_TERMS - later.as_float())
         for i in steps(0, n):
             total[i, i] += 1.0
+    for _ in steps(0, squarings):
+        multiply_total(total, 1.0)
 
 
 def exponential_slope(motion: Array, change: Array) -> Array:

@@ -15,6 +15,7 @@ from napari_laglddmm.numerics.interpolation.splines import sample_linear
 from napari_laglddmm.numerics.regions import Region, grown
 from napari_laglddmm.numerics.support import Support
 from napari_laglddmm.solver.plane import Plane
+from napari_laglddmm.transforms.maps import FlowMap
 
 ROLES = ("template", "reference")
 # With normalised lengths, the reference's mean side is this many units long.
@@ -143,6 +144,11 @@ class PreparedPair:
     def is_binary(self) -> bool:
         """Whether both images are silhouettes."""
         return all(is_binary(image.counted_values) for image in (self.template, self.reference))
+
+    @cached_property
+    def trials(self) -> dict[str, FlowMap | None]:
+        """The flows that were tried on this pair, so that none is tried twice."""
+        return {}
 
     def around_region(self) -> "PreparedPair":
         """Return the pair with its reference cut down to the box that may change."""

@@ -15,6 +15,7 @@ from napari_laglddmm.numerics.compiled.recycling import recycled
 from napari_laglddmm.numerics.compiled.simd import vector_kernel
 from napari_laglddmm.numerics.compiled.symbols import LANES, Index
 from napari_laglddmm.numerics.compiled.threads import run_blocks, run_rows
+from napari_laglddmm.numerics.compiled.vectors import row_dots
 from napari_laglddmm.numerics.flow import rk4
 from napari_laglddmm.numerics.grids import to_lanes
 from napari_laglddmm.numerics.regions import bounding_region
@@ -184,8 +185,9 @@ def integration_error(velocity: Velocity, steps: int, points: Array, voxel: Arra
     there = Flow(velocity, steps, BACKWARD).ends(starts)
     round_trip = Flow(velocity, steps, FORWARD).ends(there) - starts
     refined = Flow(velocity, 2 * steps, BACKWARD).ends(starts) - there
-    misses = np.stack([round_trip, refined])[..., : len(voxel)] / voxel
-    return float(np.percentile(np.sqrt((misses**2).sum(-1)), 99, axis=1).max())
+    factors, rank = to_lanes([1 / voxel], starts.dtype), round(0.99 * (len(starts) - 1))
+    misses = (miss * factors for miss in (round_trip, refined))
+    return math.sqrt(np.max([np.partition(row_dots(each, each), rank)[rank] for each in misses]))
 
 
 @vector_kernel

@@ -46,11 +46,9 @@ class Lbfgs:
         on_steps, on_changes = self._learn(point, smoothed)
         if self._scale is None:
             self._scale = self._first_move / max(self._largest_move(smoothed), 1e-30)
-        scale, overlaps = self._scale, self._overlaps
-        q = np.linalg.solve(overlaps, on_steps)
-        p = np.linalg.solve(
-            overlaps.T, overlaps.diagonal() * q + scale * (self._gram @ q - on_changes)
-        )
+        scale, inverse = self._scale, self._inverse
+        q = inverse @ on_steps
+        p = (q / inverse.diagonal() + scale * (self._gram @ q - on_changes)) @ inverse
         return combine([-scale, *-p, *scale * q], smoothed, self._history, _rows(self._steps))
 
     def forget_last_point(self) -> None:
@@ -60,9 +58,9 @@ class Lbfgs:
     def restart(self) -> bool:
         """Forget all that was learnt, and tell whether there was anything."""
         learnt = bool(self._steps)
-        # With y the gradient's changes: the rows of s, the upper triangle of s . y, and y . P y.
+        # With y the gradient's changes: the rows of s, the inverse of triu(s . y), and y . P y.
         self._steps = []
-        self._overlaps, self._gram = np.zeros((2, 0, 0))
+        self._inverse, self._gram = np.zeros((2, 0, 0))
         self._scale = None
         self.forget_last_point()
         return learnt
@@ -83,12 +81,13 @@ class Lbfgs:
         on_steps, on_changes = now - before
         if not (on_steps[-1] > 0 and on_changes[-1] > 0):
             return now[:, :-1]
-        overlaps, gram = np.zeros((2, len(steps), len(steps)))
-        overlaps[:-1, :-1], overlaps[:, -1] = self._overlaps, on_steps
+        inverse, gram = np.zeros((2, len(steps), len(steps)))
+        inverse[:-1, :-1], inverse[-1, -1] = self._inverse, 1 / on_steps[-1]
+        inverse[:-1, -1] = self._inverse @ on_steps[:-1] / -on_steps[-1]
         gram[:-1, :-1], gram[:, -1], gram[-1] = self._gram, on_changes, on_changes
         kept = slice(-self._memory, None)
         self._steps = steps[kept]
-        self._overlaps, self._gram = overlaps[kept, kept], gram[kept, kept]
+        self._inverse, self._gram = inverse[kept, kept], gram[kept, kept]
         self._scale = float(on_steps[-1] / on_changes[-1])
         return now[:, kept]
 

@@ -16,8 +16,7 @@ import numpy as np
 from napari_laglddmm.numerics.agreement.directions import Directions, between
 from napari_laglddmm.numerics.agreement.patches import PatchSums
 from napari_laglddmm.numerics.compiled.kernels import Array
-from napari_laglddmm.numerics.compiled.symbols import LANES
-from napari_laglddmm.numerics.grids import Grid, apply_affine, move_points, to_lanes
+from napari_laglddmm.numerics.grids import Grid, affine_matrix, apply_affine, lattices, move_points
 from napari_laglddmm.numerics.interpolation.resampling import coarsen, gaussian
 from napari_laglddmm.solver.agreement.pyramid import Pyramid
 from napari_laglddmm.solver.prepared import PreparedImage
@@ -132,11 +131,8 @@ class Overlay:
         corners = corners // np.maximum(counts - 1, 1) + jitter
         self.centres = apply_affine(self.grid.to_world, corners + sides / 2)
         self._shape = (*(sides + 1), len(chosen))
-        offsets, dtype = np.argwhere(np.ones(sides + 1)), fixed.image.values.dtype
-        # Laid out so that NumPy adds long rows.
-        indices = np.tile(to_lanes(offsets, dtype), len(chosen))
-        indices += to_lanes(corners, dtype).ravel()
-        self.indices = indices.reshape(-1, LANES)
+        placed = affine_matrix(np.ones(ndim), corners)
+        self.indices = lattices(placed, self._shape[:-1], fixed.image.values.dtype)
         own = self._carried(fixed.grid.to_index)
         self._own_weight = fixed.weights(own).reshape(self._shape)
         self.values = values = fixed.values(own).reshape(self._shape)

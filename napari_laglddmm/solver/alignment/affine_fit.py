@@ -1,6 +1,7 @@
 """The affine map of highest agreement."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -32,11 +33,17 @@ class AffineObjective:
 
     def __init__(self, overlays: Sequence[Overlay], start: Array, motion: str) -> None:
         self.start, self.motions = start, generators(overlays[-1].grid, motion)
-        self.prior = _PRIOR * (1 - overlays[-1].agreement(start).score ** 2)
-        self.scales = [_Scale(overlay, start) for overlay in overlays]
+        self._at_start = [
+            _Term(each, start, each.weight(each.positions(start))) for each in overlays
+        ]
+        self.prior = _PRIOR * (1 - self._at_start[-1].agreement.score ** 2)
 
     def __call__(self, x: Array) -> "AffinePoint":
         return AffinePoint(self, x)
+
+    def terms(self, matrix: Array) -> list["_Term"]:
+        is_start = np.array_equal(matrix, self.start)
+        return [term if is_start else term.under(matrix) for term in self._at_start]
 
 
 class AffinePoint:
@@ -46,45 +53,42 @@ class AffinePoint:
         self.x, self._objective = x, objective
         self._exponent = np.einsum("p,pij->ij", x, objective.motions)
         self.matrix = objective.start @ exponential(self._exponent)
-        self._terms = [_Term(scale, self.matrix) for scale in objective.scales]
+        self._terms = objective.terms(self.matrix)
         self._total = sum(term.value for term in self._terms) + 1e-6
         self._prior, linear = objective.prior, self._exponent[:-1, :-1]
         self.value = float(self._prior * (linear**2).sum() - np.log(self._total)) / 2
 
     @cached_property
     def gradient(self) -> Array:
-        by_matrix = np.sum([term.gradient() for term in self._terms], 0) / (-2 * self._total)
+        by_matrix = reduce(np.add, map(_Term.gradient, self._terms)) / (-2 * self._total)
         by_matrix[-1] = 0
         by_exponent = exponential_slope(self._exponent.T, self._objective.start.T @ by_matrix)
         by_exponent[:-1, :-1] += self._prior * self._exponent[:-1, :-1]
         return np.einsum("pij,ij->p", self._objective.motions, by_exponent)
 
 
-class _Scale:
-    """What stays fixed on one scale. The template's `edge` is that of the first evaluation."""
-
-    def __init__(self, overlay: Overlay, start: Array) -> None:
-        self.overlay, self.weight = overlay, overlay.weight(overlay.positions(start))
-        self.edge: float | None = None
-
-
 class _Term:
     """`cells * score^2` on one scale."""
 
-    def __init__(self, scale: _Scale, matrix: Array) -> None:
-        self._scale, overlay = scale, scale.overlay
+    def __init__(
+        self, overlay: Overlay, matrix: Array, weight: Array, edge: float | None = None
+    ) -> None:
+        self._overlay, self._weight = overlay, weight
         values, self._slopes = overlay.moving.sample(overlay.positions(matrix))
-        self._directions = overlay.directions(values, scale.weight, scale.edge)
-        scale.edge = self._directions.edge
-        self._agreement, self._sums = overlay.compare(self._directions, scale.weight)
-        self.value = scale.weight.size * self._agreement.score**2
+        self._directions = overlay.directions(values, weight, edge)
+        self.agreement, self._sums = overlay.compare(self._directions, weight)
+        self.value = weight.size * self.agreement.score**2
+
+    def under(self, matrix: Array) -> "_Term":
+        """Return the term of another map, with these weights and this `edge`."""
+        return _Term(self._overlay, matrix, self._weight, self._directions.edge)
 
     def gradient(self) -> Array:
         """Return the derivative with respect to the matrix's entries."""
-        scale, overlay, ndim = self._scale, self._scale.overlay, self._scale.overlay.grid.ndim
-        product, own, other = self._agreement.sums.sum(-1)
-        correlations = np.maximum(self._agreement.correlations, [-1, 0])
-        on_fixed = scale.weight.size * correlations / (np.sqrt(own * other) + 1e-6)
+        overlay, ndim = self._overlay, self._overlay.grid.ndim
+        product, own, other = self.agreement.sums.sum(-1)
+        correlations = np.maximum(self.agreement.correlations, [-1, 0])
+        on_fixed = self._weight.size * correlations / (np.sqrt(own * other) + 1e-6)
         by_normals = self._sums.gradient(on_fixed, -on_fixed * product / (2 * own + 1e-12))
         by_values = self._directions.pull_back(by_normals).reshape(-1)
         in_indices = moments(self._slopes, by_values, overlay.indices)[:ndim, [*range(ndim), 3]]

@@ -36,7 +36,8 @@ def choose_distances(
         if model_of(settings).keeps_total or not settings.normalize or is_shape:
             return "ssd"
         if number not in alignment.distances:
-            alone, bends = replace(own, channels=()), settings.motion == "deformable"
+            alone = replace(own, channels=()) if own.channels else own
+            bends = settings.motion == "deformable"
             alignment.distances[number] = _for_contrasts(alone, alignment, bends, checkpoint)
         return alignment.distances[number]
 

@@ -19,12 +19,14 @@ def trial_flow(
     pair: PreparedPair, alignment: InitialAlignment, distances: list[str], checkpoint: Checkpoint
 ) -> FlowMap | None:
     """Return the finest flow of such a run that is borne out."""
+    if (key := repr((alignment.matrix.tolist(), distances))) in pair.trials:
+        return pair.trials[key]
     plan = make_plan(pair, Settings(max_iterations=_ITERATIONS), alignment, distances)
     last = max(sum(level.image.size <= SMALL_CELLS for level in plan.levels), 1)
     for state in solve(plan, ladder := ladder_for(pair, plan, checkpoint), checkpoint):
         if state.record.stop_reason and state.record.level == last:
             break
-    return ladder.supported
+    return pair.trials.setdefault(key, ladder.supported)
 
 
 def tested_start(
