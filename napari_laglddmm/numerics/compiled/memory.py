@@ -84,14 +84,15 @@ class Memory:
         """Return the first columns of a run of rows of an (n, 4) array."""
         assert at.run is not None
         rows = self._load_run(at * LANES, at.run, LANES)
-        return [rows.pick(range(column, len(rows), LANES)) for column in range(count)]
+        parts = [rows.pick(range(first, first + LANES)) for first in range(0, len(rows), LANES)]
+        return _columns(parts)[:count]
 
     def set_points(self, at: Index, columns: Sequence[Lanes]) -> None:
         """Write a run of rows of an (n, 4) array. Its other columns become 0."""
         assert at.run is not None
         zeros, width = Lanes(columns[0].like(0)), at.run.width
-        planar = joined([*columns, *[zeros] * (LANES - len(columns))]).to(self.element)
-        rows = planar.pick([c * width + row for row in range(width) for c in range(LANES)])
+        mixed = _transposed(*(c.to(self.element) for c in [*columns, *[zeros] * LANES][:LANES]))
+        rows = joined([each.pick(range(k, k + LANES)) for k in range(0, width, LANES) for each in mixed])
         self._store_run(at * LANES, at.run, rows, LANES)
 
     def each(self, at: Index) -> list[Index]:
@@ -114,9 +115,7 @@ class Memory:
         start = Memory(
             code.get().builder.gep(self._data, [Index.of(first).value]), self.element, []
         )
-        a, b, c, d = (joined([start.load(at) for at in offsets[k::LANES]]) for k in range(LANES))
-        (ab_low, ab_high), (cd_low, cd_high) = _zipped(a, b, 1), _zipped(c, d, 1)
-        return [*_zipped(ab_low, cd_low, 2), *_zipped(ab_high, cd_high, 2)]
+        return _columns([start.load(at) for at in offsets])
 
     def _locate(self, key: Key) -> tuple[Index, list[Index]]:
         first, *others = key if isinstance(key, tuple) else (key,)
@@ -181,6 +180,17 @@ def _is_whole(run: Run) -> bool:
 
 def _is_full(run: Run) -> Any:
     return code.get().builder.icmp_signed("==", run.used.value, INT64(run.width))
+
+
+def _columns(rows: Sequence[Lanes]) -> list[Lanes]:
+    """Turn rows of four into four vectors, with a lane for each row."""
+    return _transposed(*(joined(rows[first::LANES]) for first in range(LANES)))
+
+
+def _transposed(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> list[Lanes]:
+    """Transpose each four lanes of four vectors. Shuffles that reach no further are the fastest."""
+    (ab_low, ab_high), (cd_low, cd_high) = _zipped(a, b, 1), _zipped(c, d, 1)
+    return [*_zipped(ab_low, cd_low, 2), *_zipped(ab_high, cd_high, 2)]
 
 
 def _zipped(a: Lanes, b: Lanes, size: int) -> list[Lanes]:
