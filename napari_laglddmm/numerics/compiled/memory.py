@@ -62,6 +62,12 @@ class Memory:
     def flat(self) -> "Memory":
         return Memory(self._data, self.element, [self.size])
 
+    def after(self, offset: Index | int) -> "Memory":
+        """Return the elements from `offset` on. Outside a loop, this takes a sum out of it."""
+        return Memory(
+            code.get().builder.gep(self._data, [Index.of(offset).value]), self.element, []
+        )
+
     def or_else(self, condition: Index, other: "Memory") -> "Memory":
         """Return this array if `condition` is 0, and otherwise another of its shape."""
         builder = code.get().builder
@@ -83,6 +89,9 @@ class Memory:
     def points(self, at: Index, count: int) -> list[Lanes]:
         """Return the first columns of a run of rows of an (n, 4) array."""
         assert at.run is not None
+        if _is_whole(at.run) and not code.get().has_masks:
+            first = self.after(at * LANES)
+            return _columns([first.load(row * LANES) for row in range(at.run.width)])[:count]
         rows = self._load_run(at * LANES, at.run, LANES)
         parts = [rows.pick(range(first, first + LANES)) for first in range(0, len(rows), LANES)]
         return _columns(parts)[:count]
@@ -92,8 +101,8 @@ class Memory:
         assert at.run is not None
         zeros, width = Lanes(columns[0].like(0)), at.run.width
         mixed = _transposed(*(c.to(self.element) for c in [*columns, *[zeros] * LANES][:LANES]))
-        rows = joined([each.pick(range(k, k + LANES)) for k in range(0, width, LANES) for each in mixed])
-        self._store_run(at * LANES, at.run, rows, LANES)
+        rows = [each.pick(range(k, k + LANES)) for k in range(0, width, LANES) for each in mixed]
+        self._store_run(at * LANES, at.run, joined(rows), LANES)
 
     def each(self, at: Index) -> list[Index]:
         """Return the integers of a whole run one by one, as `gather` takes them."""
@@ -112,9 +121,7 @@ class Memory:
 
         Short loads and a transposition are faster than a processor's own gather, and portable.
         """
-        start = Memory(
-            code.get().builder.gep(self._data, [Index.of(first).value]), self.element, []
-        )
+        start = self.after(first)
         return _columns([start.load(at) for at in offsets])
 
     def _locate(self, key: Key) -> tuple[Index, list[Index]]:

@@ -100,7 +100,7 @@ class _Windows:
         side, (_, rows, length) = 2 * RADIUS[ndim] + 1, weight.shape
 
         def of_planes(*planes: int) -> Any:
-            line = np.zeros((3, length + side), weight.dtype)
+            line = np.zeros((3, length + side + WIDEST), weight.dtype)
             ring = aligned_zeros((side, 3, length + -length % WIDEST), weight.dtype)
             kept = [recycled((side, 3, rows, length), weight.dtype)] * keeps_planes
             return function(
@@ -156,7 +156,7 @@ class _Sums:
                 for q, total in enumerate(through_planes(row, at)):
                     line[q, at + radius] = total * exists
             slot = (j + across) % (2 * across + 1)
-            for at in runs(left, right):
+            for at in runs(left, right, is_padded=True):
                 for q in range(3):
                     ring[slot, q, at - left] = summed(line[q, at + tap] for tap in range(self.side))
             with when(j >= top + across):

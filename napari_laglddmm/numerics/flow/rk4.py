@@ -16,7 +16,12 @@ from napari_laglddmm.numerics.compiled.memory import Memory
 from napari_laglddmm.numerics.compiled.points import locate
 from napari_laglddmm.numerics.compiled.simd import aligned_zeros, per_thread, vector_kernel
 from napari_laglddmm.numerics.compiled.symbols import LANES, Index, Lanes, weighted_sum
-from napari_laglddmm.numerics.flow.velocity_stencil import Vector, interpolated, spread_force
+from napari_laglddmm.numerics.flow.velocity_stencil import (
+    Vector,
+    corner_pairs,
+    interpolated,
+    spread_force,
+)
 
 TILE = 64
 
@@ -89,8 +94,9 @@ class Sweep:
         ]
         for later, node, share in self.time_nodes(stage):
             own = [target.or_else(later, found[1, n]) for n, target in enumerate(targets)]
+            pairs = corner_pairs(field[node], self.strides)
             for p in steps(0, TILE):
-                rows = interpolated(field[node], self.strides, cells[p], self.vector(fractions, p))
+                rows = interpolated(pairs, cells[p], self.vector(fractions, p))
                 for target, row in zip(own, rows, strict=False):
                     target.store(p * LANES, row)
             with when(later):
@@ -214,12 +220,13 @@ def spread(sweep: Sweep, cells: Memory, fractions: Memory, forces: Memory, slab:
     gradient, first_node = slab
     for stage in steps(0, sweep.stages):
         for _, node, share in sweep.time_nodes(stage):
+            pairs = corner_pairs(gradient[node].after(first_node * -LANES), sweep.strides)
             for visit in steps(0, TILE):
                 # Neighbours add to the same nodes, and would wait for each other if taken in order.
                 p = visit % 8 * (TILE // 8) + visit // 8
-                place = cells[stage, p] - first_node, sweep.vector(fractions[stage], p)
+                place = cells[stage, p], sweep.vector(fractions[stage], p)
                 force = forces[stage].load(p * LANES) * share
-                spread_force(gradient[node], sweep.strides, *place, force)
+                spread_force(pairs, *place, force)
 
 
 @vector_kernel

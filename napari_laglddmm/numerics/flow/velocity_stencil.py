@@ -14,9 +14,10 @@ from napari_laglddmm.numerics.compiled.symbols import LANES, Index, Lanes, weigh
 Vector = list[Lanes]
 
 
-def _pair_offsets(node: Index, strides: Sequence[Index]) -> list[Index]:
+def corner_pairs(field: Memory, strides: Sequence[Index]) -> list[Memory]:
+    """Return the field as seen from each pair of a cell's corners."""
     corners = product((0, 1), repeat=len(strides) - 1)
-    return [(node + weighted_sum(corner, strides[:-1])) * LANES for corner in corners]
+    return [field.after(weighted_sum(corner, strides[:-1]) * LANES) for corner in corners]
 
 
 def _halves(values: list[Lanes]) -> list[tuple[Lanes, Lanes]]:
@@ -26,11 +27,9 @@ def _halves(values: list[Lanes]) -> list[tuple[Lanes, Lanes]]:
     return list(zip(values[: len(values) // 2], values[len(values) // 2 :], strict=True))
 
 
-def interpolated(
-    field: Memory, strides: Sequence[Index], node: Index, fractions: Vector
-) -> list[Lanes]:
+def interpolated(pairs: list[Memory], node: Index, fractions: Vector) -> list[Lanes]:
     """Return the velocity as a row of four, followed by its derivative along each axis."""
-    parts = [[field.load(offset, 2 * LANES) for offset in _pair_offsets(node, strides)]]
+    parts = [[pair.load(node * LANES, 2 * LANES) for pair in pairs]]
     for fraction in fractions:
         rises = [high - low for low, high in _halves(parts[0])]
         parts = [[low + (high - low) * fraction for low, high in _halves(part)] for part in parts]
@@ -38,14 +37,12 @@ def interpolated(
     return [row for (row,) in parts]
 
 
-def spread_force(
-    gradient: Memory, strides: Sequence[Index], node: Index, fractions: Vector, force: Lanes
-) -> None:
+def spread_force(pairs: list[Memory], node: Index, fractions: Vector, force: Lanes) -> None:
     """Share one point's force, a row of four, among its cell's corners."""
     *outer, inner = fractions
     upper = force * inner
     shares = [(force - upper).pick(range(2 * LANES), upper)]
     for fraction in outer:
         shares = [part for share in shares for part in (share - share * fraction, share * fraction)]
-    for offset, share in zip(_pair_offsets(node, strides), shares, strict=True):
-        gradient.add(offset, share)
+    for pair, share in zip(pairs, shares, strict=True):
+        pair.add(node * LANES, share)
