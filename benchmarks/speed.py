@@ -1,6 +1,7 @@
 """Today's speed beside the last release's and greedy's, in turn so that all meet the same load.
 
-`threads` measures the gain from a second thread, and `command` the time around the solve.
+`kernels` gives each kernel's share of a run, `threads` the gain from a second thread, and `command`
+the time around the solve.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import sys
 import tarfile
 import tempfile
 import time
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -149,6 +151,32 @@ def threads(_: Path) -> None:
     print(f"\nSerial share: {1 - sum(shared) / total:.0%}")
 
 
+def kernels(_: Path) -> None:
+    """On one thread, with a timer around each vector kernel."""
+    from napari_laglddmm.numerics.compiled import simd
+
+    spent, compile_kernel = defaultdict[str, float](float), simd.kernel
+
+    def with_timer(entry: Any) -> Any:
+        name, compiled = entry.__name__.rpartition("_")[0], compile_kernel(entry)
+
+        def call(arguments: Any) -> Any:
+            began, found = time.perf_counter(), compiled(arguments)
+            spent[name] += time.perf_counter() - began
+            return found
+
+        return call
+
+    simd.kernel = with_timer
+    with dask.config.set(num_workers=1):
+        seconds_for(*brain(), "default")
+        spent.clear()
+        total = sum(seconds_for(*brain(), "default") for _ in range(REPEATS))
+    print_header("Kernel", "Share of the run")
+    for name, seconds in [*Counter(spent).most_common(10), ("All", sum(spent.values()))]:
+        print_row([name, f"{seconds / total:.0%}"])
+
+
 def command(scratch: Path) -> None:
     """The part that is not the solve is the wall time, less that of a warm `register`."""
     pools = both_versions(scratch)
@@ -175,7 +203,7 @@ def command(scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (versions, threads, command)}
+    parts = {part.__name__: part for part in (versions, kernels, threads, command)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", default="versions", choices=parts)
     with tempfile.TemporaryDirectory() as folder:

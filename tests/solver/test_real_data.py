@@ -95,3 +95,12 @@ def test_stripped_t1_and_t2_slices_stay_on_each_other(data, masked):
     points = np.argwhere(brain)
     assert np.linalg.norm(result.transform.apply_points(points) - points, axis=1).mean() < 6
     assert not any("edge of the view" in note for note in result.notes)
+
+
+@pytest.mark.long
+def test_a_heart_that_contracts_is_not_left_out_as_a_lesion(data):
+    folder = data / "pairs" / "heart_mri"
+    with (folder / "pairs.csv").open(newline="") as file:
+        row = list(csv.DictReader(file))[8]
+    result = register(*(read_image(folder / row[role]) for role in ("template", "reference")))
+    assert not any("counterpart" in note for note in result.notes)

@@ -17,7 +17,12 @@ from napari_laglddmm.numerics.compiled.kernels import Array
 from napari_laglddmm.numerics.grids import Grid
 from napari_laglddmm.numerics.interpolation.splines import sample_linear
 from napari_laglddmm.solver.agreement.local import CLOSE_MATCH, local_agreements
-from napari_laglddmm.solver.agreement.measure import FINE_SCALES, PyramidPair, significance
+from napari_laglddmm.solver.agreement.measure import (
+    FINE_SCALES,
+    STANDARD_ERRORS,
+    PyramidPair,
+    significance,
+)
 from napari_laglddmm.solver.alignment.field_of_view import FieldOfView
 from napari_laglddmm.solver.automatic.ladder import TestedLadder, ladder_for
 from napari_laglddmm.solver.multilevel import solve
@@ -54,9 +59,11 @@ class RobustFit:
             for second in solve(plan, ladder, self._checkpoint):
                 if (record := second.record).stop_reason and record.level >= last - 1:
                     old = ends[record.level]
-                    # In the end, the rest must gain more than the whole loses.
-                    lost = max(-_gain(self._pair, second, old), 0) if second.is_final else 0
-                    if not (is_plain or _gain(shared, second, old) > lost):
+                    # The rest must bear it out, and in the end gain more than the whole loses.
+                    lost = (
+                        -_gain(self._pair, second, old) if second.is_final and not is_plain else 0
+                    )
+                    if not (is_plain or _gain(shared, second, old) > max(lost, STANDARD_ERRORS)):
                         break
                 elif record.level == last:  # To those who watch, the last level goes on.
                     record = replace(record, iteration=(count := count + 1))

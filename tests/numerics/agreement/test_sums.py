@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from napari_laglddmm.numerics.agreement.correlation import shift_scores, spectrum
+from napari_laglddmm.numerics.agreement.correlation import highest_peaks, shift_scores, spectrum
 from napari_laglddmm.numerics.agreement.directions import Directions
 from napari_laglddmm.numerics.agreement.patches import PatchSums
 
@@ -50,3 +50,14 @@ def test_every_shift_is_scored_as_if_it_were_tried(shape):
     signed, orientation = by_kind(sums[:-1], len(shape))
     expected = (signed**2 + orientation.clip(0) ** 2) / sums[-1].clip(0.2 * sums[-1].max())
     np.testing.assert_allclose(scores.ravel(), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(9, 8), (6, 5, 7)])
+def test_each_image_has_its_own_peaks_and_a_slope_across_the_border_is_none(shape):
+    images, ones = np.zeros((2, *shape), "f4"), np.ones(len(shape), int)
+    for image, first, second in zip(images, (0, 3), (2, 1), strict=True):
+        for place, height in ((first, 3), (first - 1, 2), (second, 1)):
+            image[*place * ones] = height
+    cells, heights = highest_peaks(images, 2, ones)
+    np.testing.assert_array_equal(cells, np.multiply.outer([[0, 2], [3, 1]], ones))
+    np.testing.assert_array_equal(heights, [[3, 1], [3, 1]])

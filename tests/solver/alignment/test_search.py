@@ -145,6 +145,22 @@ def test_a_thin_slab_is_searched_on_coarse_cells():
     )
 
 
+@pytest.mark.parametrize("is_swapped", [False, True])
+def test_a_rotation_peaks_at_the_same_shift_alone_and_in_a_batch(is_swapped):
+    scene = tissue((80, 96), 3)
+    images = np.rot90(scene[10:50, 20:80]), scene
+    pair = prepare(Inputs(*(images[::-1] if is_swapped else images)), Settings())
+    search = ShiftSearch(PyramidPair.of(pair.template, pair.reference), 1.0, 64)
+    quarter = np.array([[0.0, -1], [1, 0]])
+    expected = np.array([[0, -1, 79], [1, 0, -10], [0, 0, 1]])
+    expected, quarter = (np.linalg.inv(m) if is_swapped else m for m in (expected, quarter))
+    for rotations in ([quarter], [np.eye(2), -quarter, quarter, -np.eye(2)]):
+        found = (batch() for batch in search.batches(np.array(rotations)))
+        matrices, scores = map(np.concatenate, zip(*found, strict=True))
+        assert len(scores) == 2 * len(rotations)
+        np.testing.assert_allclose(matrices[scores.argmax()], expected, atol=0.6)
+
+
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_a_round_object_is_found_far_away(noise):
     specks = np.random.default_rng(0).normal(0, noise, (2, 96, 96))

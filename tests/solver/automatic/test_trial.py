@@ -8,8 +8,10 @@ from helpers import bent, inner_points, mean_miss, sine_bent, tissue
 
 from napari_laglddmm import Settings, register
 from napari_laglddmm.jobs.registration import Registration
-from napari_laglddmm.solver.automatic import distance_choice
+from napari_laglddmm.solver.alignment.initial import InitialAlignment
+from napari_laglddmm.solver.automatic import distance_choice, trial
 from napari_laglddmm.solver.inputs import Inputs
+from napari_laglddmm.solver.preparation import prepare
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -45,3 +47,13 @@ def test_a_warm_run_keeps_the_distance_without_trying_again(monkeypatch):
         Registration(inputs, Settings(distance="ncc"), warm=warm).finish().settings.distance
         == "ncc"
     )
+
+
+def test_a_flow_is_tried_once_for_each_start_and_distance(monkeypatch):
+    scene, runs = tissue((48, 48), 8, 3), Mock(wraps=trial.solve)
+    monkeypatch.setattr(trial, "solve", runs)
+    pair, shifted = prepare(Inputs(bent(scene), scene), Settings()), np.eye(3) + np.eye(3, k=2)
+    tries = [(np.eye(3), "lncc"), (np.eye(3), "ssd"), (shifted, "lncc"), (np.eye(3), "lncc")]
+    flows = [trial.trial_flow(pair, InitialAlignment(m), [d], lambda: None) for m, d in tries]
+    assert runs.call_count == 3
+    assert flows[3] is flows[0] is not flows[2]
