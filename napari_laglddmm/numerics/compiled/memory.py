@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
@@ -89,10 +90,12 @@ class Memory:
     def points(self, at: Index, count: int) -> list[Lanes]:
         """Return the first columns of a run of rows of an (n, 4) array."""
         assert at.run is not None
-        if _is_whole(at.run) and not code.get().has_masks:
+        if _is_whole(at.run) and not code.get().is_avx512:
             first = self.after(at * LANES)
             return _columns([first.load(row * LANES) for row in range(at.run.width)])[:count]
         rows = self._load_run(at * LANES, at.run, LANES)
+        if code.get().is_avx512:
+            return [rows.pick(range(column, len(rows), LANES)) for column in range(count)]
         parts = [rows.pick(range(first, first + LANES)) for first in range(0, len(rows), LANES)]
         return _columns(parts)[:count]
 
@@ -100,9 +103,15 @@ class Memory:
         """Write a run of rows of an (n, 4) array. Its other columns become 0."""
         assert at.run is not None
         zeros, width = Lanes(columns[0].like(0)), at.run.width
-        mixed = _transposed(*(c.to(self.element) for c in [*columns, *[zeros] * LANES][:LANES]))
-        rows = [each.pick(range(k, k + LANES)) for k in range(0, width, LANES) for each in mixed]
-        self._store_run(at * LANES, at.run, joined(rows), LANES)
+        parts = [part.to(self.element) for part in [*columns, *[zeros] * LANES][:LANES]]
+        if code.get().is_avx512:
+            rows = joined(parts).pick(
+                [c * width + row for row in range(width) for c in range(LANES)]
+            )
+        else:
+            fours = [range(first, first + LANES) for first in range(0, width, LANES)]
+            rows = joined([each.pick(four) for four, each in product(fours, _transposed(*parts))])
+        self._store_run(at * LANES, at.run, rows, LANES)
 
     def each(self, at: Index) -> list[Index]:
         """Return the integers of a whole run one by one, as `gather` takes them."""
@@ -144,7 +153,7 @@ class Memory:
             arguments = self._pointer(offset, width), INT32(4), run.mask(repeats), vector(None)
             return call_llvm(f"llvm.masked.load.{type_name(vector)}.p0", vector, *arguments)
 
-        if _is_whole(run) or code.get().has_masks:
+        if _is_whole(run) or code.get().is_avx512:
             return self.load(offset, width) if _is_whole(run) else Lanes(masked())
         # Without masks in hardware, the rare short run is read lane by lane.
         with builder.if_else(_is_full(run), likely=True) as (full, short):
@@ -171,7 +180,7 @@ class Memory:
 
         if _is_whole(run):
             self.store(offset, values)
-        elif code.get().has_masks:
+        elif code.get().is_avx512:
             masked()
         else:
             with code.get().builder.if_else(_is_full(run), likely=True) as (full, short):
@@ -195,7 +204,7 @@ def _columns(rows: Sequence[Lanes]) -> list[Lanes]:
 
 
 def _transposed(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> list[Lanes]:
-    """Transpose each four lanes of four vectors. Shuffles that reach no further are the fastest."""
+    """Transpose each four lanes of four vectors. Before AVX-512, wider shuffles are slow."""
     (ab_low, ab_high), (cd_low, cd_high) = _zipped(a, b, 1), _zipped(c, d, 1)
     return [*_zipped(ab_low, cd_low, 2), *_zipped(ab_high, cd_high, 2)]
 

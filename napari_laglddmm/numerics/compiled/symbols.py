@@ -29,7 +29,8 @@ class Code(NamedTuple):
     builder: Any
     precision: Any
     width: int
-    has_masks: bool
+    is_avx512: bool
+    """Then masks cost nothing, and one shuffle can mix all the lanes of two registers."""
 
 
 code: ContextVar[Code] = ContextVar("code")
