@@ -35,7 +35,7 @@ _DAMPING_PER_SHIFT = 0.1
 # Levels up to this size get all of `max_iterations`.
 _FULL_EFFORT_CELLS = 2**17
 # Larger ones get at most this share if they are the last, and more the coarser they are.
-_LAST_LEVEL_SHARE = 1 / 7
+_LAST_LEVEL_SHARE = 0.15
 # A cell of the velocity takes as long as this many of the image.
 _VELOCITY_CELL_COST = 4
 # On larger levels before the last, a velocity cell is at least this many of the image's.
