@@ -58,12 +58,7 @@ class RobustFit:
             ladder = ladder_for(shared, plan, self._checkpoint)
             for second in solve(plan, ladder, self._checkpoint):
                 if (record := second.record).stop_reason and record.level >= last - 1:
-                    old = ends[record.level]
-                    # The rest must bear it out, and in the end gain more than the whole loses.
-                    lost = (
-                        -_gain(self._pair, second, old) if second.is_final and not is_plain else 0
-                    )
-                    if not (is_plain or _gain(shared, second, old) > max(lost, STANDARD_ERRORS)):
+                    if not (is_plain or _is_better(self._pair, shared, second, ends[record.level])):
                         break
                 elif record.level == last:  # To those who watch, the last level goes on.
                     record = replace(record, iteration=(count := count + 1))
@@ -94,6 +89,11 @@ class RobustFit:
         template = _only(pair.template, kept, local.grid, back)
         shared = replace(pair, template=template, reference=_only(pair.reference, kept, local.grid))
         return shared, is_plain and alone.sum() < _MOST_UNTESTED * local.structure.sum()
+
+
+def _is_better(whole: PreparedPair, rest: PreparedPair, new: SolverState, old: SolverState) -> bool:
+    """The rest must bear a second fit out, and gain more than the whole loses."""
+    return _gain(rest, new, old) > max(-_gain(whole, new, old), STANDARD_ERRORS)
 
 
 def _gain(pair: PreparedPair, new: SolverState, old: SolverState) -> float:
