@@ -93,7 +93,8 @@ class RobustFit:
 
 def _is_better(whole: PreparedPair, rest: PreparedPair, new: SolverState, old: SolverState) -> bool:
     """The rest must bear a second fit out, and gain more than the whole loses."""
-    return _gain(rest, new, old) > max(-_gain(whole, new, old), STANDARD_ERRORS)
+    gain = _gain(rest, new, old)
+    return gain > STANDARD_ERRORS and gain > -_gain(whole, new, old)
 
 
 def _gain(pair: PreparedPair, new: SolverState, old: SolverState) -> float:
