@@ -28,10 +28,13 @@ def read_field(path: Path) -> tuple[Array, Grid]:
     """Return the displacements, of shape (d, *cells) and in array order, and their cells."""
     kind = READABLE[extension(path) or ""]
     header: Any = nibabel.load(path).header if kind == "nifti" and ".mg" not in path.suffix else {}
-    _refuse_other_tools(path, kind, header)
+    if kind == "nrrd":
+        header = header_of_file(path)
+    _refuse_other_tools(path, header)
     reader = information(path, members(path))
     ndim, components = reader.GetDimension(), reader.GetNumberOfComponents()
-    if components > 1 and is_written_as_image(reader):
+    is_stack = not {"channel", "time"}.isdisjoint(header.get("labels", ()))
+    if components > 1 and (is_stack or is_written_as_image(reader)):
         raise InputError(
             f"{path} was saved as an image, so the order of its components is not known. "
             "Load the field as its maker wrote it, or write ours with export_itk."
@@ -58,7 +61,7 @@ def read_field(path: Path) -> tuple[Array, Grid]:
     return moves[::-1], grid
 
 
-def _refuse_other_tools(path: Path, kind: str, header: Any) -> None:
+def _refuse_other_tools(path: Path, header: Any) -> None:
     if "intent_code" in header:
         name = header["intent_name"].item().decode(errors="replace")
         if maker := _OTHER_MAKERS.get(name) or _OTHER_MAKERS.get(int(header["intent_code"])):
@@ -66,7 +69,7 @@ def _refuse_other_tools(path: Path, kind: str, header: Any) -> None:
                 f"{path} is a field of {maker}'s, whose numbers do not mean what ITK's do. "
                 "Convert it to an ITK displacement field first."
             )
-    space = header_of_file(path).get("space", "") if kind == "nrrd" else ""
+    space = header.get("space", "")
     if space.lower().startswith(("right", "ras", "left-anterior", "las")):
         raise InputError(
             f"{path} lies in the space {space}, and tools disagree on which way its vectors then "

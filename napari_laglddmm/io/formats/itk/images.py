@@ -70,14 +70,9 @@ def from_ants(image: Any) -> Image:
 
 
 def is_written_as_image(file: Any) -> bool:
-    """Tell whether `write_image` made a file of several components."""
+    """Tell whether `write_image` made this MHA or NIfTI file of several components."""
     notes = {key: file.GetMetaData(key) for key in file.GetMetaDataKeys()}
-    labels = {value for key, value in notes.items() if key.startswith("NRRD_labels")}
-    return (
-        "Components" in notes
-        or notes.get("descrip") == "napari-laglddmm"
-        or bool(labels & {"channel", "time"})
-    )
+    return "Components" in notes or notes.get("descrip") == "napari-laglddmm"
 
 
 def information(path: Path, members: Sequence[Path]) -> Any:
